@@ -1,0 +1,5 @@
+"""Hamiltonian samplers for JAX."""
+
+from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
+
+__all__ = ["Adaptation", "Info", "Kernel", "Params", "SamplingWarning", "State"]

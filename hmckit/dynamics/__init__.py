@@ -1,0 +1,1 @@
+"""The mathematics that kernels share, on flat vectors in whitened coordinates."""

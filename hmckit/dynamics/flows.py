@@ -1,0 +1,92 @@
+"""The two kinds of dynamics: canonical (Gaussian momentum) and isokinetic (unit speed)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.dynamics.system import Point, System
+
+
+class Flow(NamedTuple):
+    """The exactly solvable parts of a dynamics, which an integrator alternates."""
+
+    momentum: Callable[[Array], Array]  # from standard normal noise
+    kinetic: Callable[[Point], Array]
+    kick: Callable[[Point, Array], Point]
+    drift: Callable[[System, Point, Array], Point]
+
+    def energy(self, point: Point) -> Array:
+        """Kinetic plus potential energy."""
+        return self.kinetic(point) - point.logdensity
+
+    def energy_error(self, start: Point, end: Point) -> Array:
+        """The energy gained, or infinity if the end is not finite."""
+        # Like terms are subtracted first, since the log density may be large.
+        error = (self.kinetic(end) - self.kinetic(start)) - (end.logdensity - start.logdensity)
+        return jnp.where(jnp.isfinite(error), error, jnp.inf)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """An inner product that fuses with its neighbours and is never rounded as a matmul is."""
+    return (a * b).sum()
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean length."""
+    return jnp.sqrt(dot(vector, vector))
+
+
+def normalise(vector: Array) -> Array:
+    """Scale to unit length."""
+    return vector * (1 / norm(vector))
+
+
+def drift(system: System, point: Point, time: Array) -> Point:
+    """x ← x + t·S·p."""
+    return system.move(point, point.position + time * system.metric.apply(point.momentum))
+
+
+def canonical_kick(point: Point, time: Array) -> Point:
+    """p ← p + t·Sᵀg."""
+    return point._replace(momentum=point.momentum + time * point.force)
+
+
+def isokinetic_kick(point: Point, time: Array, divisor: float | None = None) -> Point:
+    """Turn the unit momentum u toward the force (Robnik et al., Equation 16).
+
+    With e the force's direction, c = u·e and δ = t·‖force‖/divisor,
+
+        u ← [u + e·(sinh δ + c·(cosh δ − 1))] / (cosh δ + c·sinh δ)
+
+    and the kinetic energy grows by divisor·log(cosh δ + c·sinh δ). Both are written with
+    e^(−δ), which cannot overflow. The default divisor, d − 1, needs no weights.
+    """
+    u, force = point.momentum, point.force
+    divisor = u.size - 1 if divisor is None else divisor
+    size = norm(force)
+    to_unit = jnp.where(size > 0, jnp.sign(time) / size, 0)  # going backward turns away
+    c = jnp.clip(dot(u, force) * to_unit, -1, 1)
+    delta = abs(time) * size / divisor
+    turn = -jnp.expm1(-delta)
+    turned = 2 * (1 - turn) * u + turn * (2 - (1 - c) * turn) * to_unit * force
+    work = divisor * (delta + jnp.log1p(-0.5 * (1 - c) * turn * (2 - turn)))
+    return point._replace(momentum=normalise(turned), work=point.work + work)
+
+
+def refresh_direction(u: Array, noise: Array, decay: Array) -> Array:
+    """Forget part of a unit vector, whose correlation falls by e^(−decay) (Equations 28, 29)."""
+    fresh = jnp.sqrt(-jnp.expm1(-2 * decay) / u.size)
+    return normalise(jnp.exp(-decay) * u + fresh * noise)
+
+
+canonical = Flow(
+    momentum=lambda noise: noise,
+    kinetic=lambda point: 0.5 * dot(point.momentum, point.momentum),
+    kick=canonical_kick,
+    drift=drift,
+)
+isokinetic = Flow(
+    momentum=normalise, kinetic=lambda point: point.work, kick=isokinetic_kick, drift=drift
+)

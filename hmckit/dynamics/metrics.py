@@ -1,0 +1,166 @@
+"""Metrics: matrices S such that SSᵀ, the inverse mass, is near the target's covariance.
+
+Coordinates are in the order of `jax.tree.leaves(position)`, each leaf in row-major order.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hmckit.base import Metric, Numeric, PyTree
+from hmckit.trees import as_floats, flatten, namespace
+
+__all__ = ["dense", "diagonal", "low_rank"]
+
+
+def matmul(a: Numeric, b: Numeric) -> Numeric:
+    """A product in full precision. Accelerators otherwise round it, which breaks reversibility."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+class Identity(NamedTuple):
+    """S = I."""
+
+    dimension: int
+
+    def apply(self, momentum: Array) -> Array:
+        return momentum
+
+    apply_transpose = apply
+
+
+class Diagonal(NamedTuple):
+    """S = diag(scale)."""
+
+    scale: Numeric
+
+    @property
+    def dimension(self) -> int:
+        return self.scale.shape[-1]
+
+    def apply(self, momentum: Array) -> Array:
+        return self.scale * momentum
+
+    apply_transpose = apply
+
+
+class Dense(NamedTuple):
+    """S = factor, any square root of the inverse mass."""
+
+    factor: Numeric
+
+    @property
+    def dimension(self) -> int:
+        return self.factor.shape[-1]
+
+    def apply(self, momentum: Array) -> Array:
+        return matmul(self.factor, momentum)
+
+    def apply_transpose(self, gradient: Array) -> Array:
+        return matmul(gradient, self.factor)
+
+
+class LowRank(NamedTuple):
+    """S = diag(scale)·(I + Uᵀ·diag(stretch − 1)·U), where U's rows are the `directions`."""
+
+    scale: Numeric
+    directions: Numeric
+    stretch: Numeric
+
+    @property
+    def dimension(self) -> int:
+        return self.scale.shape[-1]
+
+    def _stretched(self, vector: Array) -> Array:
+        components = matmul(self.directions, vector)
+        return vector + matmul((self.stretch - 1) * components, self.directions)
+
+    def apply(self, momentum: Array) -> Array:
+        return self.scale * self._stretched(momentum)
+
+    def apply_transpose(self, gradient: Array) -> Array:
+        return self._stretched(self.scale * gradient)
+
+
+def diagonal(variances: PyTree) -> Diagonal:
+    """A diagonal inverse mass.
+
+    Args:
+        variances: One for each coordinate: a vector, or a pytree shaped like the position.
+
+    Example:
+        >>> hmckit.metrics.diagonal([4.0, 9.0]).apply(jnp.ones(2)).tolist()
+        [2.0, 3.0]
+    """
+    return Diagonal(_positive_root(variances, "variances"))
+
+
+def dense(covariance: Numeric) -> Dense:
+    """A dense inverse mass, at O(d²) a step.
+
+    Args:
+        covariance: A symmetric positive definite matrix of shape (d, d).
+    """
+    matrix = as_floats(jnp.asarray(covariance), "covariance")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"covariance must be a square matrix, but has shape {matrix.shape}. "
+            "For a vector of variances use hmckit.metrics.diagonal."
+        )
+    factor = jnp.linalg.cholesky(matrix)
+    _require(jnp.isfinite(factor), "covariance is not positive definite. Add to its diagonal.")
+    return Dense(factor)
+
+
+def low_rank(variances: PyTree, eigenvectors: Numeric, eigenvalues: Numeric) -> LowRank:
+    """The inverse mass σ·(I + U(Λ − I)Uᵀ)·σ, at O(dk) a step.
+
+    Args:
+        variances: The diagonal σ², as for `diagonal`.
+        eigenvectors: U, of shape (d, k), with orthonormal columns.
+        eigenvalues: The diagonal of Λ, of shape (k,).
+    """
+    scale = _positive_root(variances, "variances")
+    stretch = _positive_root(eigenvalues, "eigenvalues")
+    vectors = jnp.asarray(eigenvectors, scale.dtype)
+    if vectors.shape != scale.shape + stretch.shape:
+        raise ValueError(
+            f"eigenvectors has shape {vectors.shape}, but {scale.size} variances and "
+            f"{stretch.size} eigenvalues need {scale.shape + stretch.shape}: a column for each."
+        )
+    overlap = matmul(vectors.T, vectors) - jnp.eye(stretch.size, dtype=scale.dtype)
+    _require(abs(overlap) < 1e-2, "eigenvectors are not orthonormal. Use jnp.linalg.qr on them.")
+    return LowRank(scale, vectors.T, stretch)
+
+
+def checked(metric: Metric | None, position: Numeric) -> Metric:
+    """The metric to use at a flat position, in its dtype."""
+    size = position.shape[-1]
+    if metric is None:
+        return Identity(size)
+    if not hasattr(metric, "apply_transpose"):
+        raise TypeError(
+            f"params.metric must be a metric or None, not {type(metric).__name__}. "
+            "Wrap an array in hmckit.metrics.diagonal or hmckit.metrics.dense."
+        )
+    if metric.dimension != size:
+        raise ValueError(
+            f"params.metric has dimension {metric.dimension}, but the position has {size} "
+            "coordinates. Give the metric one entry for each element of each leaf."
+        )
+    return jax.tree.map(lambda x: x.astype(position.dtype), metric)
+
+
+def _positive_root(values: PyTree, argument: str) -> Array:
+    vector = jnp.asarray(flatten(as_floats(values, argument)))
+    _require((vector > 0) & jnp.isfinite(vector), f"{argument} must all be positive and finite.")
+    return jnp.sqrt(vector)
+
+
+def _require(conditions: Any, message: str) -> None:
+    """Check values when they are known; under `jit` they are not."""
+    if not isinstance(conditions, jax.core.Tracer) and not np.all(np.asarray(conditions)):
+        raise ValueError(message)

@@ -1,0 +1,100 @@
+"""Random numbers for hot loops.
+
+These are the Threefry-2x32 bits of `jax.random` (Salmon et al., 2011), written as plain
+arithmetic. On a CPU, JAX's own form is a loop that XLA cannot fuse with its neighbours,
+which makes a step several times slower to run and to compile.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from hmckit.base import Numeric
+from hmckit.trees import namespace
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
+
+
+def as_key(key: Numeric) -> Array:
+    """A JAX key, typed or raw, for a key or an integer seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+def threefry(key: Numeric, left: Numeric, right: Numeric) -> tuple[Numeric, Numeric]:
+    """Encrypt pairs of 32-bit counters under a key of two words."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = left + key[0], right + key[1]
+    for i in range(20):
+        rotation = _ROTATIONS[i % 8]
+        left = left + right
+        right = ((right << rotation) | (right >> (32 - rotation))) ^ left
+        if i % 4 == 3:
+            injection = i // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + schedule[(injection + 1) % 3] + injection
+    return left, right
+
+
+def key_words(key: Array) -> Array:
+    """The two 32-bit words of a key. Longer keys are folded."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else words[:2] + _GOLDEN * words[-2:]
+
+
+def nth_key(key: Array, n: Numeric) -> Array:
+    """The key of step n. Threefry gives independent streams for consecutive keys."""
+    words = key_words(key) + np.array([0, 1], np.uint32) * jnp.asarray(n).astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _bits(key: Array, size: int, stream: Numeric) -> tuple[Array, Array]:
+    # The top bit keeps these counters apart from those of `jax.random` on the same key.
+    stream = jnp.full(size, stream, np.uint32) | np.uint32(2**31)
+    return threefry(key_words(key), stream, lax.iota(np.uint32, size))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def uniforms(key: Array, size: int, dtype: DTypeLike, stream: Numeric = 0) -> Array:
+    """Uniform numbers strictly inside (0, 1). Different streams of one key are independent."""
+    high, low = _bits(key, size, stream)
+    if dtype == np.float64:
+        return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
+    return (((high >> 9).astype(np.float32) + 0.5) * 2.0**-23).astype(dtype)
+
+
+def normals_and_uniforms(
+    key: Array, num_normals: int, num_uniforms: int, dtype: DTypeLike, stream: Numeric = 0
+) -> tuple[Array, Array]:
+    """All the noise of a transition, from one pass of the generator."""
+    values = uniforms(key, num_normals + num_uniforms, dtype, stream)
+    return math.sqrt(2) * lax.erf_inv(2 * values[:num_normals] - 1), values[num_normals:]
+
+
+def signs(key: Array, size: int, dtype: DTypeLike) -> Array:
+    """Random ±1, at one bit each."""
+    words, _ = _bits(key, -(-size // 32), 0)
+    bits = (words[:, None] >> np.arange(32, dtype=np.uint32)[None, :]) & 1
+    return (2 * bits.astype(dtype) - 1).reshape(-1)[:size]
+
+
+def jitter_factor(num_draws: Numeric, spread: float, dtype: DTypeLike) -> Numeric:
+    """The golden-ratio sequence on (1 − spread, 1 + spread), starting at 1.
+
+    It depends on the draw's number alone, so vectorised chains take equally many steps.
+    """
+    turns = namespace(num_draws).multiply(num_draws.astype(np.uint32), _GOLDEN)
+    return 1 + spread * 2.0**-31 * turns.astype(np.int32).astype(dtype)

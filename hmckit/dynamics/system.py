@@ -1,0 +1,72 @@
+"""What a kernel's mathematics sees: a point in phase space, and the system that moves it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.base import LogDensity, Metric, Numeric, PyTree
+
+ValueAndGradient: TypeAlias = Callable[[PyTree], tuple[Array, PyTree]]
+
+
+class Point(NamedTuple):
+    """A point in phase space. `momentum` and `force` are in whitened coordinates."""
+
+    position: Array
+    momentum: Array
+    logdensity: Array
+    gradient: Array
+    force: Array
+    work: Array  # kinetic energy gained, where the momentum's size does not show it
+
+
+class System(NamedTuple):
+    """A flat target and the `Params` of one transition, in the position's dtype."""
+
+    density: ValueAndGradient
+    metric: Metric
+    step_size: Array
+    length: Array
+
+    def move(self, point: Point, position: Array) -> Point:
+        """Go to a new position, at the cost of one gradient."""
+        logdensity, gradient = self.density(position)
+        force = self.metric.apply_transpose(gradient)
+        return Point(position, point.momentum, logdensity, gradient, force, point.work)
+
+
+def differentiate(logdensity: LogDensity) -> Callable[..., tuple[Array, PyTree]]:
+    """The value and gradient of a log density, by forward mode if it has no reverse mode.
+
+    The result is jitted, so the log density is traced once however often a step calls it.
+    """
+    if not callable(logdensity):
+        raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
+
+    @jax.jit
+    def value_and_gradient(position: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
+        def scalar(position: PyTree) -> Array:
+            return _require_scalar(logdensity(position, *args))
+
+        try:
+            return jax.value_and_grad(scalar)(position)
+        except (ValueError, NotImplementedError) as error:
+            if not any(word in str(error).lower() for word in ("reverse-mode", "transpose")):
+                raise
+        gradient, value = jax.jacfwd(lambda x: (scalar(x),) * 2, has_aux=True)(position)
+        return value, jax.tree.map(lambda g, x: g.astype(x.dtype), gradient, position)
+
+    return value_and_gradient
+
+
+def _require_scalar(value: Numeric) -> Array:
+    if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
+        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(
+            f"logdensity must return a scalar, but returned {found}. Sum its terms with jnp.sum."
+        )
+    value = jnp.asarray(value)
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)

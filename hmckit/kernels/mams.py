@@ -1,0 +1,48 @@
+"""The Metropolis-adjusted microcanonical sampler."""
+
+from jax import Array
+
+from hmckit.base import Kernel, LogDensity
+from hmckit.dynamics.flows import isokinetic, refresh_direction
+from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.kernels.trajectory import trajectory_kernel
+
+
+def mams(
+    logdensity: LogDensity,
+    *,
+    integrator: Integrator = leapfrog,
+    refreshment: float = 0.0,
+    jitter: float = 0.5,
+    max_steps: int = 1024,
+) -> Kernel:
+    """Microcanonical trajectories with an accept test (Robnik, Cohn-Gordon and Seljak, 2025).
+
+    Choose it as an exact kernel that usually needs fewer gradients than HMC. The particle
+    moves at unit speed, so `params.length` is a distance; about 1.5·√d suits a whitened
+    target. The kinetic energy that the kicks add is minus the log Jacobian of the map, so
+    the usual test on the energy error is exact.
+
+    Args:
+        logdensity: A function of the position, up to a constant.
+        integrator: One of `hmckit.integrators`, or your own coefficients.
+        refreshment: Partial refreshment between steps: over one trajectory the direction's
+            memory falls by e^(−refreshment). The authors' Langevin variant has 0.8.
+        jitter: The length varies by this fraction either way, which avoids resonances.
+        max_steps: A longer trajectory is cut short, and sets `info.capped`.
+    """
+    if not refreshment >= 0:
+        raise ValueError(f"refreshment must be 0 (none) or positive, not {refreshment!r}.")
+
+    def refresh(direction: Array, noise: Array, fraction: Array) -> Array:
+        return refresh_direction(direction, noise, refreshment * fraction)
+
+    return trajectory_kernel(
+        logdensity,
+        isokinetic,
+        integrator,
+        jitter,
+        max_steps,
+        refresh=refresh if refreshment else None,
+        min_dimension=2,
+    )

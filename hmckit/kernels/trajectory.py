@@ -1,0 +1,83 @@
+"""The transition that HMC and MAMS share: draw a momentum, integrate, accept or reject."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.base import Kernel, LogDensity, State
+from hmckit.dynamics.accept import DIVERGENCE, metropolis
+from hmckit.dynamics.flows import Flow
+from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate
+from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms
+from hmckit.dynamics.system import Point, System
+from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.validate import require_count, require_fraction
+
+
+class _Walk(NamedTuple):
+    point: Point
+    first_momentum: Array
+    key: Array
+    uniform: Array
+    wanted_steps: Array
+    num_steps: Array
+    running: Array
+
+
+def trajectory_kernel(
+    logdensity: LogDensity,
+    flow: Flow,
+    integrator: Integrator,
+    jitter: float,
+    max_steps: int,
+    *,
+    adjusted: bool = True,
+    refresh: Callable[[Array, Array, Array], Array] | None = None,
+    min_dimension: int = 1,
+    check_start: Callable[[Array, State], None] | None = None,
+) -> Kernel:
+    """A kernel that follows `flow` for a jittered `params.length`.
+
+    `refresh(momentum, noise, fraction)`, if given, acts between steps, where `fraction` is
+    a step's share of the trajectory. It must be reversible for the momentum's law.
+    """
+    cost = gradients_per_step(integrator)
+    require_count("max_steps", max_steps)
+    require_fraction("jitter", jitter, allow_zero=True)
+
+    def begin(key: Array, system: System, draw: Draw) -> _Walk:
+        size, dtype = draw.point.position.size, draw.point.position.dtype
+        noise, (uniform,) = normals_and_uniforms(key, size, 1, dtype)
+        point = draw.point._replace(momentum=flow.momentum(noise))
+        length = system.length * jitter_factor(draw.number, jitter, dtype)
+        wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
+        return _Walk(point, point.momentum, key, uniform, wanted, jnp.int32(0), jnp.bool_(True))
+
+    def advance(system: System, walk: _Walk) -> _Walk:
+        point, num_steps = walk.point, walk.num_steps + 1
+        if refresh:
+            size, dtype = point.position.size, point.position.dtype
+            noise, _ = normals_and_uniforms(walk.key, size, 0, dtype, stream=num_steps)
+            fraction = 1 / walk.wanted_steps.astype(dtype)
+            point = point._replace(momentum=refresh(point.momentum, noise, fraction))
+        point = integrate(integrator, flow, system, point, system.step_size)
+        more = num_steps < jnp.minimum(walk.wanted_steps, max_steps)
+        running = more & jnp.isfinite(point.logdensity)
+        return walk._replace(point=point, num_steps=num_steps, running=running)
+
+    def finish(system: System, start: Point, walk: _Walk) -> Outcome:
+        start = start._replace(momentum=walk.first_momentum)
+        allowance = 0 if adjusted else DIVERGENCE  # unadjusted, only a divergence is rejected
+        point, info = metropolis(flow, walk.uniform, start, walk.point, allowance)
+        info = info._replace(
+            num_gradients=cost * walk.num_steps,
+            num_steps=walk.num_steps,
+            capped=walk.wanted_steps > max_steps,
+        )
+        return Outcome(point, info)
+
+    return build_kernel(
+        logdensity, begin, advance, finish, min_dimension=min_dimension, init_extra=check_start
+    )

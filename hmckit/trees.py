@@ -1,0 +1,92 @@
+"""Pytrees to vectors and back. This is the one place where positions are flattened."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hmckit.base import Numeric, PyTree
+
+
+class Layout(NamedTuple):
+    """How a pytree's leaves lie in a vector. It is hashable, so it can key a cache."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        """The layout of a pytree of arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
+
+    def unflatten(self, vector: Numeric) -> PyTree:
+        """Rebuild the pytree from the last axis of a NumPy or JAX array."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            stop = start + math.prod(shape)
+            leaf = vector[..., start:stop].reshape(vector.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype, copy=False))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else `numpy`, which needs no compiling."""
+    return jnp if any(isinstance(x, Array) for x in jax.tree.leaves(trees)) else np
+
+
+def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:
+    """Join all leaves into one vector of their widest dtype, keeping leading batch axes."""
+    leaves = jax.tree.leaves(tree)
+    dtype = max((x.dtype for x in leaves), key=lambda t: (t.kind == "f", t.itemsize))
+    parts = [
+        x.reshape((*x.shape[:batch_axes], math.prod(x.shape[batch_axes:]))).astype(dtype)
+        for x in leaves
+    ]
+    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
+
+
+def as_floats(position: PyTree, argument: str = "position") -> PyTree:
+    """Turn numbers and integers into arrays of the float dtype that the other leaves have."""
+    leaves = jax.tree.leaves_with_path(position)
+    for path, x in leaves:
+        dtype = x.dtype if hasattr(x, "dtype") else np.asarray(x).dtype
+        if not any(jnp.issubdtype(dtype, t) for t in (jnp.floating, jnp.integer, jnp.bool_)):
+            raise TypeError(
+                f"{argument} must hold real numbers, but {leaf_name(path)} is {x!r}. "
+                "Pass anything that is not sampled to the log density in another way."
+            )
+    if not sum(np.size(x) for _, x in leaves):
+        raise ValueError(f"{argument} is empty. Give an array, or a pytree of arrays.")
+
+    def is_float_array(x: Numeric) -> bool:
+        weak = getattr(x, "weak_type", False)
+        return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating) and not weak
+
+    given = [x.dtype for _, x in leaves if is_float_array(x)]
+    default = max(given, key=lambda dtype: dtype.itemsize, default=float)
+    xp = namespace(position)
+
+    def convert(x: Numeric) -> Numeric:
+        return xp.asarray(x, jnp.result_type(x.dtype if is_float_array(x) else default))
+
+    return jax.tree.map(convert, position)
+
+
+def leaf_name(path: tuple[Any, ...]) -> str:
+    """A pytree path as users write it, such as `layers[0].weight`. A bare array is `x`."""
+    name = ""
+    for entry in path:
+        label = getattr(entry, "name", getattr(entry, "key", getattr(entry, "idx", entry)))
+        name += f"[{label}]" if isinstance(label, int) else f".{label}"
+    return name[1:] if name.startswith(".") else "x" + name
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """Choose between two pytrees of one structure, with no branch."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
