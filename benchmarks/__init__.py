@@ -1,0 +1,1 @@
+"""Benchmarks of hmckit against its peers and its papers. Run `python -m benchmarks --help`."""

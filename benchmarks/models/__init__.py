@@ -1,0 +1,44 @@
+"""The benchmark posteriors, by name."""
+
+from functools import cache, partial
+
+from benchmarks.models import classics, hard, posteriordb
+from benchmarks.models.data import MissingData
+from benchmarks.models.posterior import Posterior
+
+__all__ = ["POSTERIORDB", "SUITE", "MissingData", "Posterior", "load"]
+
+_POSTERIORDB = {
+    "earnings": posteriordb.earnings,
+    "kidiq": posteriordb.kidiq,
+    "mesquite": posteriordb.mesquite,
+    "sblri": posteriordb.sblri,
+    "arma": posteriordb.arma,
+    "gp_regr": posteriordb.gp_regr,
+    "hmm": posteriordb.hmm,
+    "lynx_hare": posteriordb.lynx_hare,
+}
+_SUITE = _POSTERIORDB | {
+    "eight_schools": classics.eight_schools,
+    "german_credit": classics.german_credit,
+    "mixture": hard.mixture,
+    "hierarchical": hard.hierarchical,
+    "raw_regression_8": partial(hard.raw_regression, 8, num_rows=200),
+    "raw_regression_30": partial(hard.raw_regression, 30, num_rows=400),
+    "latent_gp": hard.latent_gp,
+    "sparse_german_credit": classics.sparse_german_credit,
+    "item_response": classics.item_response,
+    "volatility": classics.volatility,
+}
+_ALL = _SUITE | {"tall_logistic": hard.tall_logistic}
+
+POSTERIORDB = list(_POSTERIORDB)
+SUITE = list(_SUITE)
+
+
+@cache
+def load(name):
+    """The `Posterior` called `name`: one of SUITE, or "tall_logistic"."""
+    if name not in _ALL:
+        raise ValueError(f"There is no posterior called {name!r}. Choose from {', '.join(_ALL)}.")
+    return _ALL[name]()
