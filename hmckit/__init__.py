@@ -1,5 +1,6 @@
 """Hamiltonian samplers for JAX."""
 
+from hmckit import diagnostics
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
 
-__all__ = ["Adaptation", "Info", "Kernel", "Params", "SamplingWarning", "State"]
+__all__ = ["Adaptation", "Info", "Kernel", "Params", "SamplingWarning", "State", "diagnostics"]

@@ -1,0 +1,112 @@
+"""ESS, R-hat and MCSE for pytrees of draws. They run in NumPy, so nothing compiles."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics.blocks import Block, as_draws, map_blocks
+from hmckit.diagnostics.estimators import center, mean_square
+from hmckit.trees import leaf_name
+from hmckit.validate import require_choice, require_count
+
+
+def ess(draws: PyTree, method: str = "bulk") -> PyTree:
+    """The effective sample size of each coordinate (Vehtari et al., 2021).
+
+    Antithetic chains can be worth more than their N draws. The estimate is then noisy, and is
+    capped at N·log₁₀N.
+
+    Args:
+        draws: An array shaped (chain, draw, ...), or a pytree of them.
+        method: "bulk" for the centre of the distribution, from ranks; "tail" for the worse of
+            the 5% and 95% quantiles; "mean" for the mean.
+
+    Returns:
+        The same pytree without the first two axes. It holds NaN where a coordinate is constant
+        or has a draw that is not finite, and with fewer than 8 draws a chain.
+
+    Examples:
+        >>> draws = {"a": np.random.default_rng(0).normal(size=(4, 1000, 2))}
+        >>> hmckit.diagnostics.ess(draws)["a"] > 3000
+        array([ True,  True])
+    """
+    methods = {"bulk": Block.ess_bulk, "tail": Block.ess_tail, "mean": Block.ess_mean}
+    require_choice("method", method, methods)
+    return _map_coordinates(methods[method], draws)
+
+
+def rhat(draws: PyTree) -> PyTree:
+    """Rank-normalised split R-hat (Vehtari et al., 2021). Above 1.01, the chains disagree.
+
+    It is the larger of the values for the draws and for their distances from the median, so it
+    sees differences of location and of scale. A single chain's halves are compared.
+
+    Args:
+        draws: An array shaped (chain, draw, ...), or a pytree of them.
+
+    Returns:
+        The same pytree without the first two axes. It is NaN where `ess` is, and infinite where
+        chains stand still at different values.
+    """
+    return _map_coordinates(Block.rhat, draws)
+
+
+def mcse(draws: PyTree) -> PyTree:
+    """The Monte Carlo standard error of each coordinate's mean: sd / √ESS.
+
+    Args:
+        draws: An array shaped (chain, draw, ...), or a pytree of them.
+
+    Returns:
+        The same pytree without the first two axes. It is NaN where `ess` is.
+    """
+    return _map_coordinates(Block.mcse, draws)
+
+
+def nested_rhat(draws: PyTree, num_superchains: int) -> PyTree:
+    """R-hat for many short chains, even of one draw each (Margossian et al., arXiv:2110.13017).
+
+    A superchain is a group of M consecutive chains that started at one point. Once they have
+    forgotten it, the value is about √(1 + 1/ESS) for the ESS of one superchain: √(1 + 1/M) with
+    one draw a chain. As in the paper, chains are neither split nor ranked.
+
+    Args:
+        draws: An array shaped (chain, draw, ...), or a pytree of them.
+        num_superchains: At least 2, and a divisor of the number of chains.
+
+    Returns:
+        The same pytree without the first two axes. It holds NaN where a coordinate is constant
+        or has a draw that is not finite, and if a superchain has only one draw.
+    """
+    require_count("num_superchains", num_superchains, minimum=2)
+    for path, leaf in jax.tree.leaves_with_path(draws):
+        if np.ndim(leaf) >= 2 and len(leaf) % num_superchains:
+            raise ValueError(
+                f"num_superchains must divide the number of chains, but it is {num_superchains} "
+                f"and {leaf_name(path)} has {len(leaf)} chains."
+            )
+
+    def variance(deviations: np.ndarray) -> np.ndarray:
+        count = deviations.shape[-1]
+        return mean_square(deviations) * count / max(count - 1, 1)
+
+    def statistic(block: Block) -> np.ndarray:
+        if block.rows.shape[1] == num_superchains:
+            return block.undefined
+        means, within_chains = center(block.standardized()[1])
+        supermeans, between_chains = center(means.reshape(len(means), num_superchains, -1))
+        within = variance(within_chains) + variance(between_chains)
+        return np.sqrt(1 + supermeans.var(axis=1, ddof=1) / within)
+
+    return _map_coordinates(statistic, draws)
+
+
+def _map_coordinates(statistic: Callable[[Block], np.ndarray], draws: PyTree) -> PyTree:
+    def of_leaf(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
+        leaf = as_draws(path, leaf)
+        return map_blocks(lambda block: [statistic(block)], 1, leaf).reshape(leaf.shape[2:])[()]
+
+    return jax.tree.map_with_path(of_leaf, draws)

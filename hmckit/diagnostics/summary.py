@@ -1,0 +1,168 @@
+"""The table of estimates and diagnostics for every coordinate."""
+
+import math
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics.blocks import Block, as_draws, map_blocks
+from hmckit.trees import leaf_name
+
+COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "rhat")
+MAX_ROWS = 40
+
+
+class Summary:
+    """Estimates and diagnostics, as flat arrays with one entry for each scalar coordinate.
+
+    Print it for a table. `summary["theta"]` gives one leaf's columns in that leaf's shape.
+
+    Attributes:
+        mean: The mean.
+        sd: The standard deviation.
+        q5: The 5% quantile.
+        q50: The median.
+        q95: The 95% quantile.
+        mcse: The Monte Carlo standard error of the mean.
+        ess_bulk: The effective sample size for the centre of the distribution.
+        ess_tail: The effective sample size for the 5% and 95% quantiles.
+        rhat: Rank-normalised split R-hat.
+    """
+
+    def __init__(self, leaves: list[tuple[str, tuple[int, ...]]], table: np.ndarray) -> None:
+        self._leaves, self._table = leaves, table
+        self._starts = np.cumsum([0] + [math.prod(shape) for _, shape in leaves])
+        self.mean, self.sd, self.q5, self.q50, self.q95 = table[:5]
+        self.mcse, self.ess_bulk, self.ess_tail, self.rhat = table[5:]
+
+    def name(self, index: int) -> str:
+        """The name of one coordinate, such as `theta[0]` or `a[1, 2]`."""
+        index = range(len(self.mean))[index]
+        leaf = int(np.searchsorted(self._starts, index, side="right")) - 1
+        name, shape = self._leaves[leaf]
+        return _indexed(name, np.unravel_index(index - self._starts[leaf], shape))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of all coordinates."""
+        return [_indexed(name, i) for name, shape in self._leaves for i in np.ndindex(shape)]
+
+    def __contains__(self, name: str) -> bool:
+        return name in dict(self._leaves)
+
+    def __getitem__(self, name: str) -> dict[str, Numeric]:
+        for (leaf, shape), start in zip(self._leaves, self._starts, strict=False):
+            if leaf == name:
+                columns = self._table[:, start : start + math.prod(shape)]
+                return dict(zip(COLUMNS, columns.reshape(len(COLUMNS), *shape), strict=True))
+        raise KeyError(f"No leaf is named {name!r}. Choose from {', '.join(dict(self._leaves))}.")
+
+    def __repr__(self) -> str:
+        rows, previous = [["", *COLUMNS]], -1
+        for index in self._shown():
+            if index > previous + 1:
+                rows.append(["..."] + [""] * len(COLUMNS))
+            rows.append([self.name(index), *_format_row(self._table[:, index])])
+            previous = index
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for name, *cells in rows
+        ]
+        return "\n".join(lines)
+
+    def _shown(self) -> list[int]:
+        """The rows to print: both ends of each leaf, and as much of it as there is room for."""
+        leaves = [range(a, b) for a, b in zip(self._starts, self._starts[1:], strict=False)]
+        fits = (
+            n for n in range(MAX_ROWS, 1, -1) if sum(min(len(r), n) for r in leaves) <= MAX_ROWS
+        )
+        quota = next(fits, 1)
+        shown = {i for rows in leaves for i in _ends(rows, quota)}
+        shown.update(range(len(self.mean))[-1:])
+        return _ends(sorted(shown), 2 * MAX_ROWS)
+
+
+def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
+    """Estimates and diagnostics for every coordinate, in one pass.
+
+    A coordinate with a draw that is not finite has NaN in every column. A constant one has an sd
+    of 0 and NaN diagnostics. The diagnostics need 8 draws a chain.
+
+    Args:
+        draws: An array shaped (chain, draw, ...), or a pytree of them.
+        log_weights: Log importance weights shaped (chain, draw), up to one constant. All columns
+            but `rhat` honour them, and the ESS is never credited with more than Kish's fraction
+            (Σw)²/(N·Σw²). A draw at −inf is ignored. If none has weight, or one is NaN or +inf,
+            every column is NaN.
+
+    Examples:
+        >>> draws = {"theta": np.random.default_rng(0).normal(size=(4, 1000, 2))}
+        >>> summary = hmckit.diagnostics.summarize(draws)
+        >>> summary.names
+        ['theta[0]', 'theta[1]']
+        >>> summary["theta"]["sd"].round(1)
+        array([1., 1.])
+    """
+
+    def columns(block: Block) -> list[np.ndarray]:
+        diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
+        return [*block.mean_and_sd, *block.quantiles, *diagnostics]
+
+    weights = None if log_weights is None else _normalize(log_weights)
+    usable = weights is None or np.isfinite(weights).all()
+    leaves, tables = [], [np.empty((len(COLUMNS), 0))]
+    for path, leaf in jax.tree.leaves_with_path(draws):
+        leaf = as_draws(path, leaf)
+        if log_weights is not None and np.shape(log_weights) != leaf.shape[:2]:
+            raise ValueError(
+                f"log_weights must be shaped (chain, draw), which is {leaf.shape[:2]} for "
+                f"{leaf_name(path)}, not {np.shape(log_weights)}."
+            )
+        leaves.append((leaf_name(path), leaf.shape[2:]))
+        tables.append(map_blocks(columns, len(COLUMNS), leaf if usable else leaf[:0], weights))
+    return Summary(leaves, np.concatenate(tables, axis=1))
+
+
+def _normalize(log_weights: Numeric) -> np.ndarray | None:
+    """Weights that sum to 1, or None if they are all equal."""
+    log_weights = np.asarray(log_weights, np.float64)
+    with np.errstate(all="ignore"):
+        weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
+    return None if (weights == 1).all() else weights / weights.sum()
+
+
+def _indexed(name: str, index: tuple[Numeric, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _ends(items: range | list[int], count: int) -> list[int]:
+    """At most `count` items, from the two ends."""
+    if len(items) <= count:
+        return list(items)
+    return [*items[: count - count // 2], *items[len(items) - count // 2 :]]
+
+
+def _format_row(row: np.ndarray) -> list[str]:
+    """Estimates to the second or third digit of the sd, whatever their size."""
+    *estimates, mcse, ess_bulk, ess_tail, rhat = row
+    sd = estimates[1]
+    last_place = math.floor(math.log10(sd / 3)) - 1 if 1e-300 < sd < math.inf else None
+
+    def estimate(value: float) -> str:
+        if last_place is None or not math.isfinite(value):
+            return f"{value:.6g}"
+        if -6 <= last_place <= 4:
+            return f"{value:z.{max(-last_place, 0)}f}"
+        first_place = math.floor(math.log10(abs(value))) if value else last_place
+        return f"{value:.{min(max(first_place - last_place, 0), 16)}e}"
+
+    return [
+        *map(estimate, estimates),
+        f"{mcse:.0f}" if 10 <= mcse < 1e6 else f"{mcse:#.2g}",
+        f"{ess_bulk:.0f}",
+        f"{ess_tail:.0f}",
+        f"{rhat:.3f}" if rhat < 100 else f"{rhat:.3g}",
+    ]
