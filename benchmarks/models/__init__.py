@@ -6,7 +6,7 @@ from benchmarks.models import classics, hard, posteriordb
 from benchmarks.models.data import MissingData
 from benchmarks.models.posterior import Posterior
 
-__all__ = ["POSTERIORDB", "SUITE", "MissingData", "Posterior", "load"]
+__all__ = ["NAMES", "POSTERIORDB", "SUITE", "MissingData", "Posterior", "load"]
 
 _POSTERIORDB = {
     "earnings": posteriordb.earnings,
@@ -34,6 +34,7 @@ _ALL = _SUITE | {"tall_logistic": hard.tall_logistic}
 
 POSTERIORDB = list(_POSTERIORDB)
 SUITE = list(_SUITE)
+NAMES = list(_ALL)
 
 
 @cache
