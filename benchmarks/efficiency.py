@@ -1,0 +1,109 @@
+"""Least bulk or tail ESS per gradient, warm-up counted: 4 chains from U(−2, 2), 1,000 draws each.
+
+Figures are medians over seeds, with their range. A run is right if every mean is within 0.15 sd of
+the reference, every sd within 12% and every R-hat under 1.02. "Quietly wrong" counts runs that are
+not right and gave no warning. The best peer is the one with the highest median, right or not.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.harness import count, geometric_mean, median, ratio, spread
+from benchmarks.models import POSTERIORDB, SUITE, load
+from benchmarks.peers import SAMPLERS
+from benchmarks.scoring import score
+
+NUM_DRAWS = 1000
+QUICK = ["earnings", "sblri", "gp_regr", "hmm", "eight_schools", "german_credit"]
+BASELINE = "nutpie-low-rank"
+CORRELATED = [BASELINE, "blackjax-low-rank", "blackjax-dense"]
+DIAGONAL = ["nutpie-diagonal", "blackjax-fisher", "blackjax-diagonal"]
+
+# A diagonal metric cannot be best on these, and takes hundreds of steps a draw to show it.
+COLLINEAR = ["earnings", "kidiq", "mesquite", "lynx_hare", "raw_regression_8", "raw_regression_30"]
+# Where NUTS takes minutes: the peers likely to be best, and their number of seeds.
+COSTLY = {
+    "latent_gp": ([BASELINE, "blackjax-dense"], 2),
+    "sparse_german_credit": (["blackjax-diagonal", "nutpie-diagonal"], 2),
+    "item_response": ([BASELINE, "blackjax-fisher"], 1),
+    "volatility": (["nutpie-diagonal"], 1),
+}
+# Our other rows: the dtype, and the options of `sample`.
+VARIANTS = {"hmckit-float32": (np.float32, {}), "hmckit-longer": (np.float64, {"thin": 10})}
+
+
+def runs(who, name, seeds):
+    """The scores of one sampler on one posterior, compiled at most once for all seeds."""
+    dtype, options = VARIANTS.get(who, (np.float64, {}))
+    prepare = cache(SAMPLERS["hmckit" if who in VARIANTS else who])
+
+    def scored(seed):
+        posterior = load(name)
+        with harness.precision(dtype):
+            starts, args = posterior.starts(seed, dtype=dtype), posterior.args_as(dtype)
+            result = prepare(posterior, NUM_DRAWS, **options)(seed, starts, args)
+        return score(posterior, result.draws, result.num_gradients) | {"warning": result.warning}
+
+    found = [harness.measure("efficiency", who, [name, s], lambda s=s: scored(s)) for s in seeds]
+    return [record for record in found if record]
+
+
+def peers_for(name):
+    """The peers of the full protocol on this posterior, and their number of seeds."""
+    return COSTLY.get(name, (CORRELATED if name in COLLINEAR else CORRELATED + DIAGONAL, None))
+
+
+def compare(name, full):
+    """The scores on one posterior, by sampler."""
+    seeds = harness.seeds(5 if full else 1)
+    results = {who: runs(who, name, seeds) for who in ["hmckit", "hmckit-float32"]}
+    if full and not all(record["right"] for record in results["hmckit"]):
+        results["hmckit-longer"] = runs("hmckit-longer", name, seeds[:1])
+    peers, most = peers_for(name)
+    return results | {who: runs(who, name, seeds[:most]) for who in peers[: None if full else 1]}
+
+
+def detail(name, who, records):
+    quiet = sum(not record["right"] and not record["warning"] for record in records)
+    return {
+        "posterior": name,
+        "sampler": who,
+        "right": count(records, "right"),
+        "quietly wrong": quiet if who.startswith("hmckit") else None,
+        "worst mean error (sd)": max(record["mean_error"] for record in records),
+        "worst sd error": max(record["sd_error"] for record in records),
+        "worst R-hat": f"{max(record['rhat'] for record in records):.3f}",
+        "gradients": median(records, "num_gradients"),
+        "ESS per gradient": spread(records, "ess_per_gradient"),
+    }
+
+
+def verdict(name, results):
+    rates = {who: median(found, "ess_per_gradient") for who, found in results.items() if found}
+    best = max((w for w in rates if not w.startswith("hmckit")), key=rates.get, default=None)
+    return {
+        "posterior": name,
+        "right": count(results["hmckit"], "right"),
+        "in float32": count(results["hmckit-float32"], "right"),
+        "hmckit": rates.get("hmckit"),
+        "nutpie low-rank": rates.get(BASELINE),
+        "ratio to nutpie": ratio(rates.get("hmckit"), rates.get(BASELINE)),
+        "best peer": best,
+        "its figure": rates.get(best),
+        "ratio to best": ratio(rates.get("hmckit"), rates.get(best)),
+    }
+
+
+def run(full):
+    names = harness.targets(SUITE if full else QUICK, SUITE)
+    results = {name: compare(name, full) for name in names}
+    details = [detail(n, who, found) for n in names for who, found in results[n].items() if found]
+    verdicts = [verdict(name, results[name]) for name in names]
+    if public := [row for row in verdicts if row["posterior"] in POSTERIORDB]:
+        columns = ["hmckit", "nutpie low-rank", "ratio to nutpie", "its figure", "ratio to best"]
+        means = {column: geometric_mean([row[column] for row in public]) for column in columns}
+        title = {"posterior": f"geometric mean of {len(public)} from posteriordb"}
+        verdicts.append(dict.fromkeys(public[0]) | title | means)
+    return details + verdicts

@@ -1,0 +1,220 @@
+"""hmckit and its peers behind one signature.
+
+    run = SAMPLERS[name](posterior, num_draws)  # a JAX peer compiles here, once
+    run(seed, starts, posterior.args)  # a Run; any number of seeds and data sets
+
+The JAX peers get one outer `jit` around warm-up and sampling. On a CPU that program is one chain,
+called from a thread for each core, so that no chain waits for another; elsewhere it is vectorised.
+"""
+
+import inspect
+import os
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+NUM_CHAINS = 4
+FISHER = ("fisher", "low-rank")  # The metrics that BlackJAX fits to draws and gradients.
+
+# The module that each family of samplers imports, for timers to load before they start.
+MODULES = {
+    "blackjax": "blackjax",
+    "numpyro": "numpyro.infer",
+    "nutpie": "nutpie",
+    "hmckit": "hmckit",
+}
+
+
+class Run(NamedTuple):
+    draws: np.ndarray  # (chain, draw, dimension)
+    num_gradients: int  # Of all chains, with their warm-up.
+    warning: str = ""
+
+
+def num_cores():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def _compile_chains(chain, posterior):
+    """The `run` for `chain(key, start, args) -> (draws, number of gradients)`."""
+    keys = jax.random.split(jax.random.key(0), NUM_CHAINS)
+    starts = np.zeros((NUM_CHAINS, posterior.dimension))
+    threaded = jax.default_backend() == "cpu"
+    if threaded:
+        program = jax.jit(chain).lower(keys[0], starts[0], posterior.args).compile()
+    else:
+        program = (
+            jax.jit(jax.vmap(chain, (0, 0, None))).lower(keys, starts, posterior.args).compile()
+        )
+
+    def run(seed, starts, args):
+        keys = jax.random.split(jax.random.key(seed), NUM_CHAINS)
+        if threaded:
+            with ThreadPoolExecutor(num_cores()) as pool:
+                chains = pool.map(lambda k, x: jax.device_get(program(k, x, args)), keys, starts)
+                draws, counts = zip(*chains, strict=True)
+        else:
+            draws, counts = program(keys, starts, args)
+        return Run(np.asarray(draws), int(np.sum(counts)))
+
+    return run
+
+
+def blackjax_nuts(posterior, num_draws, num_warmup=None, *, metric):
+    """Stan's windows for "diagonal" and "dense"; nutpie's for "fisher" and "low-rank"."""
+    import blackjax
+    from blackjax.adaptation.low_rank_adaptation import build_growing_window_schedule
+
+    num_warmup = num_warmup or {"fisher": 400, "low-rank": 800}.get(metric, 1000)
+    schedule = np.asarray(build_growing_window_schedule(num_warmup)) if metric in FISHER else None
+
+    def adaptation(logdensity):
+        if metric == "fisher":
+            return blackjax.staged_adaptation(
+                blackjax.nuts, logdensity, metric="fisher_diag", schedule_fn=lambda n: schedule
+            )
+        if metric == "low-rank":
+            return blackjax.window_adaptation_low_rank(
+                blackjax.nuts,
+                logdensity,
+                max_rank=min(posterior.dimension, 32),
+                gradient_based_init=True,
+                schedule_fn=lambda n: schedule,
+                buffer_policy="accumulating",
+                recompute_every=20,
+            )
+        return blackjax.window_adaptation(
+            blackjax.nuts, logdensity, is_mass_matrix_diagonal=metric == "diagonal"
+        )
+
+    def chain(key, start, args):
+        def logdensity(x):
+            return posterior.logdensity(x, *args)
+
+        warmup_key, key = jax.random.split(key)
+        (state, params), warmup = adaptation(logdensity).run(warmup_key, start, num_warmup)
+        kernel = blackjax.nuts(logdensity, **params)
+
+        def step(state, key):
+            state, info = kernel.step(key, state)
+            return state, (state.position, info.num_integration_steps)
+
+        draws, steps = jax.lax.scan(step, state, jax.random.split(key, num_draws))[1]
+        return draws, warmup.info.num_integration_steps.sum() + steps.sum()
+
+    return _compile_chains(chain, posterior)
+
+
+def numpyro_nuts(posterior, num_draws, num_warmup=None):
+    """With a dense metric up to 50 dimensions, and a diagonal one beyond."""
+    from numpyro.infer import NUTS
+
+    num_warmup = num_warmup or 1000
+
+    def chain(key, start, args):
+        kernel = NUTS(
+            potential_fn=lambda x: -posterior.logdensity(x, *args),
+            dense_mass=posterior.dimension <= 50,
+        )
+
+        def step(state, _):
+            state = kernel.sample(state, (), {})
+            return state, (state.z, state.num_steps)
+
+        state = kernel.init(key, num_warmup, start)
+        draws, steps = jax.lax.scan(step, state, length=num_warmup + num_draws)[1]
+        return draws[num_warmup:], steps.sum()
+
+    return _compile_chains(chain, posterior)
+
+
+@cache
+def _value_and_gradient(logdensity):
+    """Both in one array, which halves the cost of fetching them from JAX."""
+
+    def packed(x, args):
+        value, gradient = jax.value_and_grad(logdensity)(x, *args)
+        return jax.numpy.append(gradient, value)
+
+    return jax.jit(packed)
+
+
+def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
+    """nutpie draws its own starts from U(−2, 2), and calls JAX from Python for each gradient."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    d, packed = posterior.dimension, _value_and_gradient(posterior.logdensity)
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        metric = {"adaptation": "low_rank" if low_rank else "diag"}
+    else:
+        metric = {"low_rank_modified_mass_matrix": low_rank}
+
+    def run(seed, starts, args):
+        args = jax.device_put(args)
+
+        def evaluate(x):
+            both = np.asarray(packed(x, args))
+            return float(both[-1]), both[:-1]
+
+        model = from_pyfunc(
+            d,
+            lambda: evaluate,
+            lambda *seeds: lambda x: {"x": np.array(x)},
+            [np.dtype("float64")],
+            [(d,)],
+            ["x"],
+            make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, d),
+        )
+        trace = nutpie.sample(
+            model,
+            draws=num_draws,
+            tune=num_warmup or (800 if low_rank else 400),
+            chains=len(starts),
+            cores=num_cores(),
+            seed=seed + 1,
+            progress_bar=False,
+            **metric,
+        )
+        steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
+        return Run(trace.posterior["x"].values, int(steps))
+
+    return run
+
+
+def hmckit_sample(posterior, num_draws, num_warmup=None, **options):
+    """`hmckit.sample` and the result's summary, with defaults for all but `options`."""
+    import hmckit
+
+    def run(seed, starts, args):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", hmckit.SamplingWarning)
+            result = hmckit.sample(
+                seed,
+                posterior.logdensity,
+                initial_positions=starts,
+                args=args,
+                num_draws=num_draws,
+                num_warmup=num_warmup,
+                progress=False,
+                **options,
+            )
+            result.summary()
+        doubts = [str(w.message) for w in caught if w.category is hmckit.SamplingWarning]
+        return Run(np.asarray(result.draws), int(result.num_gradients), " ".join(doubts))
+
+    return run
+
+
+SAMPLERS = {
+    "hmckit": hmckit_sample,
+    "hmckit-mclmc": partial(hmckit_sample, sampler="mclmc"),
+    **{f"blackjax-{m}": partial(blackjax_nuts, metric=m) for m in ("diagonal", "dense", *FISHER)},
+    "numpyro": numpyro_nuts,
+    "nutpie-diagonal": partial(nutpie_nuts, low_rank=False),
+    "nutpie-low-rank": partial(nutpie_nuts, low_rank=True),
+}

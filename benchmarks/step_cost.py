@@ -1,0 +1,138 @@
+"""Microseconds for each gradient of each chain, in float32, with leapfrog and a diagonal metric.
+
+Each kernel runs in the same `scan`, vectorised over chains if there are several; the figure is the
+best of five runs. The bare loop only takes gradients and adds them, and is the limit.
+"""
+
+from functools import partial
+from itertools import product
+from time import perf_counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hmckit
+from benchmarks import harness
+from benchmarks.harness import ratio
+from benchmarks.models import load
+
+NUM_STEPS = 16  # The mean length of a trajectory.
+SHARED = ["hmc", "nuts", "mams", "mclmc"]  # The kernels that BlackJAX has too.
+
+
+def target(name):
+    """A log density, a typical point, and the variances for the metric."""
+    if name == "german_credit":
+        posterior = load(name)
+        (design,) = posterior.args_as(np.float32)
+        return lambda x: posterior.logdensity(x, design), posterior.mean, posterior.sd**2
+    variances = np.geomspace(0.5, 2, name, dtype=np.float32)
+    typical = np.sqrt(variances) * np.random.default_rng(0).standard_normal(name)
+    return lambda x: -0.5 * jnp.sum(x**2 * (1 / variances)), typical, variances
+
+
+def bare(kernel, logdensity, step_size, length, variances):
+    def step(key, state):
+        x, velocity = state
+        velocity = velocity + step_size * jax.grad(logdensity)(x)
+        return (x + step_size * variances * velocity, velocity), 1
+
+    return lambda key, x: (x, jnp.zeros_like(x)), step
+
+
+def ours(kernel, logdensity, step_size, length, variances):
+    options = {"integrator": hmckit.integrators.leapfrog} if kernel in ("mams", "mclmc") else {}
+    kernel = getattr(hmckit, kernel)(logdensity, **options)
+    params = hmckit.Params(step_size, length, hmckit.metrics.diagonal(variances))
+
+    def step(key, state):
+        state, info = kernel.step(key, state, params)
+        return state, info.num_gradients
+
+    return kernel.init, step
+
+
+def theirs(kernel, logdensity, step_size, length, variances):
+    import blackjax
+    from blackjax.mcmc.integrators import isokinetic_velocity_verlet
+
+    isokinetic = {"integrator": isokinetic_velocity_verlet}
+    make, options = {
+        "hmc": (blackjax.hmc, {"num_integration_steps": NUM_STEPS}),
+        "nuts": (blackjax.nuts, {}),
+        "mams": (blackjax.adjusted_mclmc, {"num_integration_steps": NUM_STEPS} | isokinetic),
+        "mclmc": (blackjax.mclmc, {"L": length} | isokinetic),
+    }[kernel]
+    algorithm = make(logdensity, step_size=step_size, inverse_mass_matrix=variances, **options)
+
+    def step(key, state):
+        state, info = algorithm.step(key, state)
+        return state, getattr(info, "num_integration_steps", 1)
+
+    return lambda key, x: algorithm.init(x, key), step
+
+
+BUILDERS = {"bare": bare, "hmckit": ours, "blackjax": theirs}
+
+
+def microseconds(who, kernel, name, num_chains):
+    logdensity, start, variances = target(name)
+    d = start.size
+    # Microcanonical particles move at unit speed and canonical ones at √d.
+    step_size = 0.2 * (np.sqrt(d) if kernel in ("mams", "mclmc") else 1)
+    length = NUM_STEPS * step_size * (np.sqrt(d) if kernel == "fdhmc" else 1)
+    work = num_chains * (1000 if name == "german_credit" else d)
+    num_gradients = int(np.clip(5e6 / work, 8 * NUM_STEPS, 8000))
+    num_draws = num_gradients if kernel in ("mclmc", "loop") else num_gradients // NUM_STEPS
+
+    def chain(key, x, *params):
+        init, step = BUILDERS[who](kernel, logdensity, *params)
+        keys = jax.random.split(key, num_draws)
+        state, counts = jax.lax.scan(lambda state, key: step(key, state), init(key, x), keys)
+        return state[0], jnp.sum(counts)
+
+    key, x = jax.random.key(0), np.float32(start)
+    if num_chains > 1:
+        chain = jax.vmap(chain, (0, 0, None, None, None))
+        key, x = jax.random.split(key, num_chains), np.tile(x, (num_chains, 1))
+    inputs = jax.device_put((key, x, *map(np.float32, (step_size, length, variances))))
+    program, seconds = jax.jit(chain).lower(*inputs).compile(), []
+    for _ in range(5):
+        began = perf_counter()
+        end, counts = jax.block_until_ready(program(*inputs))
+        seconds.append(perf_counter() - began)
+    if not np.isfinite(end).all() or np.array_equal(end, x):
+        raise RuntimeError(f"{who}'s {kernel} failed to move on {name}: its time means nothing.")
+    return 1e6 * min(seconds) / int(np.sum(counts))
+
+
+def row(kernel, name, num_chains):
+    def cost(who, kernel):
+        key = [kernel, name, num_chains]
+        return harness.measure("step_cost", who, key, partial(microseconds, who, *key))
+
+    limit, own = cost("bare", "loop"), cost("hmckit", kernel)
+    peer = cost("blackjax", kernel) if kernel in SHARED else None
+    return {
+        "kernel": kernel,
+        "target": name if isinstance(name, str) else f"Gaussian, d = {name:,}",
+        "chains": num_chains,
+        "bare loop": limit,
+        "hmckit": own,
+        "BlackJAX": peer,
+        "BlackJAX / hmckit": ratio(peer, own),
+        "hmckit / bare": ratio(own, limit),
+    }
+
+
+def run(full):
+    if full:
+        cases = [*product(SHARED, (10, 100, 2000), (1, 4, 128))]
+        cases += product([*SHARED, "fdhmc"], ["german_credit"], (1, 4))
+    else:
+        cases = [*product(["hmc", "nuts", "mams"], [100], [4])]
+        cases += product(["mclmc"], (100, 2000), (1, 4))
+        cases += product(["hmc", "mclmc", "fdhmc"], ["german_credit"], [1])
+    with harness.precision(np.float32):
+        return [row(*case) for case in cases]
