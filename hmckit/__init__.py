@@ -1,6 +1,15 @@
 """Hamiltonian samplers for JAX."""
 
-from hmckit import diagnostics
+from hmckit import constraints, diagnostics
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
 
-__all__ = ["Adaptation", "Info", "Kernel", "Params", "SamplingWarning", "State", "diagnostics"]
+__all__ = [
+    "Adaptation",
+    "Info",
+    "Kernel",
+    "Params",
+    "SamplingWarning",
+    "State",
+    "constraints",
+    "diagnostics",
+]

@@ -1,0 +1,34 @@
+"""Constraints: maps from free space, where samplers move, onto the support of a parameter.
+
+Wherever `constraints` is asked for, it names only the leaves that need one, as in
+`{"tau": positive, "layers": {0: {"weights": simplex}}}` or `{"layers[0].weights": simplex}`.
+A constraint on a subtree holds for all its leaves, and None leaves one free.
+"""
+
+from hmckit.constraints.positions import Resolved as Resolved
+from hmckit.constraints.positions import constrain, unconstrain, wrap
+from hmckit.constraints.positions import resolve as resolve
+from hmckit.constraints.supports import (
+    corr_cholesky,
+    interval,
+    lower_bound,
+    ordered,
+    positive,
+    positive_ordered,
+    simplex,
+    upper_bound,
+)
+
+__all__ = [
+    "constrain",
+    "corr_cholesky",
+    "interval",
+    "lower_bound",
+    "ordered",
+    "positive",
+    "positive_ordered",
+    "simplex",
+    "unconstrain",
+    "upper_bound",
+    "wrap",
+]

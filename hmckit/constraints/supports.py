@@ -1,0 +1,225 @@
+"""The constraints: for each support, a bijection from free space and its log Jacobian."""
+
+import abc
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from hmckit.base import Numeric
+from hmckit.trees import namespace
+
+TOLERANCE = 1e-4  # on a sum that should be 1
+
+
+class Constraint(abc.ABC):
+    """A smooth bijection onto a support, for NumPy or JAX arrays with any leading axes."""
+
+    requirement: ClassVar[str]
+
+    @abc.abstractmethod
+    def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
+        """The constrained value, and the log Jacobian summed over the whole array."""
+
+    @abc.abstractmethod
+    def inverse(self, value: Numeric) -> Numeric:
+        """The free value. It is not finite where an inequality fails."""
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Whether a constrained value can have this shape."""
+        return len(shape) >= 1 and shape[-1] >= 1
+
+    def equalities_hold(self, value: np.ndarray) -> bool:
+        """Whether the value meets the conditions that `inverse` takes on trust."""
+        return True
+
+
+@dataclass(frozen=True, repr=False)
+class Interval(Constraint):
+    """A logistic curve between two bounds, or an exponential from one."""
+
+    lower: Any  # floats or nested tuples, which compare by value and print in full
+    upper: Any
+    requirement = "lie strictly inside the bounds, which must broadcast to its shape"
+
+    def __repr__(self) -> str:
+        if self.upper == math.inf:
+            return "positive" if self.lower == 0 else f"lower_bound({self.lower})"
+        if self.lower == -math.inf:
+            return f"upper_bound({self.upper})"
+        return f"interval({self.lower}, {self.upper})"
+
+    def _parts(self, x: Numeric) -> tuple[np.ndarray, ...]:
+        """Which bounds exist, and their values (else 0 and 1), in x's dtype and rank."""
+        lower, upper = (np.array(b, x.dtype, ndmin=x.ndim) for b in (self.lower, self.upper))
+        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        width = np.where(has_lower & has_upper, upper - lower, 1)
+        lower, upper = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
+        return has_lower, has_upper, lower, upper, width
+
+    def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
+        xp = namespace(free)
+        has_lower, has_upper, lower, upper, width = self._parts(free)
+        both, one = has_lower & has_upper, has_lower ^ has_upper
+        value, log_jacobian = free, xp.zeros((), free.dtype)
+        if one.any():
+            log_gap = _pick(one, free, 0)
+            gap = xp.exp(log_gap)
+            shifted = lower + gap if has_lower.all() else _pick(has_lower, lower + gap, upper - gap)
+            value, log_jacobian = _pick(one, shifted, value), log_gap.sum()
+        if both.any():
+            # Measured from the nearer bound, so that a bound at 0 keeps every digit.
+            log_odds = xp.where(free < 0, free, -free)
+            odds = xp.exp(log_odds)
+            gap = width * odds / (1 + odds)
+            value = _pick(both, xp.where(free < 0, lower + gap, upper - gap), value)
+            log_jacobian += _pick(both, np.log(width) + log_odds - 2 * xp.log1p(odds), 0).sum()
+        return value, log_jacobian
+
+    def inverse(self, value: Numeric) -> Numeric:
+        xp = namespace(value)
+        has_lower, has_upper, lower, upper, _ = self._parts(value)
+        above = xp.log(xp.where(has_lower, value - lower, 1))
+        below = xp.log(xp.where(has_upper, upper - value, 1))
+        return _pick(has_lower, above - below, _pick(has_upper, below, value))
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        bounds = np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
+        pairs = zip(bounds[::-1], shape[::-1], strict=False)
+        return len(bounds) <= len(shape) and all(b in (1, n) for b, n in pairs)
+
+
+def _pick(mask: np.ndarray, if_true: Numeric, if_false: Numeric) -> Numeric:
+    """`where` for a mask known in advance, which mostly adds nothing to the program."""
+    return if_true if mask.all() else namespace(if_true, if_false).where(mask, if_true, if_false)
+
+
+@dataclass(frozen=True, repr=False)
+class Ordered(Constraint):
+    """Sums of exponential gaps."""
+
+    positive: bool
+    requirement = "be a vector that rises strictly (from above 0 for positive_ordered)"
+
+    def __repr__(self) -> str:
+        return "positive_ordered" if self.positive else "ordered"
+
+    def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
+        xp, start = namespace(free), 0 if self.positive else 1
+        gaps = xp.concatenate([free[..., :start], xp.exp(free[..., start:])], axis=-1)
+        return gaps.cumsum(axis=-1), free[..., start:].sum()
+
+    def inverse(self, value: Numeric) -> Numeric:
+        xp = namespace(value)
+        first = xp.log(value[..., :1]) if self.positive else value[..., :1]
+        return xp.concatenate([first, xp.log(xp.diff(value, axis=-1))], axis=-1)
+
+
+@dataclass(frozen=True, repr=False)
+class Simplex(Constraint):
+    """A softmax of K − 1 numbers, reflected into the plane where K logits sum to 0.
+
+    The reflection keeps lengths, so no entry is treated differently from the others.
+    """
+
+    requirement = "be a vector of positive numbers that sum to 1"
+
+    def __repr__(self) -> str:
+        return "simplex"
+
+    def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
+        xp, root = namespace(free), math.sqrt(free.shape[-1] + 1)
+        last = -free.sum(axis=-1, keepdims=True) / root
+        logits = xp.concatenate([free + last / (root + 1), last], axis=-1)
+        largest = logits.max(axis=-1, keepdims=True)
+        logits -= largest if xp is np else jax.lax.stop_gradient(largest)
+        logs = logits - xp.log(xp.exp(logits).sum(axis=-1, keepdims=True))
+        return xp.exp(logs), logs.sum() + last.size * math.log(root)
+
+    def inverse(self, value: Numeric) -> Numeric:
+        logs = namespace(value).log(value)
+        logits = logs - logs.mean(axis=-1, keepdims=True)
+        return logits[..., :-1] - logits[..., -1:] / (math.sqrt(value.shape[-1]) + 1)
+
+    def equalities_hold(self, value: np.ndarray) -> bool:
+        return np.allclose(value.sum(axis=-1), 1, rtol=0, atol=TOLERANCE)
+
+
+@dataclass(frozen=True, repr=False)
+class CorrCholesky(Constraint):
+    """Each entry takes a share tanh(free) of the length that is left in its row."""
+
+    requirement = (
+        "be a square, lower triangular matrix with a positive diagonal and rows of length 1, "
+        "such as np.eye(k)"
+    )
+
+    def __repr__(self) -> str:
+        return "corr_cholesky"
+
+    def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
+        xp, size = namespace(free), (1 + math.isqrt(1 + 8 * free.shape[-1])) // 2
+        below, index = np.tri(size, k=-1, dtype=bool), np.zeros((size, size), np.int32)
+        index[below] = 1 + np.arange(free.shape[-1])
+        zero = np.zeros((*free.shape[:-1], 1), free.dtype)
+        angles = xp.concatenate([zero, free], axis=-1)[..., index]
+        # 1 − tanh² rounds to 0 early, so lengths are kept as logs of sech.
+        log_sech = math.log(2) - xp.logaddexp(angles, -angles)
+        log_left = log_sech.cumsum(axis=-1) - log_sech
+        value = xp.where(np.eye(size, dtype=bool), 1, xp.tanh(angles)) * xp.exp(log_left)
+        return value, xp.where(below, log_left + 2 * log_sech, 0).sum()
+
+    def inverse(self, value: Numeric) -> Numeric:
+        xp, (rows, columns) = namespace(value), np.tril_indices(value.shape[-1], k=-1)
+        left = xp.sqrt((value[..., ::-1] ** 2).cumsum(axis=-1))[..., ::-1]
+        return xp.arcsinh(value[..., rows, columns] / left[..., rows, columns + 1])
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return len(shape) >= 2 and shape[-1] == shape[-2] >= 1
+
+    def equalities_hold(self, value: np.ndarray) -> bool:
+        unit_rows = np.allclose((value**2).sum(axis=-1), 1, rtol=0, atol=TOLERANCE)
+        triangular = np.allclose(np.triu(value, 1), 0, atol=TOLERANCE)
+        return unit_rows and triangular and bool((np.linalg.diagonal(value) > 0).all())
+
+
+def interval(lower: Numeric, upper: Numeric) -> Constraint:
+    """lower < x < upper. The bounds are numbers or arrays, and any entry may be infinite."""
+    try:
+        low, high = np.asarray(lower, float) + 0.0, np.asarray(upper, float) + 0.0  # no −0.0
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            "Bounds must be constants, not traced values. For a bound that depends on a "
+            "parameter, sample a fraction in interval(0, 1) and rescale it in the log density."
+        ) from None
+    if not np.all(low < high):
+        raise ValueError(f"lower must be below upper everywhere, but they are {lower} and {upper}.")
+
+    def freeze(bound: np.ndarray) -> Any:
+        return tuple(map(freeze, bound)) if bound.ndim else float(bound)
+
+    return Interval(freeze(low), freeze(high))
+
+
+def lower_bound(lower: Numeric) -> Constraint:
+    """x > lower, for a number or an array."""
+    return interval(lower, math.inf)
+
+
+def upper_bound(upper: Numeric) -> Constraint:
+    """x < upper, for a number or an array."""
+    return interval(-math.inf, upper)
+
+
+positive = lower_bound(0)
+"""x > 0."""
+ordered = Ordered(positive=False)
+"""Rising strictly along the last axis."""
+positive_ordered = Ordered(positive=True)
+"""Positive, and rising strictly along the last axis."""
+simplex = Simplex()
+"""Positive, and summing to 1 along the last axis. The density is over all entries but the last."""
+corr_cholesky = CorrCholesky()
+"""The Cholesky factor of a correlation matrix. The density is over the strictly lower entries."""
