@@ -1,6 +1,6 @@
 """Hamiltonian samplers for JAX."""
 
-from hmckit import constraints, diagnostics
+from hmckit import constraints, diagnostics, targets
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
 
 __all__ = [
@@ -12,4 +12,5 @@ __all__ = [
     "State",
     "constraints",
     "diagnostics",
+    "targets",
 ]

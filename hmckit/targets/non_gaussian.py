@@ -1,0 +1,130 @@
+"""Targets with a neck, a bend, two modes or heavy tails."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hmckit.base import Numeric
+from hmckit.targets.target import LOG_ROOT_TWO_PI, Target, like, make_target, require_positive
+from hmckit.trees import namespace
+from hmckit.validate import require_count, require_fraction
+
+
+def funnel(dimension: int = 20, scale: float = 3.0, slope: float = 1.0) -> Target:
+    """Neal's funnel: v = x[0] has sd `scale`, and the others have variance exp(slope·v).
+
+    The defaults are the microcanonical paper's. The fixed-distance paper has `scale=1, slope=3`.
+    It is scored in the coordinates that make it a standard normal.
+    """
+    require_count("dimension", dimension, minimum=2)
+    require_positive("scale", scale)
+    scale, slope = float(scale), float(slope)
+    log_normalizer = math.log(scale) + dimension * LOG_ROOT_TWO_PI
+
+    def gaussianize(x: Numeric) -> Numeric:
+        xp, v = namespace(x), x[..., :1]
+        return xp.concatenate([v / scale, x[..., 1:] * xp.exp(-slope / 2 * v)], axis=-1)
+
+    def logdensity(x: Numeric) -> Numeric:
+        v = x[0]
+        squares = (v / scale) ** 2 + (x[1:] ** 2).sum() * namespace(x).exp(-slope * v)
+        return -0.5 * (squares + (dimension - 1) * slope * v) - log_normalizer
+
+    def sample(key: Array, n: int) -> Array:
+        z = jax.random.normal(key, (n, dimension))
+        v = scale * z[:, :1]
+        return jnp.concatenate([v, z[:, 1:] * jnp.exp(slope / 2 * v)], axis=1)
+
+    variance = np.r_[scale**2, np.full(dimension - 1, np.exp((slope * scale) ** 2 / 2))]
+    mean, scored = np.zeros(dimension), (gaussianize, np.ones(dimension))
+    return make_target("funnel", dimension, logdensity, sample, mean, variance, scored)
+
+
+def rosenbrock(dimension: int = 36, ridge_variance: float = 0.1) -> Target:
+    """Independent bananas, x ~ N(1, 1) and y ~ N(x², ridge_variance), with every x first."""
+    if require_count("dimension", dimension, minimum=2) % 2:
+        raise ValueError(f"dimension must be even, as coordinates come in pairs, not {dimension}.")
+    require_positive("ridge_variance", ridge_variance)
+    pairs, width = dimension // 2, math.sqrt(ridge_variance)
+    log_normalizer = pairs * math.log(width) + dimension * LOG_ROOT_TWO_PI
+
+    def logdensity(position: Numeric) -> Numeric:
+        x, y = position[:pairs], position[pairs:]
+        return -0.5 * ((x - 1) ** 2 + ((y - x**2) / width) ** 2).sum() - log_normalizer
+
+    def sample(key: Array, n: int) -> Array:
+        z = jax.random.normal(key, (n, dimension))
+        x = 1 + z[:, :pairs]
+        return jnp.concatenate([x, x**2 + width * z[:, pairs:]], axis=1)
+
+    mean, variance = np.repeat([1.0, 2.0], pairs), np.repeat([1.0, 6 + ridge_variance], pairs)
+    return make_target("rosenbrock", dimension, logdensity, sample, mean, variance)
+
+
+def bimodal(dimension: int = 50, separation: float = 8.0, weight: float = 0.2) -> Target:
+    """The microcanonical paper's two unit Gaussians, at 0 and at x[0] = separation.
+
+    The second has the share `weight` of the mass.
+    """
+    require_positive("separation", separation)
+    require_fraction("weight", weight)
+    scales = np.ones(require_count("dimension", dimension))
+    return _two_modes("bimodal", 0.0, float(separation), float(weight), scales)
+
+
+def symmetric_bimodal(dimension: int = 200, separation: float = 7.0) -> Target:
+    """The adaptive-step paper's mixture: equal modes of sd 1 at x[0] = ±separation/2.
+
+    The paper does not state the other coordinates. Here they are normal, with sds from 1 to 2.
+    """
+    require_positive("separation", separation)
+    scales = np.r_[1, np.linspace(1, 2, require_count("dimension", dimension) - 1)]
+    half = float(separation) / 2
+    return _two_modes("symmetric_bimodal", -half, half, 0.5, scales)
+
+
+def _two_modes(name: str, left: float, right: float, weight: float, scales: np.ndarray) -> Target:
+    """Centred normals with these scales, but x[0] is about `right` with probability `weight`."""
+    dimension = len(scales)
+    log_normalizer = float(np.log(scales).sum()) + dimension * LOG_ROOT_TWO_PI
+
+    def logdensity(x: Numeric) -> Numeric:
+        first = namespace(x).logaddexp(
+            math.log1p(-weight) - 0.5 * (x[0] - left) ** 2,
+            math.log(weight) - 0.5 * (x[0] - right) ** 2,
+        )
+        return first - 0.5 * ((x[1:] * like(x, 1 / scales[1:])) ** 2).sum() - log_normalizer
+
+    def sample(key: Array, n: int) -> Array:
+        mode_key, noise_key = jax.random.split(key)
+        centers = jnp.where(jax.random.bernoulli(mode_key, weight, (n,)), right, left)
+        return (scales[None] * jax.random.normal(noise_key, (n, dimension))).at[:, 0].add(centers)
+
+    mean, variance = np.zeros(dimension), scales**2
+    mean[0] = left + weight * (right - left)
+    variance[0] += weight * (1 - weight) * (right - left) ** 2
+    return make_target(name, dimension, logdensity, sample, mean, variance)
+
+
+def cauchy(dimension: int = 1000) -> Target:
+    """Independent standard Cauchy variables, which have no mean or variance.
+
+    The microcanonical paper scores each coordinate's entropy instead. So `to_scored` gives
+    √(−log p(xᵢ)), whose second moment is that entropy, log 4π.
+    """
+    require_count("dimension", dimension)
+
+    def surprisal(x: Numeric) -> Numeric:
+        return math.log(math.pi) + namespace(x).log1p(x**2)
+
+    def logdensity(x: Numeric) -> Numeric:
+        return -surprisal(x).sum()
+
+    def sample(key: Array, n: int) -> Array:
+        return jax.random.cauchy(key, (n, dimension))
+
+    scored = (lambda x: surprisal(x) ** 0.5), np.full(dimension, math.log(4 * math.pi))
+    return make_target("cauchy", dimension, logdensity, sample, None, None, scored)
