@@ -2,8 +2,9 @@
 
 The first call includes compilation, but not imports. The second has new data. hmckit's times
 include its summary; the peers' do not. BlackJAX's and NumPyro's own entry points compile on every
-call, so their second call is charged one fresh compilation; "kept compiled" is what they reach for
-a user who holds on to an outer `jit`. Figures are medians over seeds.
+call, so their second call is charged XLA's compile time again, though not the tracing; "kept
+compiled" is what they reach for a user who holds on to an outer `jit`. Figures are medians over
+seeds.
 """
 
 import importlib
@@ -19,7 +20,7 @@ from benchmarks.peers import MODULES, SAMPLERS
 from benchmarks.scoring import score
 
 NUM_DRAWS = 1000
-QUICK = ["sblri", "arma", "gp_regr"]
+QUICK = ["sblri", "gp_regr", "hmm"]
 DEFAULT = "blackjax-diagonal"
 PEERS = [DEFAULT, "blackjax-dense", "numpyro", "nutpie-low-rank"]
 
@@ -38,26 +39,31 @@ def start_up(who):
 def two_calls(who, name, seed, starts):
     start_up(who)
     posterior, starts = load(name), np.array(starts)
+    compilations = []
+
+    def listen(event, seconds, **_):
+        if "backend_compile" in event:
+            compilations.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     run, preparing = timed(SAMPLERS[who], posterior, NUM_DRAWS)
+    recompiling = sum(compilations)  # Only BlackJAX and NumPyro have compiled so far.
     first, running = timed(run, seed, starts, posterior.args)
 
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda e, *_, **__: events.append(e))
+    compilations.clear()
     # New values, but so close that the reference still holds.
     new_data = tuple(a * (1 + 1e-9) if a.dtype.kind == "f" else a for a in posterior.args)
     second, rerunning = timed(run, seed + 1000, starts, new_data)
-    compilations = sum("backend_compile" in event for event in events)
-    _, preparing_again = timed(SAMPLERS[who], posterior, NUM_DRAWS)
 
     first, second = (score(posterior, r.draws, r.num_gradients) for r in (first, second))
     return {
         "right": first["right"] and second["right"],
         "first_seconds": preparing + running,
-        "second_seconds": preparing_again + rerunning,
+        "second_seconds": recompiling + rerunning,
         "first": first["ess"] / (preparing + running),
-        "second": second["ess"] / (preparing_again + rerunning),
+        "second": second["ess"] / (recompiling + rerunning),
         "kept_compiled": second["ess"] / rerunning,
-        "compilations": compilations,
+        "compilations": len(compilations),
     }
 
 
@@ -103,15 +109,23 @@ def verdict(name, results):
     }
 
 
+def mean_row(title, verdicts):
+    first, *columns = verdicts[0]
+    return {first: title} | {c: geometric_mean([row[c] for row in verdicts]) for c in columns}
+
+
 def run(full):
     names = harness.targets(POSTERIORDB if full else QUICK, POSTERIORDB)
     seeds = harness.seeds(5 if full else 1)
     results = {n: {who: runs(who, n, seeds) for who in ["hmckit", *PEERS]} for n in names}
     details = [detail(n, who, found) for n in names for who, found in results[n].items() if found]
     verdicts = [verdict(name, results[name]) for name in names]
+    # A chain stuck in a minor mode cuts a figure a thousandfold, which says nothing about speed.
+    spoilt = {n for n in names for found in results[n].values() for r in found if not r["right"]}
+    fair = [row for name, row in zip(names, verdicts, strict=True) if name not in spoilt]
     if verdicts:
-        title, *columns = verdicts[0]
-        means = {column: geometric_mean([row[column] for row in verdicts]) for column in columns}
-        verdicts.append({title: "geometric mean"} | means)
+        verdicts.append(mean_row("geometric mean", verdicts))
+    if spoilt and fair:
+        verdicts.append(mean_row(f"of the {len(fair)} where every run is right", fair))
     seconds = harness.measure("clock", "hmckit", ["import"], import_seconds)
     return [*details, *verdicts, {"`import hmckit` after `import jax` (s)": seconds}]

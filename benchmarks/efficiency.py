@@ -2,7 +2,8 @@
 
 Figures are medians over seeds, with their range. A run is right if every mean is within 0.15 sd of
 the reference, every sd within 12% and every R-hat under 1.02. "Quietly wrong" counts runs that are
-not right and gave no warning. The best peer is the one with the highest median, right or not.
+not right and gave no warning. A chain stuck in a minor mode cuts a figure a thousandfold, so in the
+ratios a peer is judged by its right runs alone if it has any, and hmckit by all of its runs.
 """
 
 from functools import cache
@@ -80,8 +81,13 @@ def detail(name, who, records):
     }
 
 
+def rate(who, records):
+    right = [] if who.startswith("hmckit") else [record for record in records if record["right"]]
+    return median(right or records, "ess_per_gradient")
+
+
 def verdict(name, results):
-    rates = {who: median(found, "ess_per_gradient") for who, found in results.items() if found}
+    rates = {who: rate(who, found) for who, found in results.items() if found}
     best = max((w for w in rates if not w.startswith("hmckit")), key=rates.get, default=None)
     return {
         "posterior": name,
@@ -96,14 +102,21 @@ def verdict(name, results):
     }
 
 
+def mean_row(title, verdicts):
+    columns = ["hmckit", "nutpie low-rank", "ratio to nutpie", "its figure", "ratio to best"]
+    means = {column: geometric_mean([row[column] for row in verdicts]) for column in columns}
+    return dict.fromkeys(verdicts[0]) | {"posterior": title} | means
+
+
 def run(full):
     names = harness.targets(SUITE if full else QUICK, SUITE)
     results = {name: compare(name, full) for name in names}
     details = [detail(n, who, found) for n in names for who, found in results[n].items() if found]
     verdicts = [verdict(name, results[name]) for name in names]
-    if public := [row for row in verdicts if row["posterior"] in POSTERIORDB]:
-        columns = ["hmckit", "nutpie low-rank", "ratio to nutpie", "its figure", "ratio to best"]
-        means = {column: geometric_mean([row[column] for row in public]) for column in columns}
-        title = {"posterior": f"geometric mean of {len(public)} from posteriordb"}
-        verdicts.append(dict.fromkeys(public[0]) | title | means)
+    public = [row for row in verdicts if row["posterior"] in POSTERIORDB]
+    fair = [row for row in public if any(r["right"] for r in results[row["posterior"]][BASELINE])]
+    if public:
+        verdicts.append(mean_row(f"geometric mean of {len(public)} from posteriordb", public))
+    if 0 < len(fair) < len(public):
+        verdicts.append(mean_row(f"of the {len(fair)} where nutpie is ever right", fair))
     return details + verdicts
