@@ -1,15 +1,31 @@
 """Hamiltonian Monte Carlo."""
 
+from functools import partial
+
+import numpy as np
+from jax import Array
+
 from hmckit.base import Kernel, LogDensity
-from hmckit.dynamics.flows import canonical
+from hmckit.dynamics.flows import Flow, canonical
 from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.dynamics.reflection import (
+    Bounds,
+    flat_bounds,
+    reflecting_drift,
+    require_inside,
+    require_pair,
+)
+from hmckit.dynamics.system import Point, System
+from hmckit.kernels.shaped import shaped_kernel
 from hmckit.kernels.trajectory import trajectory_kernel
+from hmckit.trees import Layout
 
 
 def hmc(
     logdensity: LogDensity,
     *,
     integrator: Integrator = leapfrog,
+    bounds: Bounds | None = None,
     adjusted: bool = True,
     jitter: float = 0.5,
     max_steps: int = 1024,
@@ -22,6 +38,10 @@ def hmc(
     Args:
         logdensity: A function of the position, up to a constant.
         integrator: One of `hmckit.integrators`, or your own coefficients.
+        bounds: `(lower, upper)`: the particle reflects off the walls of this box, so the log
+            density is never called outside it. Each is a number, an array or a pytree like
+            the position. None, an infinity or a missing key leaves that side open. With a
+            metric that is not diagonal, over 100 + 10·d bounces in a step is a divergence.
         adjusted: If False, skip the accept test. The draws then have a bias of order ε².
         jitter: The time varies by this fraction either way, which avoids resonances.
         max_steps: A longer trajectory is cut short, and sets `info.capped`.
@@ -33,6 +53,20 @@ def hmc(
         >>> int(info.num_gradients)
         3
     """
-    return trajectory_kernel(
-        logdensity, canonical, integrator, jitter, max_steps, adjusted=adjusted
-    )
+
+    def following(flow: Flow) -> Kernel:
+        return trajectory_kernel(logdensity, flow, integrator, jitter, max_steps, adjusted=adjusted)
+
+    unbounded = following(canonical)  # this also checks the other arguments
+    if bounds is None:
+        return unbounded
+    require_pair(bounds)
+
+    def bounded(layout: Layout) -> Kernel:
+        def drift(system: System, point: Point, time: Array) -> Point:
+            like = layout.unflatten(np.zeros(point.position.size))
+            return reflecting_drift(*flat_bounds(bounds, like), system, point, time)
+
+        return following(canonical._replace(drift=drift))
+
+    return shaped_kernel(bounded, partial(require_inside, bounds))
