@@ -1,0 +1,87 @@
+"""The transition that MCHMC and MCLMC share: disturb the direction, then take one step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.base import Kernel, LogDensity, State
+from hmckit.dynamics.accept import DIVERGENCE, describe
+from hmckit.dynamics.hamiltonians import (
+    Hamiltonian,
+    Newtonian,
+    distance_step,
+    isokinetic,
+    newtonian_step,
+)
+from hmckit.dynamics.integrators import Integrator, gradients_per_step, minimal_norm, yoshida
+from hmckit.dynamics.system import System
+from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.trees import select
+
+
+class _Memory(NamedTuple):
+    travelled: Array | None  # the distance since the last bounce
+    highest: Array | None  # the highest log density so far, which sets Newton's unit of time
+
+
+def microcanonical_kernel(
+    logdensity: LogDensity,
+    hamiltonian: Hamiltonian,
+    integrator: Integrator | None,
+    decohere: Callable[..., tuple[Array, Array | None]],
+    *,
+    measures_distance: bool = False,
+) -> Kernel:
+    """An unadjusted kernel that keeps its direction from one draw to the next.
+
+    `decohere(key, system, direction, travelled)` returns new values of its last two
+    arguments. `travelled` starts at 0 with `measures_distance`, and is otherwise None.
+    """
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise TypeError(
+            "hamiltonian must be one of hmckit.hamiltonians: isokinetic, variable_mass, "
+            f"newtonian, power(q) or relativistic(). Got {hamiltonian!r}."
+        )
+    is_newtonian = isinstance(hamiltonian, Newtonian)
+    if integrator is None:
+        integrator = yoshida if is_newtonian else minimal_norm
+    cost = gradients_per_step(integrator)
+
+    def remember(key: Array, state: State) -> _Memory:
+        travelled = jnp.zeros_like(state.logdensity) if measures_distance else None
+        return _Memory(
+            travelled, jnp.full_like(state.logdensity, -jnp.inf) if is_newtonian else None
+        )
+
+    def transition(key: Array, system: System, draw: Draw) -> Outcome:
+        travelled, highest = draw.extra
+        direction, travelled = decohere(key, system, draw.point.momentum, travelled)
+        start = draw.point._replace(momentum=direction)
+        if isinstance(hamiltonian, Newtonian):
+            highest = jnp.maximum(highest, start.logdensity)
+            end, error = newtonian_step(highest, integrator, system, start)
+        else:
+            end, error = distance_step(hamiltonian, integrator, system, start)
+
+        # Far from the typical set every step has a huge error, so one that climbs is kept.
+        climbs = (end.logdensity > start.logdensity) & (error < jnp.inf)
+        kept = (error <= DIVERGENCE) | climbs
+        point = select(kept, end, start._replace(momentum=-direction))
+
+        info = describe(kept.astype(error.dtype), error, point.work - point.logdensity)
+        info = info._replace(num_gradients=jnp.int32(cost))
+        if not isinstance(hamiltonian, Newtonian) and hamiltonian != isokinetic:
+            info = info._replace(
+                log_weight=hamiltonian.log_weight(point.logdensity, direction.size)
+            )
+        return Outcome(point, info, _Memory(travelled, highest))
+
+    return build_kernel(
+        logdensity,
+        transition,
+        min_dimension=hamiltonian.min_dimension,
+        persistent=True,
+        init_extra=remember,
+    )
