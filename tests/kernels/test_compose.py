@@ -1,0 +1,51 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from hmckit import Params
+from hmckit.kernels.billiard import billiard
+from hmckit.kernels.compose import compose
+from hmckit.kernels.hmc import hmc
+from hmckit.kernels.mams import mams
+from hmckit.kernels.mclmc import mclmc
+from hmckit.kernels.random_walk import random_walk
+from tests.exactness import assert_exact, skewed, step_chains
+
+
+def test_random_walk_is_exact():
+    assert_exact(random_walk(skewed), Params(0.8, 3), num_chains=15_000)
+
+
+def test_kernels_with_different_padding_compose_exactly():
+    kernel = compose(mams(skewed), compose(billiard(skewed), random_walk(skewed)))
+    params = Params(0.8, 1.5), (Params(1.0, 1), Params(1.0, 1))
+    assert_exact(kernel, params, d=1, num_chains=10_000, num_steps=3)
+
+
+def test_each_kernel_keeps_its_jitter_and_its_momentum():
+    def flat(x):
+        return 0.0 * jnp.sum(x)
+
+    starts, long, straight = np.zeros((1, 2)), Params(0.1, 2.0), Params(0.1, np.inf)
+    alone = step_chains(hmc(flat), long, starts)[1]
+    kernel = compose(mclmc(flat), hmc(flat))
+    first = jax.vmap(lambda key: kernel.init(jax.random.split(key)[0], starts[0]))
+    states, infos = step_chains(kernel, (straight, long), starts)
+    assert np.array_equal(infos.num_gradients, alone.num_gradients + 2)
+    assert states.num_draws == 4
+    direction = first(jax.random.split(jax.random.key(1), 1)).extra[0][0]
+    np.testing.assert_allclose(states.extra[0][0], direction)
+
+
+def test_a_weighted_partner_spoils_the_weight_loudly():
+    kernel = compose(mclmc(skewed, weighted=True), random_walk(skewed))
+    assert np.isnan(step_chains(kernel, 2 * (Params(0.1),), np.ones((1, 2)), 1)[1].log_weight).all()
+
+
+def test_bad_input_is_refused():
+    with pytest.raises(TypeError, match="separate arguments"):
+        compose([hmc(skewed)])
+    kernel = compose(hmc(skewed), hmc(skewed), hmc(skewed))
+    with pytest.raises(TypeError, match="tuple of 3 Params"):
+        kernel.step(0, kernel.init(0, np.ones(2)), Params(0.1))
