@@ -1,16 +1,56 @@
 """Hamiltonian samplers for JAX."""
 
-from hmckit import constraints, diagnostics, targets
+from hmckit import adapt, constraints, diagnostics, targets
+from hmckit.adapt.warmup import warmup
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
+from hmckit.driver.recipes import Sampler, recipe
+from hmckit.driver.recording import expectations
+from hmckit.driver.result import Result
+from hmckit.driver.sample import sample
+from hmckit.dynamics import hamiltonians, integrators, metrics
+from hmckit.interop.numpyro import sample_numpyro
+from hmckit.kernels.adaptive_step import adaptive_step_hmc
+from hmckit.kernels.billiard import billiard
+from hmckit.kernels.compose import compose
+from hmckit.kernels.fdhmc import fdhmc
+from hmckit.kernels.hmc import hmc
+from hmckit.kernels.mams import mams
+from hmckit.kernels.mchmc import mchmc
+from hmckit.kernels.mclmc import mclmc
+from hmckit.kernels.nuts import nuts
+from hmckit.kernels.random_walk import random_walk
+from hmckit.kernels.run import run
 
 __all__ = [
     "Adaptation",
     "Info",
     "Kernel",
     "Params",
+    "Result",
+    "Sampler",
     "SamplingWarning",
     "State",
+    "adapt",
+    "adaptive_step_hmc",
+    "billiard",
+    "compose",
     "constraints",
     "diagnostics",
+    "expectations",
+    "fdhmc",
+    "hamiltonians",
+    "hmc",
+    "integrators",
+    "mams",
+    "mchmc",
+    "mclmc",
+    "metrics",
+    "nuts",
+    "random_walk",
+    "recipe",
+    "run",
+    "sample",
+    "sample_numpyro",
     "targets",
+    "warmup",
 ]

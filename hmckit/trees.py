@@ -34,6 +34,19 @@ class Layout(NamedTuple):
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
+    def leaf_names(self) -> list[str]:
+        """The name of each leaf."""
+        tree = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        return [leaf_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+    def name(self, index: Numeric) -> str:
+        """The name of one coordinate of the vector, such as `theta[2]`."""
+        for name, shape in zip(self.leaf_names(), self.shapes, strict=True):
+            if index < math.prod(shape):
+                return name + (str(list(map(int, np.unravel_index(index, shape)))) if shape else "")
+            index -= math.prod(shape)
+        raise IndexError(index)
+
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`, which needs no compiling."""
@@ -73,7 +86,9 @@ def as_floats(position: PyTree, argument: str = "position") -> PyTree:
     xp = namespace(position)
 
     def convert(x: Numeric) -> Numeric:
-        return xp.asarray(x, jnp.result_type(x.dtype if is_float_array(x) else default))
+        return xp.asarray(
+            x, jax.dtypes.canonicalize_dtype(x.dtype if is_float_array(x) else default)
+        )
 
     return jax.tree.map(convert, position)
 

@@ -57,7 +57,7 @@ class Dense(NamedTuple):
         return self.factor.shape[-1]
 
     def apply(self, momentum: Array) -> Array:
-        return matmul(self.factor, momentum)
+        return matmul(momentum, self.factor.T)
 
     def apply_transpose(self, gradient: Array) -> Array:
         return matmul(gradient, self.factor)
@@ -75,7 +75,7 @@ class LowRank(NamedTuple):
         return self.scale.shape[-1]
 
     def _stretched(self, vector: Array) -> Array:
-        components = matmul(self.directions, vector)
+        components = matmul(vector, self.directions.T)
         return vector + matmul((self.stretch - 1) * components, self.directions)
 
     def apply(self, momentum: Array) -> Array:
@@ -152,6 +152,31 @@ def checked(metric: Metric | None, position: Numeric) -> Metric:
             "coordinates. Give the metric one entry for each element of each leaf."
         )
     return jax.tree.map(lambda x: x.astype(position.dtype), metric)
+
+
+def recast(metric: Metric | None, like: Any) -> Any:
+    """The metric in the form of `like`, of which only the type and shapes are read.
+
+    A loop cannot change a form, so adaptation settles it first. Into a different form than
+    its own, only a metric's diagonal carries over.
+    """
+    dtype = like[0].dtype
+    if type(metric) is type(like):
+        return jax.tree.map(lambda x: x.astype(dtype), metric)
+    scale = jnp.sqrt(jnp.full(like.dimension, marginal_variances(metric), dtype))
+    if isinstance(like, LowRank):
+        rank = like.stretch.shape[0]
+        return LowRank(scale, jnp.eye(rank, like.dimension, dtype=dtype), jnp.ones(rank, dtype))
+    return Dense(jnp.diag(scale)) if isinstance(like, Dense) else Diagonal(scale)
+
+
+def marginal_variances(metric: Metric | None) -> Numeric:
+    """The diagonal of SSᵀ."""
+    if isinstance(metric, Dense):
+        return (metric.factor**2).sum(axis=-1)
+    if isinstance(metric, LowRank):
+        return metric.scale**2 * (1 + matmul(metric.stretch**2 - 1, metric.directions**2))
+    return metric.scale**2 if isinstance(metric, Diagonal) else 1.0
 
 
 def _positive_root(values: PyTree, argument: str) -> Array:

@@ -55,6 +55,13 @@ def key_words(key: Array) -> Array:
     return words if words.shape == (2,) else words[:2] + _GOLDEN * words[-2:]
 
 
+def host_words(key: Numeric) -> np.ndarray:
+    """The words of a key or seed, in NumPy. A seed gives those of `jax.random.key(seed)`."""
+    if type(key) is int and 0 <= key < 2**31:  # this spares a compilation
+        return np.array([0, key], np.uint32)
+    return np.asarray(key_words(as_key(key)))
+
+
 def nth_key(key: Array, n: Numeric) -> Array:
     """The key of step n. Threefry gives independent streams for consecutive keys."""
     words = key_words(key) + np.array([0, 1], np.uint32) * jnp.asarray(n).astype(np.uint32)

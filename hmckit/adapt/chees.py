@@ -1,0 +1,83 @@
+"""A trajectory length learned by gradient ascent."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.adapt.pooling import like_logdensity, pooled
+from hmckit.base import Adaptation, Info, Params, PyTree, State
+from hmckit.dynamics.flows import dot
+from hmckit.dynamics.metrics import checked, marginal_variances
+from hmckit.trees import flatten
+
+
+class _Ascent(NamedTuple):
+    steps: Array
+    previous: Array
+    centre: Array
+    log_length: Array
+    average: Array
+    optimiser: PyTree
+
+
+def chees(
+    optimiser: Any = None, *, max_steps: int = 512, axis_name: Hashable | None = None
+) -> Adaptation:
+    """Tune `length` for `hmc`, `fdhmc` or `mams` (Hoffman, Radul and Sountsov, 2021).
+
+    It climbs the change in the estimator of the expected square, ¼·E[(‖y′‖² − ‖y‖²)²], where
+    y is the position about its mean in the metric's units. The mean is taken over past steps
+    as well as chains, so one chain is enough.
+
+    Args:
+        optimiser: An Optax optimiser for the log of the length; by default Adam at rate 0.05.
+        max_steps: The length stays below about this many steps.
+        axis_name: The named axis of chains to pool over.
+    """
+    if optimiser is None:
+        import optax  # slow to import, and needed only here
+
+        optimiser = optax.adam(0.05, b1=0.0, b2=0.95, eps=1e-20)
+
+    def init(params: Params, state: State) -> _Ascent:
+        position, log_length = (
+            flatten(state.position),
+            jnp.log(like_logdensity(params.length, state)),
+        )
+        centre, zero = pooled(position, axis_name), jnp.zeros_like(log_length)
+        return _Ascent(zero, position, centre, log_length, log_length, optimiser.init(log_length))
+
+    def update(tuning: _Ascent, params: Params, state: State, info: Info) -> tuple[Params, _Ascent]:
+        position, steps = flatten(state.position), tuning.steps + 1
+        metric, step_size = (
+            checked(params.metric, position),
+            like_logdensity(params.step_size, state),
+        )
+        scale = jnp.sqrt(marginal_variances(metric))
+        before, after = (
+            (tuning.previous - tuning.centre) / scale,
+            (position - tuning.centre) / scale,
+        )
+        velocity = metric.apply(state.momentum[: position.size]) / scale  # zero if rejected
+        time = info.num_steps.astype(position.dtype) * step_size
+        slope = pooled(time * dot(after - before, after + before) * dot(after, velocity), axis_name)
+
+        # Far from the typical set, slopes are huge and would freeze the optimiser for long.
+        loss_slope = -jnp.arcsinh(jnp.nan_to_num(slope) / position.size)
+        change, memory = optimiser.update(loss_slope, tuning.optimiser, tuning.log_length)
+        costly = pooled(info.num_steps.astype(position.dtype), axis_name) > max_steps
+        change = jnp.where(costly, -0.1, jnp.clip(change, -0.35, 0.35))
+        log_length = jnp.maximum(tuning.log_length + change, jnp.log(step_size))
+
+        rate = jnp.minimum(1, 4 / steps)
+        centre = tuning.centre + rate * (pooled(position, axis_name) - tuning.centre)
+        average = tuning.average + rate * (log_length - tuning.average)
+        params = params._replace(length=jnp.exp(log_length))
+        return params, _Ascent(steps, position, centre, log_length, average, memory)
+
+    def final(tuning: _Ascent, params: Params) -> Params:
+        return params._replace(length=jnp.exp(tuning.average))
+
+    return Adaptation(init, update, final)

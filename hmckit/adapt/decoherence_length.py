@@ -1,0 +1,73 @@
+"""The decoherence length of MCLMC and MCHMC."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.adapt.pooling import Spread, pooled
+from hmckit.adapt.schedules import Schedule, at_window_ends
+from hmckit.base import Adaptation, Info, Params, State
+from hmckit.dynamics.metrics import marginal_variances
+from hmckit.trees import flatten, select
+from hmckit.validate import require_choice
+
+DECOHERENCE_PER_SAMPLE = 0.4  # L over the distance between effective samples
+_BATCH_LENGTHS = 6  # a batch covers this many L, a few times that distance
+
+
+class _Batches(NamedTuple):
+    draws: Spread
+    batch: Spread
+    batch_means: Spread
+    batch_distance: Array
+    distance: Array  # of all finished batches
+
+
+def decoherence_length(
+    rule: str = "autocorrelation",
+    *,
+    schedule: Schedule | None = None,
+    axis_name: Hashable | None = None,
+) -> Adaptation:
+    """Tune `length` by the rules of Robnik et al., Section 2.6.2, in O(d) memory.
+
+    Args:
+        rule: "variance" sets L = σ·√d, with σ² the mean variance in the metric's units.
+            "autocorrelation" starts so, and sets L = 0.4·l once a window is long enough
+            to measure l, the distance between effective samples, by batch means.
+        schedule: When to apply the estimate and start a new one; `windows()` by default.
+        axis_name: The named axis of chains to pool over.
+    """
+    require_choice("rule", rule, ("autocorrelation", "variance"))
+
+    def init(params: Params, state: State) -> _Batches:
+        empty = Spread.empty(flatten(state.position))
+        return _Batches(empty, empty, empty, empty.size, empty.size)
+
+    def update(
+        tuning: _Batches, params: Params, state: State, info: Info
+    ) -> tuple[Params, _Batches]:
+        position = flatten(state.position)
+        draws, batch = tuning.draws.add(position), tuning.batch.add(position)
+        covered = tuning.batch_distance + params.step_size
+        growing = tuning._replace(draws=draws, batch=batch, batch_distance=covered)
+        closed = init(params, state)._replace(
+            draws=draws,
+            batch_means=tuning.batch_means.add(batch.mean),
+            distance=tuning.distance + covered,
+        )
+        return params, select(covered >= _BATCH_LENGTHS * params.length, closed, growing)
+
+    def final(tuning: _Batches, params: Params) -> Params:
+        variance, count = tuning.draws.variance(axis_name), tuning.batch_means.size
+        length = jnp.sqrt((variance / marginal_variances(params.metric)).sum())
+        if rule == "autocorrelation":
+            per_batch = (tuning.batch_means.variance(axis_name) / variance).mean()
+            measured = DECOHERENCE_PER_SAMPLE * per_batch * tuning.distance / count
+            # Oscillation cancels in a batch mean, and would shrink L without limit.
+            length = pooled(jnp.where(count >= 5, jnp.maximum(measured, length), length), axis_name)
+        return params._replace(length=jnp.where(length > 0, length, params.length))
+
+    return at_window_ends(Adaptation(init, update, final), schedule)

@@ -1,0 +1,55 @@
+"""The step size of an adjusted kernel, from its acceptance."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from hmckit.adapt.pooling import like_logdensity, pooled
+from hmckit.base import Adaptation, Info, Numeric, Params, State
+from hmckit.trees import namespace
+from hmckit.validate import require_fraction
+
+
+class DualAverage(NamedTuple):
+    steps: Numeric
+    shortfall: Numeric  # of the acceptance, summed
+    centre: Numeric
+    average: Numeric
+
+
+def dual_averaging(
+    target: float = 0.8, *, shrinkage: float = 0.15, axis_name: Hashable | None = None
+) -> Adaptation:
+    """Tune `step_size` toward a mean acceptance (Hoffman and Gelman, 2014, Section 3.2).
+
+    After t steps with acceptances aᵢ, log ε = log ε₀ − √t·Σ(target − aᵢ) / (γ·(t + 10)).
+    The final step is a weighted average of these, which forgets the early ones.
+
+    Args:
+        target: The mean acceptance to aim at.
+        shrinkage: γ. The usual 0.05 makes the step swing so widely that its average
+            accepts far more often than the target.
+        axis_name: The named axis of chains to pool over.
+    """
+    require_fraction("target", target)
+
+    def init(params: Params, state: State) -> DualAverage:
+        step_size = like_logdensity(params.step_size, state)
+        xp = namespace(step_size)
+        zero, log_step = xp.zeros_like(step_size), xp.log(step_size)
+        return DualAverage(zero, zero, log_step, log_step)
+
+    def update(
+        tuning: DualAverage, params: Params, state: State, info: Info
+    ) -> tuple[Params, DualAverage]:
+        xp, steps = namespace(tuning, info), tuning.steps + 1
+        shortfall = tuning.shortfall + target - pooled(info.acceptance, axis_name)
+        log_step = tuning.centre - xp.sqrt(steps) * shortfall / (shrinkage * (steps + 10))
+        log_step = xp.clip(log_step, -80, 80)  # what float32 can hold
+        average = tuning.average + steps**-0.75 * (log_step - tuning.average)
+        params = params._replace(step_size=xp.exp(log_step))
+        return params, DualAverage(steps, shortfall, tuning.centre, average)
+
+    def final(tuning: DualAverage, params: Params) -> Params:
+        return params._replace(step_size=namespace(tuning).exp(tuning.average))
+
+    return Adaptation(init, update, final)

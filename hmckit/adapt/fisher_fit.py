@@ -1,0 +1,144 @@
+"""Fit a metric to draws and their gradients.
+
+The aim is the linear map under which the target is nearest to N(0, I) in Fisher divergence
+(as in nutpie). For a Gaussian it is exact from any d + 1 points.
+
+These functions take NumPy or JAX arrays. `x` and `g` have a row for each draw, centred within
+its chain, and `count` is the number of rows that bring information. Leading axes are batches.
+"""
+
+from typing import NamedTuple
+
+from hmckit.base import Numeric
+from hmckit.dynamics.metrics import Dense, LowRank, matmul
+from hmckit.trees import namespace
+
+ALWAYS_DENSE = 64  # up to this dimension a dense metric costs no more than a diagonal one
+MAX_RANK = 32
+_HISTORY = 2**20  # numbers
+_NOISE_MARGIN = 1.5
+
+
+class Draws(NamedTuple):
+    """Centred draws and gradients."""
+
+    x: Numeric
+    g: Numeric
+    count: Numeric
+    reach: Numeric  # no scale may exceed this many standard deviations of the draws
+
+    def scaled(self, scale: Numeric) -> "Draws":
+        return self._replace(x=self.x / scale[..., None, :], g=self.g * scale[..., None, :])
+
+    def halves(self) -> tuple["Draws", "Draws"]:
+        """Alternate runs of 8 rows, which are nearly independent of each other."""
+        d, pairs = self.x.shape[-1], len(self.x) // 16
+        x, g = (rows[: 16 * pairs].reshape(pairs, 2, 8, d) for rows in (self.x, self.g))
+        first, second = (
+            Draws(x[:, i].reshape(-1, d), g[:, i].reshape(-1, d), self.count / 2, self.reach)
+            for i in (0, 1)
+        )
+        return first, second
+
+
+def history_size(dimension: int) -> int:
+    """How many draws are worth keeping, and affordable, for a fit."""
+    return max(32, min(_HISTORY // dimension, max(1024, 8 * dimension)))
+
+
+def reach(diverged: Numeric) -> Numeric:
+    """How far beyond the draws a fit may extrapolate, given the share of steps that diverged.
+
+    Divergences suggest walls, which confine the draws where gradients cannot see it.
+    """
+    return 1 / (0.01 + namespace(diverged).minimum(8 * diverged, 0.8))
+
+
+def fit_scale(draws: Draws, previous: Numeric) -> Numeric:
+    """σ = (Var x / Var g)^¼. A coordinate that never moved keeps its previous scale."""
+    xp = namespace(draws)
+    root_count = xp.sqrt(xp.maximum(draws.count, 1))[..., None]
+    sd_x, sd_g = (_column_norms(rows) / root_count for rows in (draws.x, draws.g))
+    moved = (sd_x > 0) & xp.isfinite(sd_x) & xp.isfinite(sd_g)
+    sd_x, sd_g = xp.where(moved, sd_x, 1), xp.where(moved, sd_g, 1)
+    product = xp.maximum(sd_x * sd_g, draws.reach[..., None] ** -2)
+    return xp.where(moved, sd_x / xp.sqrt(product), previous)
+
+
+def better_scale(draws: Draws, previous: Numeric) -> Numeric:
+    """The Fisher scale, or the plain standard deviation where that is clearly cheaper."""
+    xp = namespace(draws)
+    fisher = fit_scale(draws, previous)
+    plain = _column_norms(draws.x) / xp.sqrt(xp.maximum(draws.count, 1))
+    plain = xp.where(plain > 0, xp.maximum(plain, fisher), fisher)
+    cheaper = steps_per_draw(draws.scaled(plain)) < 0.85 * steps_per_draw(draws.scaled(fisher))
+    return xp.where(cheaper, plain, fisher)
+
+
+def steps_per_draw(whitened: Draws) -> Numeric:
+    """Up to a constant, the widest scale over the step size (Langmore et al., 2019).
+
+    Products across two halves of the draws keep a draw's own noise out of the estimate.
+    """
+    xp, (first, second) = namespace(whitened), whitened.halves()
+    positions, forces = matmul(first.x, second.x.T), matmul(first.g, second.g.T)
+    widest = (matmul(positions, positions.T) ** 2).sum() ** (1 / 8)
+    return widest * xp.sqrt(xp.sqrt((forces**2).sum()))
+
+
+def fit_dense(draws: Draws, scale: Numeric) -> LowRank:
+    """Correct `scale` in every direction where the draws show more than noise."""
+    return LowRank(scale, *_principal_stretches(draws.scaled(scale)))
+
+
+def fit_low_rank(draws: Draws, scale: Numeric, rank: int) -> LowRank:
+    """Correct `scale` in a few directions, found on half the draws and measured on the rest."""
+    xp, (search, measure) = namespace(draws), draws.scaled(scale).halves()
+    # Where the scale is right, x = −g. So their sum is large where it is too wide or narrow.
+    basis = xp.linalg.svd(search.x + search.g, full_matrices=False)[2][:rank]
+    projected = measure._replace(x=matmul(measure.x, basis.T), g=matmul(measure.g, basis.T))
+    directions, stretch = _principal_stretches(projected)
+    return LowRank(scale, matmul(directions, basis), stretch)
+
+
+def as_dense(metric: LowRank) -> Dense:
+    """Multiply a low-rank metric out."""
+    xp, (scale, directions, stretch) = namespace(metric), metric
+    correction = matmul(directions.mT * (stretch[..., None, :] - 1), directions)
+    identity = xp.broadcast_to(xp.eye(scale.shape[-1], dtype=scale.dtype), correction.shape)
+    return Dense(scale[..., :, None] * (identity + correction))
+
+
+def _principal_stretches(draws: Draws) -> tuple[Numeric, Numeric]:
+    """The eigenvectors and root eigenvalues of the A that solves A·Cov(g)·A = Cov(x).
+
+    No covariance is formed, as that would square the condition number, which float32 cannot
+    afford. With Cov = RᵀR and R_g·R_xᵀ = U·s·Vᵀ, a square root of A is R_xᵀ·V·s^(−½).
+    """
+    xp, d = namespace(draws), draws.x.shape[-1]
+    ridge = 10 * xp.finfo(draws.x.dtype).eps * _column_norms(draws.x).max(axis=-1) + 1e-15
+    root_x, root_g = _root(draws.x, ridge), _root(draws.g, ridge)
+    _, s, vt = xp.linalg.svd(matmul(root_g, root_x.mT))
+    # s is the whitened sum of squares. By chance alone, its least is (√count − √d)².
+    least = (xp.maximum(xp.sqrt(draws.count) - d**0.5, 1e-3) / draws.reach) ** 2
+    s = xp.maximum(s, least[..., None])
+    _, stretch, directions = xp.linalg.svd(matmul(vt, root_x) / xp.sqrt(s)[..., :, None])
+
+    # How far g is from linear in x sets the noise in the spectrum: none, for a Gaussian.
+    correlation = -(draws.x * draws.g).sum(axis=(-2, -1)) / s.sum(axis=-1)
+    spare = xp.maximum(draws.count - d, 1e-3)
+    noise = _NOISE_MARGIN**2 * xp.clip(1 - correlation**2, 1e-4, 1) * d / (2 * spare)
+    log_stretch = xp.log(xp.maximum(stretch, 1e-15))
+    signal = xp.maximum(1 - noise[..., None] / (log_stretch**2 + 1e-12), 0)
+    return directions, xp.exp(log_stretch * xp.where(spare[..., None] < 1, 0, signal))
+
+
+def _root(rows: Numeric, ridge: Numeric) -> Numeric:
+    """A triangular R with RᵀR = rowsᵀ·rows + ridge²·I."""
+    xp, d = namespace(rows), rows.shape[-1]
+    identity = xp.broadcast_to(xp.eye(d, dtype=rows.dtype), (*rows.shape[:-2], d, d))
+    return xp.linalg.qr(xp.concatenate([rows, ridge[..., None, None] * identity], -2), mode="r")
+
+
+def _column_norms(rows: Numeric) -> Numeric:
+    return namespace(rows).sqrt((rows**2).sum(axis=-2))

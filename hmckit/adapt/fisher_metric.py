@@ -1,0 +1,110 @@
+"""A metric from the draws and their gradients."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hmckit.adapt import fisher_fit as fit
+from hmckit.adapt.pooling import num_chains, pooled
+from hmckit.adapt.schedules import Schedule, at_window_ends
+from hmckit.base import Adaptation, Info, Metric, Params, State
+from hmckit.dynamics.metrics import Dense, Diagonal, LowRank, marginal_variances, recast
+from hmckit.trees import flatten
+from hmckit.validate import require_choice
+
+
+class _Recent(NamedTuple):
+    """The latest distinct draws of a window, in a ring."""
+
+    size: Array
+    steps: Array
+    divergences: Array
+    previous: Array
+    positions: Array
+    gradients: Array
+
+
+def fisher_metric(
+    structure: str = "auto",
+    *,
+    schedule: Schedule | None = None,
+    axis_name: Hashable | None = None,
+) -> Adaptation:
+    """Tune `metric` so that the target is nearest to N(0, I) in Fisher divergence.
+
+    Gradients make it accurate from very few draws. It departs from a diagonal only in the
+    directions where the draws show more than noise, and takes plain variances for the
+    diagonal where they promise fewer steps.
+
+    Args:
+        structure: "diagonal", "dense" or "low_rank". "auto" keeps the form of
+            `params.metric`; if that is None, it is dense up to 64 dimensions and low-rank
+            beyond, so that no large d × d array is made.
+        schedule: When to apply the estimate and start a new one; `windows()` by default.
+        axis_name: The named axis of chains to pool over.
+    """
+    require_choice("structure", structure, ("auto", "diagonal", "dense", "low_rank"))
+
+    def init(params: Params, state: State) -> _Recent:
+        position = flatten(state.position)
+        capacity = max(16, fit.history_size(position.size) // num_chains(axis_name))
+        empty = jnp.zeros_like(position, shape=(capacity, position.size))
+        zero = jnp.zeros_like(state.logdensity)
+        return _Recent(jnp.int32(0), zero, zero, position, empty, empty)
+
+    def update(tuning: _Recent, params: Params, state: State, info: Info) -> tuple[Params, _Recent]:
+        position, capacity = flatten(state.position), len(tuning.positions)
+        moved = (position != tuning.previous).any()
+        row = jnp.where(moved, tuning.size % capacity, capacity)
+        tuning = _Recent(
+            size=tuning.size + moved.astype(jnp.int32),
+            steps=tuning.steps + 1,
+            divergences=tuning.divergences + info.diverged.astype(position.dtype),
+            previous=position,
+            positions=tuning.positions.at[row].set(position, mode="drop"),
+            gradients=tuning.gradients.at[row].set(flatten(state.gradient), mode="drop"),
+        )
+        rank = min(position.size, fit.MAX_RANK, capacity * num_chains(axis_name) // 8)
+        form = _form(structure, params.metric, position, rank)
+        return params._replace(metric=recast(params.metric, like=form)), tuning
+
+    def final(tuning: _Recent, params: Params) -> Params:
+        draws, metric = _centred(tuning, axis_name), params.metric
+        scale = fit.better_scale(draws, jnp.sqrt(marginal_variances(metric)))
+        if isinstance(metric, LowRank):
+            return params._replace(metric=fit.fit_low_rank(draws, scale, len(metric.stretch)))
+        if isinstance(metric, Dense):
+            return params._replace(metric=fit.as_dense(fit.fit_dense(draws, scale)))
+        return params._replace(metric=Diagonal(scale))
+
+    return at_window_ends(Adaptation(init, update, final), schedule)
+
+
+def _form(structure: str, metric: Metric | None, position: Array, rank: int) -> Metric:
+    """A metric with the type and shapes to fit."""
+    d = position.size
+    if structure == "auto" and metric is not None:
+        return metric._make(x.astype(position.dtype) for x in metric)  # type: ignore[attr-defined]
+    if structure == "diagonal":
+        return Diagonal(position)
+    if structure == "dense" or (structure == "auto" and d <= fit.ALWAYS_DENSE):
+        return Dense(jnp.zeros((d, d), position.dtype))
+    return LowRank(position, jnp.zeros((rank, d), position.dtype), position[:rank])
+
+
+def _centred(recent: _Recent, axis_name: Hashable | None) -> fit.Draws:
+    """All chains' draws, each about its own mean. Unfilled rows are zero."""
+    filled = (jnp.arange(len(recent.positions)) < recent.size)[:, None]
+    count = filled.sum().astype(recent.positions.dtype)
+
+    def centre(rows: Array) -> Array:
+        rows = jnp.where(filled, rows - rows[:1], 0)
+        rows = jnp.where(filled, rows - rows.sum(axis=0, keepdims=True) / jnp.maximum(count, 1), 0)
+        return rows if axis_name is None else lax.all_gather(rows, axis_name, tiled=True)
+
+    informative = jnp.maximum(count - 1, 0)
+    total = informative if axis_name is None else lax.psum(informative, axis_name)
+    reach = fit.reach(pooled(recent.divergences, axis_name) / jnp.maximum(recent.steps, 1))
+    return fit.Draws(centre(recent.positions), centre(recent.gradients), total, reach)

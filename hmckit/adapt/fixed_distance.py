@@ -1,0 +1,48 @@
+"""The distance of fixed-distance HMC, by its authors' rule."""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.adapt.pooling import like_logdensity, pooled
+from hmckit.base import Adaptation, Info, Params, State
+from hmckit.validate import require_count
+
+
+class _Jumps(NamedTuple):
+    steps: Array
+    distance: Array
+
+
+def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None) -> Adaptation:
+    """Tune `length` for `fdhmc` (Afshar and Cripps, Section 5).
+
+    A pilot travels D* = 10·ε·E‖p‖, which is too far on purpose. D is then the mean distance
+    of its proposals from their starts. Chain it after `dual_averaging`, which the authors
+    aim at 0.65, and leave steps after the pilot to tune ε again.
+
+    Args:
+        pilot_steps: The pilot's length. Its later steps count for more.
+        axis_name: The named axis of chains to pool over.
+    """
+    require_count("pilot_steps", pilot_steps)
+
+    def init(params: Params, state: State) -> _Jumps:
+        if state.extra is None:
+            raise ValueError("fixed_distance tunes hmckit.fdhmc only. For others use chees.")
+        return _Jumps(like_logdensity(0, state), like_logdensity(params.length, state))
+
+    def update(tuning: _Jumps, params: Params, state: State, info: Info) -> tuple[Params, _Jumps]:
+        d, steps = state.momentum.size, tuning.steps + 1
+        mean_speed = math.sqrt(2) * math.exp(math.lgamma(d / 2 + 1) - math.lgamma((d + 1) / 2))
+        jump = pooled(jnp.where(info.diverged, tuning.distance, state.extra), axis_name)
+        rate = jnp.where(steps <= pilot_steps, 2 / (steps + 1), 0)
+        distance = tuning.distance + rate * (jump - tuning.distance)
+        pilot = 10 * like_logdensity(params.step_size, state) * mean_speed
+        length = jnp.where(steps < pilot_steps, pilot, distance)
+        return params._replace(length=length), _Jumps(steps, distance)
+
+    return Adaptation(init, update, lambda tuning, params: params._replace(length=tuning.distance))

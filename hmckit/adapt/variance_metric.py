@@ -1,0 +1,65 @@
+"""A metric from the variances of the draws."""
+
+from collections.abc import Hashable
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.adapt.pooling import Spread, num_chains
+from hmckit.adapt.schedules import Schedule, at_window_ends
+from hmckit.base import Adaptation, Info, Params, State
+from hmckit.dynamics.metrics import Dense, Diagonal, marginal_variances, recast
+from hmckit.trees import flatten
+from hmckit.validate import require_choice
+
+
+def variance_metric(
+    structure: str = "diagonal",
+    *,
+    schedule: Schedule | None = None,
+    axis_name: Hashable | None = None,
+) -> Adaptation:
+    """Tune `metric` to the covariance of each window's draws, as Stan does.
+
+    Correlations are shrunk by the share of them that is noise, so a window that is shorter
+    than the dimension does no harm.
+
+    Args:
+        structure: "diagonal" or "dense".
+        schedule: When to apply the estimate and start a new one; `windows()` by default.
+        axis_name: The named axis of chains to pool over.
+    """
+    require_choice("structure", structure, ("diagonal", "dense"))
+    dense = structure == "dense"
+
+    def init(params: Params, state: State) -> Spread:
+        return Spread.empty(flatten(state.position), full=dense)
+
+    def update(tuning: Spread, params: Params, state: State, info: Info) -> tuple[Params, Spread]:
+        form = Dense(tuning.squares) if dense else Diagonal(tuning.squares)
+        params = params._replace(metric=recast(params.metric, like=form))
+        return params, tuning.add(flatten(state.position))
+
+    def final(tuning: Spread, params: Params) -> Params:
+        covariance = tuning.variance(axis_name)
+        variance = jnp.diag(covariance) if dense else covariance
+        # A chain that never moved says only that its scale is too large.
+        scale = jnp.sqrt(jnp.where(variance > 0, variance, marginal_variances(params.metric) / 100))
+        if not dense:
+            return params._replace(metric=Diagonal(scale))
+        count = tuning.size * num_chains(axis_name)
+        correlation = _shrunk(covariance / jnp.outer(scale, scale), count)
+        return params._replace(metric=Dense(scale[:, None] * jnp.linalg.cholesky(correlation)))
+
+    return at_window_ends(Adaptation(init, update, final), schedule)
+
+
+def _shrunk(correlation: Array, count: Array) -> Array:
+    """Shrink toward the identity (Schäfer and Strimmer, 2005), taking half the draws as new."""
+    identity = jnp.eye(len(correlation), dtype=correlation.dtype)
+    off_diagonal = correlation * (1 - identity)
+    noise = ((1 - identity) * (1 - off_diagonal**2) ** 2).sum() / (count / 2)
+    singular = jnp.where(count < 2 * len(identity), 0.1, 0)
+    least = singular + 10 * len(identity) * jnp.finfo(correlation.dtype).eps
+    share = jnp.clip(noise / ((off_diagonal**2).sum() + 1e-20), least, 1)
+    return identity + (1 - share) * off_diagonal

@@ -1,0 +1,1 @@
+"""`hmckit.sample`: compiled chunks of draws, steered from Python."""

@@ -1,0 +1,134 @@
+"""The chains of one call: compile their programs on demand, and run them."""
+
+import time
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hmckit.base import Kernel, Params, PyTree, State
+from hmckit.driver.chunk import Chunk, flat_state, named_statistics
+from hmckit.driver.identity import identity
+from hmckit.driver.model import Model
+from hmckit.driver.placement import Placement, workers
+from hmckit.driver.recipes import KernelFactory
+from hmckit.dynamics.noise import threefry
+
+_CHUNK_BYTES = 2**21  # of positions, unless chains need longer chunks to avoid waiting
+_THREADS_FROM = 4e-4  # seconds; a shorter call is over before another thread wakes
+
+
+class Block(NamedTuple):
+    """New draws, shaped (chain, draw, ...), and the states after them."""
+
+    states: State
+    positions: list[np.ndarray]  # the whole chunk of each group; `rows` says which are new
+    rows: slice
+    statistics: dict[str, np.ndarray]
+
+
+def is_per_chain(params: PyTree) -> bool:
+    """Whether `Params`, or a tuple of them, have a leading axis of chains."""
+    return np.ndim(jax.tree.leaves(params)[0]) > 0
+
+
+class Chains:
+    """Everything that touches a device. Between calls, states are plain NumPy arrays."""
+
+    def __init__(
+        self, model: Model, arrays: list[Any], placement: Placement, words: np.ndarray, nbytes: int
+    ):
+        """`words` is the run's key, and `nbytes` the size of one position."""
+        self.model, self.placement, self.arrays = model, placement, placement.put(arrays)
+        index = np.arange(placement.num_chains, dtype=np.uint32)
+        self.words = np.stack(threefry(words[:, None], index, 0 * index), axis=1)
+        budget = _CHUNK_BYTES * (16 if placement.vectorised else 1)
+        self.capacity = int(np.clip(budget // (nbytes * placement.num_chains), 1, 512))
+        self.seconds_per_step = 0.1  # a guess, until there has been a call
+        self._found: dict[Hashable, Future[Any]] = {}
+
+    def init(self, factory: KernelFactory, positions: np.ndarray) -> State:
+        """Start a kernel at flat positions."""
+
+        def program(each: PyTree, arrays: list[Any]) -> State:
+            def init_chain(chain: PyTree) -> State:
+                key = jax.random.wrap_key_data(~chain[0], impl="threefry2x32")
+                return flat_state(kernel.init(key, self.model.layout.unflatten(chain[1])))
+
+            kernel = self._kernel(factory, arrays)
+            return self.placement.over_chains(init_chain, each)
+
+        inputs = ((self.words, positions), self.arrays)
+        compiled = self._compile(("init", factory), program, *inputs).result()
+        return self.placement.join(self.placement.call(compiled, *inputs, threads=False))
+
+    def prepare(self, factory: KernelFactory, states: State, params: Params) -> Future[Any]:
+        """Start compiling a kernel's chunk in the background, unless that is done already."""
+
+        def program(each: PyTree, shared: PyTree) -> PyTree:
+            (words, states, own_params), (params, request, arrays) = each, shared
+            kernel = self._kernel(factory, arrays)
+            chunk = Chunk(kernel, self.model.layout, self.capacity, request)
+            if kernel.loop and self.placement.vectorised and self.placement.group_size > 1:
+                axes = (0, 0, None if params else 0)
+                states, records = chunk.run_without_waiting(
+                    kernel.loop, lambda f: jax.vmap(f, axes), words, states, params or own_params
+                )
+            else:
+                states, records = self.placement.over_chains(
+                    lambda chain: chunk.run_chain(chain[0], chain[1], params or chain[2]), each
+                )
+            return states, records.positions, records.statistics
+
+        form = (jax.tree.structure(params), is_per_chain(params))
+        return self._compile(("chunk", factory, form), program, *self._inputs(states, params))
+
+    def advance(
+        self,
+        factory: KernelFactory,
+        states: State,
+        params: Params,
+        first_step: int,
+        rows: slice,
+        stride: int,
+    ) -> Block:
+        """Make one draw of `stride` steps for each of the chunk's `rows`.
+
+        `params` may have a leading axis of chains. Keys depend on the chain and the step
+        alone, so the draws do not depend on how they are split into chunks.
+        """
+        compiled = self.prepare(factory, states, params).result()
+        num_steps = (rows.stop - rows.start) * stride
+        inputs = self._inputs(states, params, (first_step % 2**31, rows.start, num_steps, stride))
+        threads = num_steps * self.seconds_per_step > _THREADS_FROM * self.placement.num_groups
+        began = time.perf_counter()
+        groups = self.placement.call(compiled, *inputs, threads=threads)
+        self.seconds_per_step = (time.perf_counter() - began) / num_steps
+        states, statistics = self.placement.join([(s, t[:, rows]) for s, _, t in groups])
+        return Block(states, [x for _, x, _ in groups], rows, named_statistics(statistics, stride))
+
+    def _inputs(
+        self, states: State, params: Params, request: tuple[int, ...] = (0, 0, 0, 1)
+    ) -> tuple[PyTree, PyTree]:
+        dtype = states.position.dtype
+        params = jax.tree.map(lambda x: np.asarray(x, dtype), params)
+        own, shared = (params, None) if is_per_chain(params) else (None, params)
+        return (self.words, states, own), (shared, np.array(request, np.int32), self.arrays)
+
+    def _kernel(self, factory: KernelFactory, arrays: list[Any]) -> Kernel:
+        return factory(lambda position: self.model.density(position, arrays))
+
+    def _compile(
+        self, name: Hashable, program: Callable[..., PyTree], each: PyTree, shared: PyTree
+    ) -> Future[Any]:
+        if name not in self._found:
+            leaves, structure = jax.tree.flatten((each, shared))
+            shapes = tuple((x.shape, x.dtype) for x in leaves)
+            key = (identity(name), structure, shapes, self.placement, self.capacity)
+            if key not in self.model.programs:
+                lowered = self.placement.lower(program, each, shared)
+                self.model.programs[key] = workers().submit(lowered.compile)
+            self._found[name] = self.model.programs[key]
+        return self._found[name]

@@ -1,0 +1,122 @@
+"""The default warm-up: approach alone, tune pooled, and change kernel if that fails."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmckit.base import Params, State
+from hmckit.driver.chains import Chains
+from hmckit.driver.recipes import KernelFactory, Recipe
+from hmckit.driver.tuning import approach, pooled
+from hmckit.driver.tuning.approach import Approach
+from hmckit.driver.tuning.pooled import Pooled
+
+
+class Tuned(NamedTuple):
+    """What a warm-up hands to sampling."""
+
+    params: Any
+    stride: int = 1
+    used_fallback: bool = False
+    capped: bool = False
+    moved: tuple[int, ...] = ()
+    bias: tuple[float, int] | None = None  # predicted for the worst coordinate, and which
+
+
+class Warming(NamedTuple):
+    """The chains and their tuning between two steps. It is plain data, for checkpoints."""
+
+    states: State
+    stage: Any
+    num_steps: int = 0
+    num_gradients: int = 0
+
+    def step(
+        self, chains: Chains, kernel: KernelFactory, stride: int = 1
+    ) -> tuple["Warming", dict[str, np.ndarray]]:
+        """Make one draw of each chain under the stage's `Params`."""
+        params = self.stage.params
+        block = chains.advance(kernel, self.states, params, self.num_steps, slice(0, 1), stride)
+        statistics = {name: x[:, 0] for name, x in block.statistics.items()}
+        spent = self.num_gradients + int(statistics["num_gradients"].sum(dtype=float))
+        return Warming(block.states, self.stage, self.num_steps + stride, spent), statistics
+
+
+class DefaultWarmup:
+    """Runs `num_warmup` steps, or as many as the target needs. Given `params` are only used."""
+
+    def __init__(self, chains: Chains, recipe: Recipe, num_warmup: int | None, params: Any):
+        self.chains, self.recipe, self.given = chains, recipe, params
+        self.budget = np.inf if num_warmup is None else num_warmup
+
+    def start(self, states: State, num_gradients: int) -> Warming:
+        run = Warming(states, approach.start(states), 0, num_gradients)
+        if self.budget == 0:
+            return self._hand_over(run)
+        if self._continues(self.recipe, states):  # then both programs can compile at once
+            first = self.given or pooled.start(self.recipe, run.stage, states).params
+            self.chains.prepare(self.recipe.scout, states, run.stage.params)
+            self.chains.prepare(self.recipe.kernel, states, first)
+        return run
+
+    def advance(self, run: Warming) -> Warming:
+        if isinstance(run.stage, Approach):
+            run, statistics = run.step(self.chains, self.recipe.scout)
+            run = run._replace(stage=approach.update(run.stage, run.states, statistics))
+            if self.given is None:
+                over = run.stage.done or run.num_steps >= self.budget / 2
+            else:
+                over = run.stage.done if self.budget == np.inf else run.num_steps == self.budget
+            return self._hand_over(run) if over else run
+
+        recipe = self.recipe_for(run.stage)
+        stride = pooled.stride(recipe, run.stage.params)
+        run, statistics = run.step(self.chains, recipe.kernel, min(stride, self._left(run)))
+        left = np.ceil(self._left(run) / stride)
+        stage = pooled.update(recipe, run.stage, run.states, statistics, left)
+        if stage.used_fallback and not run.stage.used_fallback:
+            return self._switch(run._replace(stage=stage), self.recipe_for(stage))
+        return run._replace(stage=self._tuned(stage) if stage.done else stage)
+
+    def recipe_for(self, stage: Any) -> Recipe:
+        """The recipe whose kernel runs in a stage after the approach."""
+        return self.recipe.fallback if self.recipe.fallback and stage.used_fallback else self.recipe
+
+    def kernel_for(self, stage: Any) -> KernelFactory:
+        """The kernel that the chains' states belong to."""
+        return self.recipe.scout if isinstance(stage, Approach) else self.recipe_for(stage).kernel
+
+    def _hand_over(self, run: Warming) -> Warming:
+        ended, states = approach.rescue(run.stage, run.states)
+        capped = ended.num_draws >= approach.MAX_DRAWS
+        stage: Pooled | Tuned
+        if self.given is not None:
+            # Tuning that came from the fallback is marked by having no length.
+            fell_back = self.recipe.fallback is not None and np.isinf(self.given.length).all()
+            stride = pooled.stride(self.recipe, self.given)
+            stage = Tuned(self.given, stride, bool(fell_back), capped, ended.moved)
+        else:
+            stage = pooled.start(self.recipe, ended, states)._replace(moved=ended.moved)
+            stage = stage if self._left(run) else self._tuned(stage)
+        return self._switch(run._replace(states=states, stage=stage), self.recipe_for(stage))
+
+    def _switch(self, run: Warming, recipe: Recipe) -> Warming:
+        if self._continues(recipe, run.states):
+            return run
+        states = self.chains.init(recipe.kernel, run.states.position)
+        return run._replace(states=states, num_gradients=run.num_gradients + len(states.position))
+
+    def _tuned(self, stage: Pooled) -> Tuned:
+        recipe, (step_size, length, metric) = self.recipe_for(stage), stage.params
+        params = Params(float(step_size), np.inf if stage.used_fallback else float(length), metric)
+        bias = stage.bias and (stage.bias[0] * params.step_size**2, stage.bias[1])
+        stride = pooled.stride(recipe, params)
+        return Tuned(params, stride, stage.used_fallback, stage.capped, stage.moved, bias)
+
+    def _left(self, run: Warming) -> Any:
+        return self.budget - run.num_steps
+
+    @staticmethod
+    def _continues(recipe: Recipe, states: State) -> bool:
+        """Whether a kernel can carry on from the scout's states, with no `init` of its own."""
+        return recipe.name in ("hmc", "nuts", "mams") and states.position.shape[1] > 1
