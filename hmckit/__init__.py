@@ -1,6 +1,6 @@
 """Hamiltonian samplers for JAX."""
 
-from hmckit import adapt, constraints, diagnostics, targets
+from hmckit import adapt, constraints, diagnostics, importance, targets
 from hmckit.adapt.warmup import warmup
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
 from hmckit.driver.recipes import Sampler, recipe
@@ -8,6 +8,7 @@ from hmckit.driver.recording import expectations
 from hmckit.driver.result import Result
 from hmckit.driver.sample import sample
 from hmckit.dynamics import hamiltonians, integrators, metrics
+from hmckit.importance import evidence
 from hmckit.interop.numpyro import sample_numpyro
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
@@ -36,10 +37,12 @@ __all__ = [
     "compose",
     "constraints",
     "diagnostics",
+    "evidence",
     "expectations",
     "fdhmc",
     "hamiltonians",
     "hmc",
+    "importance",
     "integrators",
     "mams",
     "mchmc",

@@ -1,0 +1,222 @@
+"""Find the posterior's modes by annealing from the prior, and fit a normal to each.
+
+This only shapes the start of the final run, so it need not be exact. It runs in NumPy, where
+float64 copes with any scaling and nothing has to be compiled.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hmckit.importance.weights import effective_size, log_mean_exp
+
+MAX_LEVELS, MAX_MODES, MAX_MOVES = 1000, 32, 8
+
+
+class Particles(NamedTuple):
+    """A batch of flat positions, and the model's values there."""
+
+    position: np.ndarray
+    loglikelihood: np.ndarray
+    likelihood_gradient: np.ndarray
+    log_prior: np.ndarray
+    prior_gradient: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Particles":
+        return Particles(*(x[index] for x in self))
+
+    def logdensity(self, beta: float = 1.0) -> np.ndarray:
+        return self.log_prior + beta * self.loglikelihood
+
+    def gradient(self, beta: float = 1.0) -> np.ndarray:
+        return self.prior_gradient + beta * self.likelihood_gradient
+
+
+class Mode(NamedTuple):
+    """A normal fitted to one hill of the posterior, and the metric and step that move on it."""
+
+    log_mass: float
+    mean: np.ndarray
+    factor: np.ndarray
+    metric: np.ndarray
+    step_size: float
+
+
+class Pilot:
+    """The search. `anneal` comes first, and then `find_modes`."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        evaluate: Callable[[np.ndarray], Particles],
+        prior: Particles,
+    ) -> None:
+        self.rng, self.evaluate, self.particles = rng, evaluate, prior
+        self.size, self.dimension = prior.position.shape
+        self.metric = np.diag(robust_scale(prior.position))
+        self.steps = np.full(self.size, self.dimension**-0.25)
+        self.num_levels, self.finished = 0, True
+
+    def anneal(self) -> float:
+        """Raise the likelihood's power from 0 to 1, and return a rough log evidence.
+
+        Half of the particles are resampled, as in sequential Monte Carlo. The rest are scouts,
+        which stay in a mode even while tempering makes it look unimportant.
+        """
+        half, beta, log_evidence = self.size // 2, 0.0, 0.0
+        while self.num_levels < MAX_LEVELS:
+            self.num_levels += 1
+            values = self.particles.loglikelihood[:half]
+            rises = beta * np.geomspace(100, 0.01, 50) if beta else np.geomspace(1, 1e-60, 600)
+            rises = np.minimum(rises, 1 - beta)
+            sizes = effective_size(rises[:, None] * values)
+            rise = rises[np.argmax((sizes >= np.isfinite(values).sum() / 2) | (rises == rises[-1]))]
+            beta = 1.0 if rise >= 1 - beta else beta + rise
+            log_evidence += log_mean_exp(rise * values)
+            index = self._resample(rise * values, self.size)
+            scouting = (np.arange(self.size) >= half) & np.isfinite(self.particles.loglikelihood)
+            self.particles = self.particles.take(np.where(scouting, np.arange(self.size), index))
+            self._mix(beta, half)
+            if beta == 1:
+                return log_evidence
+        self.finished = False
+        return log_evidence
+
+    def find_modes(self) -> list[Mode]:
+        """Explore the hill of the highest particle, set aside all on that hill, and repeat."""
+        pool, metric, steps, modes = self.particles, self.metric, self.steps, []
+        heights, resampled = pool.logdensity(), np.arange(self.size) < self.size // 2
+        left = heights > heights[resampled].min() - 3 * self.dimension - 10
+        while left.any() and len(modes) < MAX_MODES:
+            top = np.argmax(np.where(left, heights, -np.inf))
+            summit = pool.take(top)
+            members = left & (self._on_hill(pool, summit) | (np.arange(self.size) == top))
+            left &= ~members
+            index = self._resample(np.where(members, 7.0 * resampled, -np.inf), self.size)
+            self.particles, self.metric = pool.take(index), metric
+            self.steps = np.full(self.size, np.median(steps[index]))
+            for _ in range(4):
+                self._mix(1.0, self.size)
+            near = self._on_hill(self.particles, summit)
+            hill = self.particles.take(near) if near.sum() > 4 * self.dimension else self.particles
+            modes.append(self._fit(hill))
+        self.finished &= not left.any()
+        heaviest = max(mode.log_mass for mode in modes)
+        return sorted((m for m in modes if m.log_mass > heaviest - 12), key=lambda m: -m.log_mass)
+
+    def _resample(self, log_weights: np.ndarray, size: int) -> np.ndarray:
+        weights = np.exp(log_weights - log_weights.max())
+        return self.rng.choice(weights.size, size, p=weights / weights.sum())
+
+    def _mix(self, beta: float, shared: int) -> None:
+        """Refit the metric to the first `shared` particles, and move all about one deviation."""
+        x, g = self._whitened(self.particles.take(np.arange(shared)), beta)
+        sizes = np.linalg.norm(g, axis=1, keepdims=True) + 1e-300
+        g *= np.minimum(1, 2 * np.quantile(sizes, 0.8) / sizes)  # one cliff must not set the scale
+        # Gradients give the width of each mode, and positions the width between hard edges.
+        spread = x.T @ x / shared + 0.01 * np.eye(self.dimension)
+        self.metric = self.metric @ power((power(spread, -1) + g.T @ g / shared) / 2, -0.5)
+        travelled = 0.0
+        for _ in range(MAX_MOVES):
+            acceptance, jump = self._move(beta)
+            acceptance[:shared] = acceptance[:shared].mean()  # each scout has its own step
+            self.steps = np.minimum(self.steps * np.exp(acceptance - 0.7), 1.0)
+            travelled += jump[:shared].mean()
+            if travelled > 2:
+                break
+
+    def _move(self, beta: float) -> tuple[np.ndarray, np.ndarray]:
+        """One transition of HMC. Returns the acceptance, and the squared jump per coordinate."""
+        old = new = self.particles
+        step = (self.steps * self.rng.uniform(0.2, 1.4, self.size))[:, None]
+        first = self.rng.standard_normal(old.position.shape)
+        momentum, shift = (
+            first + step / 2 * (old.gradient(beta) @ self.metric),
+            np.zeros_like(first),
+        )
+        for kick in (1, 1, 0.5):
+            shift += step * momentum
+            new = self.evaluate(old.position + shift @ self.metric.T)
+            momentum += kick * step * (new.gradient(beta) @ self.metric)
+        gain = new.logdensity(beta) - old.logdensity(beta) + (first**2 - momentum**2).sum(1) / 2
+        acceptance = np.nan_to_num(np.exp(np.minimum(gain, 0)))
+        accepted = self.rng.random(self.size) < acceptance
+        self.particles = Particles(
+            *(np.where(accepted, a.T, b.T).T for a, b in zip(new, old, strict=True))
+        )
+        return acceptance, np.where(accepted, (shift**2).mean(1), 0)
+
+    def _on_hill(self, particles: Particles, summit: Particles) -> np.ndarray:
+        """Whether the line from each particle to the summit crosses no valley."""
+        floor = np.minimum(particles.logdensity(), summit.logdensity()) - 1
+        line = (t * particles.position + (1 - t) * summit.position for t in (0.2, 0.5, 0.8))
+        return np.all([self.evaluate(x).logdensity() >= floor for x in line], axis=0)
+
+    def _whitened(self, particles: Particles, beta: float) -> tuple[np.ndarray, np.ndarray]:
+        centred = particles.position - particles.position.mean(0)
+        return centred @ np.linalg.inv(self.metric).T, particles.gradient(beta) @ self.metric
+
+    def _fit(self, hill: Particles) -> Mode:
+        """Match moments, or gradients too, which is exact on a normal but blind to hard edges."""
+        (x, g), (n, d) = self._whitened(hill, 1.0), hill.position.shape
+        ridge, centred = 1e-6 * np.eye(d), g - g.mean(0)
+        root = power(x.T @ x / n + ridge, 0.5)
+        matched = root @ power(root @ (centred.T @ centred / n + ridge) @ root, -0.5) @ root
+        fits = [(np.zeros(d), root), (matched @ g.mean(0), power(matched, 0.5))]
+        moments, gradients = (normal_logpdf(x, *fit) for fit in fits)
+        overfit = d * (d + 3) / n  # allows for the moments being judged on their own sample
+        use_gradients = gradients.mean() > moments.mean() - overfit
+        (mean, factor), fitted = (fits[1], gradients) if use_gradients else (fits[0], moments)
+        log_mass = np.median(hill.logdensity() - fitted) + np.linalg.slogdet(self.metric)[1]
+        mean = hill.position.mean(0) + self.metric @ mean
+        return Mode(log_mass, mean, self.metric @ factor, self.metric, self.steps[0])
+
+
+def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """A power of a symmetric positive definite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T
+
+
+def normal_logpdf(x: np.ndarray, mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The log density of each row, for the covariance factor·factorᵀ."""
+    z = (x - mean) @ np.linalg.inv(factor).T
+    return -0.5 * (z**2 + np.log(2 * np.pi)).sum(1) - np.linalg.slogdet(factor)[1]
+
+
+def robust_scale(x: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation if it is normal, whatever its tails if it is not."""
+    low, high = np.quantile(x, [0.16, 0.84], axis=0)
+    return (high - low) / 2
+
+
+def prior_constant(
+    rng: np.random.Generator, evaluate: Callable[[np.ndarray], Particles], batches: list[Particles]
+) -> tuple[float, float, float]:
+    """The log integral of exp(log_prior), by bridge sampling (Meng and Wong, 1996).
+
+    Returns it, its standard error, and a z-score that is large if the draws do not follow it.
+    """
+    x = np.concatenate([batch.position for batch in batches[:2]])
+    centre, scale = np.median(x, axis=0), robust_scale(x)
+    z = np.clip((x - centre) / scale, -4, 4)
+    mean, factor = (
+        centre + scale * z.mean(0),
+        scale[:, None] * power(np.atleast_2d(np.cov(z.T)), 0.5),
+    )
+    own = batches[2:]
+    normal = [evaluate(mean + rng.standard_normal(b.position.shape) @ factor.T) for b in own]
+    odds = np.concatenate(
+        [b.log_prior - normal_logpdf(b.position, mean, factor) for b in own + normal]
+    )
+    is_own = np.arange(odds.size) < odds.size // 2
+    low, high = np.quantile(odds[np.isfinite(odds)], [0, 1]) + np.array([-20, 20])
+    for _ in range(60):
+        constant = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
+        chance = (1 + np.tanh((odds - constant) / 2)) / 2  # that a draw is the prior's own
+        low, high = (constant, high) if chance.mean() > 0.5 else (low, constant)
+    variances = chance * (1 - chance) + 1e-12
+    contrast = chance - np.average(chance, weights=variances)
+    score = (is_own - chance) @ contrast / np.sqrt(1 + variances @ contrast**2)
+    return constant, np.sqrt(max(1 / variances.sum() - 4 / odds.size, 1e-12)), score

@@ -1,0 +1,207 @@
+"""The user's model as compiled functions of batches of flat positions."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hmckit.base import LogDensity, Numeric, PyTree
+from hmckit.dynamics.metrics import matmul
+from hmckit.dynamics.system import differentiate
+from hmckit.importance.edges import Edges, constrain, find_edges, unconstrain
+from hmckit.importance.pilot import Particles, robust_scale
+from hmckit.importance.trajectories import Draw, Model, Settings, all_lengths
+from hmckit.trees import Layout, flatten
+
+BATCH = 1024  # particles of the pilot, and trajectories in memory at once
+MAX_LENGTHS = 1024
+
+
+class Start(NamedTuple):
+    """Where trajectories start: a mixture of normals fitted to the posterior, or the prior."""
+
+    log_shares: Numeric
+    means: Numeric
+    factors: Numeric  # square roots of the covariances at temperature 1
+    inverses: Numeric
+    log_determinants: Numeric
+    from_prior: Numeric = False
+
+
+class Problem(NamedTuple):
+    """Compiled functions, which take `(args, edges)` first and work in free coordinates."""
+
+    layout: Layout
+    sample_prior: Callable[..., Array]
+    evaluate: Callable[..., tuple[Array, ...]]
+    run: Callable[..., Draw]
+
+
+class Runner:
+    """Calls the compiled functions on fresh random numbers, and counts their gradients."""
+
+    def __init__(self, key: Array, *model: PyTree) -> None:
+        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.args, self.edges = jax.device_put(model[-1]), None
+        self.problem = compile_problem(*model)
+        self.dtype = np.result_type(*self.problem.layout.dtypes)
+        self.num_gradients = 0
+        draws = self.draw_prior()
+        likelihoods, _, log_priors, _ = self._call(draws)
+        _check_prior(draws, likelihoods, log_priors)
+        self.undefined = not (likelihoods < np.inf).all()
+        self.edges = self.cast(find_edges(lambda x: self._call(x)[2], draws.astype(float)))
+
+    def cast(self, tree: PyTree) -> PyTree:
+        def convert(x: Numeric) -> np.ndarray:
+            return np.asarray(x, self.dtype if np.asarray(x).dtype.kind == "f" else None)
+
+        return jax.tree.map(convert, tree)
+
+    def keys(self) -> Array:
+        words = self.rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def _call(self, position: np.ndarray) -> list[np.ndarray]:
+        self.num_gradients += BATCH
+        outputs = self.problem.evaluate((self.args, self.edges), self.cast(position))
+        return [np.array(x, float) for x in outputs]
+
+    def evaluate(self, position: np.ndarray) -> Particles:
+        outputs = self._call(position)
+        for x in outputs:
+            x[~np.isfinite(x)] = -np.inf if x.ndim == 1 else 0
+        return Particles(self.cast(position).astype(float), *outputs)
+
+    def draw_prior(self) -> np.ndarray:
+        return np.asarray(self.problem.sample_prior(self.keys(), self.edges))
+
+    def draw_start(self, start: Start, temperature: float) -> np.ndarray:
+        if start.from_prior:
+            return self.draw_prior()
+        mode = self.rng.choice(len(start.means), BATCH, p=np.exp(start.log_shares))
+        noise = math.sqrt(temperature) * self.rng.standard_normal((BATCH, start.means.shape[1]))
+        return start.means[mode] + (noise @ start.factors.mT)[mode, np.arange(BATCH)]
+
+    def run(self, start: Start, settings: Settings, offset: Numeric, size: int) -> Draw:
+        data, inputs = (self.args, self.edges), self.cast((start, settings, offset))
+        firsts = (self.draw_start(start, settings.temperature) for _ in range(0, size, BATCH))
+        batches = [self.problem.run(data, self.keys(), self.cast(x), *inputs) for x in firsts]
+        draws = Draw(*map(np.concatenate, zip(*batches, strict=True)))
+        self.num_gradients += int(draws.num_gradients.sum())
+        return Draw(*(x[:size] for x in draws))
+
+
+def compile_problem(
+    loglikelihood: LogDensity, log_prior: LogDensity, sample_prior: Callable, args: tuple
+) -> Problem:
+    """Check the functions' outputs, and reuse the code of an earlier call where that is safe."""
+    functions = {
+        "loglikelihood": loglikelihood,
+        "log_prior": log_prior,
+        "sample_prior": sample_prior,
+    }
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {function!r}.")
+
+    def everything(key: Array, args: tuple) -> PyTree:
+        position = jax.tree.map(jnp.asarray, sample_prior(key))
+        leaves = jax.tree.leaves(position)
+        if not sum(x.size for x in leaves) or any(x.dtype.kind != "f" for x in leaves):
+            raise TypeError("sample_prior must return floats. Sum out any discrete parameters.")
+        values = {"loglikelihood": loglikelihood(position, *args), "log_prior": log_prior(position)}
+        for name, value in values.items():
+            if jnp.shape(value) != ():
+                raise ValueError(
+                    f"{name} must return a scalar, but returned shape {jnp.shape(value)}. "
+                    "Sum its terms with jnp.sum."
+                )
+        return position, values
+
+    lowered = jax.jit(everything).lower(jax.eval_shape(jax.random.key, 0), args)
+    layout = Layout.of(lowered.out_info[0])
+    try:
+        # The text holds what the functions close over, so changed data never meet stale code.
+        fingerprint = hash((*functions.values(), lowered.as_text()))
+    except TypeError:
+        return _compile.__wrapped__(*functions.values(), layout, None)
+    return _compile(*functions.values(), layout, fingerprint)
+
+
+@functools.lru_cache(maxsize=8)
+def _compile(
+    loglikelihood: LogDensity,
+    log_prior: LogDensity,
+    sample_prior: Callable,
+    layout: Layout,
+    fingerprint: Hashable,
+) -> Problem:
+    def likelihood(z: Array, args: tuple, edges: Edges | None) -> Array:
+        return jnp.asarray(loglikelihood(layout.unflatten(constrain(z, edges)[0]), *args), float)
+
+    @jax.jit  # traced once, though a step calls it several times
+    def prior(z: Array, edges: Edges | None) -> Array:
+        x, log_jacobian = constrain(z, edges)
+        value = jnp.asarray(log_prior(layout.unflatten(x)), float) + log_jacobian
+        return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+    def draw(key: Array, edges: Edges | None) -> Array:
+        return unconstrain(flatten(jax.tree.map(jnp.asarray, sample_prior(key))), edges)
+
+    def evaluate(data: tuple, z: Array) -> tuple[Array, ...]:
+        return *differentiate(likelihood)(z, *data), *differentiate(prior)(z, data[1])
+
+    def run(
+        data: tuple, key: Array, first: Array, start: Start, settings: Settings, offset: Array
+    ) -> Draw:
+        edges = data[1]
+        heat, prior_kept = jnp.sqrt(settings.temperature), start.from_prior
+
+        def log_start(x: Array) -> Array:
+            z = matmul(start.inverses, (x[None] - start.means)[..., None])[..., 0] / heat
+            terms = start.log_shares - start.log_determinants - 0.5 * (z * z).sum(1)
+            fitted = jax.nn.logsumexp(terms) - x.size * jnp.log(heat * (2 * jnp.pi) ** 0.5)
+            return jnp.where(prior_kept, prior(x, edges), fitted)
+
+        # From a fitted start the prior pushes too, and only its edges reverse a step.
+        def pushing(x: Array) -> Array:
+            return likelihood(x, *data) - offset + jnp.where(prior_kept, 0, prior(x, edges))
+
+        def kept(x: Array) -> Array:
+            return jnp.where(prior_kept, prior(x, edges), 0)
+
+        model = Model(pushing, kept, lambda _: first, log_start)
+        result = all_lengths(key, model, settings, MAX_LENGTHS)
+        return result._replace(position=constrain(result.position, edges)[0])
+
+    return Problem(
+        layout,
+        jax.jit(jax.vmap(draw, (0, None))),
+        jax.jit(jax.vmap(evaluate, (None, 0))),
+        jax.jit(jax.vmap(run, (None, 0, 0, None, None, None))),
+    )
+
+
+def _check_prior(draws: np.ndarray, likelihoods: np.ndarray, log_priors: np.ndarray) -> None:
+    # Rounding can put the odd draw on an edge of the support.
+    if np.isfinite(log_priors).mean() < 0.995 or not np.isfinite(draws).all():
+        raise ValueError(
+            "sample_prior gave draws at which log_prior is not finite. Check that the two "
+            "describe the same distribution, with the same bounds."
+        )
+    if not robust_scale(draws).all():
+        raise ValueError(
+            "sample_prior gave a coordinate that does not vary. Draw each one from the key, "
+            "and pass constants in args."
+        )
+    if np.isfinite(likelihoods).sum() < 20:
+        raise ValueError(
+            f"loglikelihood is finite at only {np.isfinite(likelihoods).sum()} of {BATCH} draws "
+            "from the prior. Check the data for NaN, and move hard constraints into the prior."
+        )

@@ -1,0 +1,263 @@
+"""Cooled trajectories and their weights (Neal, New Monte Carlo Methods Based on Hamiltonian
+Dynamics, Part III). Each function runs one trajectory: `vmap` it over keys.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hmckit.base import LogDensity, Metric, Numeric, PyTree
+from hmckit.dynamics import metrics
+from hmckit.dynamics.flows import canonical, dot
+from hmckit.dynamics.integrators import integrate, leapfrog
+from hmckit.dynamics.noise import as_key, normals_and_uniforms, uniforms
+from hmckit.dynamics.system import Point, System, differentiate
+from hmckit.trees import Layout, as_floats, flatten, select
+from hmckit.validate import require_count
+
+
+class Model(NamedTuple):
+    """The mean weight estimates the integral of exp(loglikelihood + log_prior).
+
+    Attributes:
+        loglikelihood: The factor that exerts a force, and so is flattened by heat.
+        log_prior: The factor that slice steps keep at every temperature. It may be flat.
+        sample_start: `key -> position`, a draw from a broad distribution.
+        log_start: The normalised log density of those draws. None means that they come from
+            the prior, whose constant then does not matter.
+    """
+
+    loglikelihood: LogDensity
+    log_prior: LogDensity
+    sample_start: Callable[[Array], PyTree]
+    log_start: LogDensity | None = None
+
+
+class Settings(NamedTuple):
+    """How to cool. The values change the variance of the weights, never their mean.
+
+    Attributes:
+        temperature: T₀, the variance of the starting momentum.
+        step_size: The leapfrog step ε.
+        cooling: α, which multiplies the momentum after each step.
+        min_steps: The shortest length.
+        max_steps: The longest length.
+        rotation: The largest angle by which a step mixes pairs of momenta, in radians.
+        metric: One of `hmckit.metrics`, or None for the identity.
+    """
+
+    temperature: Numeric
+    step_size: Numeric
+    cooling: Numeric
+    min_steps: Numeric
+    max_steps: Numeric
+    rotation: Numeric = 0.0
+    metric: Metric | None = None
+
+
+class Draw(NamedTuple):
+    """A weighted position, the length that reached it, and the trajectory's cost."""
+
+    position: PyTree
+    log_weight: Array
+    num_steps: Array
+    num_gradients: Array
+
+
+def random_length(key: Array, model: Model, settings: Settings) -> Draw:
+    """Cool for a random number of steps, and weigh the end against every length's start.
+
+    With `min_steps == max_steps` this is the basic method. Otherwise `all_lengths` has less
+    variance for little more work.
+    """
+    path = _Path(key, model, settings)
+    shortest, longest = settings.min_steps, settings.max_steps
+    length = shortest + (path.spare * (longest - shortest + 1)).astype(jnp.int32)
+
+    def backward(k: Array, carry: tuple[_Phase, Array]) -> tuple[_Phase, Array]:
+        phase = path.backward(carry[0], -k)
+        return phase, jnp.logaddexp(carry[1], path.log_start(phase, -k))
+
+    def forward(k: Array, carry: tuple[_Phase, Array]) -> tuple[_Phase, Array]:
+        phase = path.forward(carry[0], k)
+        term = jnp.where(length - k >= shortest, path.log_start(phase, k), -jnp.inf)
+        return phase, jnp.logaddexp(carry[1], term)
+
+    starts = path.log_start(path.first, 0)
+    _, starts = lax.fori_loop(1, longest - length + 1, backward, (path.first, starts))
+    end, starts = lax.fori_loop(1, length + 1, forward, (path.first, starts))
+    log_count = jnp.log(jnp.asarray(longest - shortest + 1, path.dtype))
+    log_weight = path.log_target(end, length) - starts + log_count
+    return Draw(path.unflatten(end.point.position), log_weight, length, jnp.asarray(longest + 1))
+
+
+def all_lengths(key: Array, model: Model, settings: Settings, capacity: int | None = None) -> Draw:
+    """Weigh the state at every length, and return one of them with their mean weight.
+
+    The state is picked in proportion to its weight. Memory is one number for each length.
+
+    Args:
+        key: A JAX key.
+        model: The target and the starting distribution.
+        settings: How to cool. All its values may be traced.
+        capacity: The most lengths to use, needed only if `min_steps` or `max_steps` is traced.
+            Beyond it the shortest are dropped, which leaves the mean weight exact.
+
+    Example:
+        >>> from hmckit.importance import Model, Settings, all_lengths
+        >>> normal = jax.scipy.stats.norm.logpdf
+        >>> model = Model(lambda x: normal(1.0, x, 0.5), normal, jax.random.normal)
+        >>> settings = Settings(10.0, step_size=0.1, cooling=0.97, min_steps=0, max_steps=150)
+        >>> draws = jax.vmap(lambda k: all_lengths(k, model, settings))(jax.random.split(key, 2000))
+        >>> round(float(jnp.exp(draws.log_weight).mean()), 1)  # the evidence is 0.239
+        0.2
+    """
+    path = _Path(key, model, settings)
+    longest, spread = settings.max_steps, settings.max_steps - settings.min_steps
+    if capacity is None and isinstance(spread, jax.core.Tracer):
+        raise TypeError("min_steps or max_steps is traced. Give capacity, the most lengths to use.")
+    capacity = require_count("capacity", int(spread) + 1 if capacity is None else capacity)
+    spread = jnp.minimum(spread, capacity - 1)
+    shortest = longest - spread
+
+    # Length `shortest + m` could have started anywhere from step m − spread to step m.
+    # starts[m] sums the density over those steps: first the negative ones, then the rest.
+    def backward(k: Array, carry: tuple) -> tuple:
+        phase, total, starts = carry
+        phase = path.backward(phase, -k)
+        total = jnp.logaddexp(total, path.log_start(phase, -k))
+        return phase, total, starts.at[spread - k].set(total)
+
+    def visit(
+        k: Numeric, uniform: Array, phase: _Phase, total: Array, starts: Array, draw: Draw
+    ) -> tuple:
+        total = jnp.logaddexp(total, path.log_start(phase, k))
+        m = jnp.minimum(k, capacity)  # the last slot takes what no length needs
+        starts = starts.at[m].set(jnp.logaddexp(starts[m], total))
+        log_weight = path.log_target(phase, k) - starts[jnp.maximum(k - shortest, 0)]
+        log_weight = jnp.where(k >= shortest, log_weight, -jnp.inf)
+        log_sum = jnp.logaddexp(draw.log_weight, log_weight)
+        picked = jnp.log(uniform) < log_weight - log_sum
+        here = draw._replace(position=phase.point.position, num_steps=jnp.int32(k))
+        return phase, total, starts, select(picked, here, draw)._replace(log_weight=log_sum)
+
+    def forward(k: Array, carry: tuple) -> tuple:
+        return visit(k, path.noise(k)[3], path.forward(carry[0], k), *carry[1:])
+
+    zero = jnp.full((), -jnp.inf, path.dtype)
+    starts = jnp.full(capacity + 1, zero)
+    *_, starts = lax.fori_loop(1, spread + 1, backward, (path.first, zero, starts))
+    draw = Draw(path.first.point.position, zero, jnp.int32(0), longest + spread + 1)
+    carry = visit(0, path.spare, path.first, zero, starts, draw)
+    *_, draw = lax.fori_loop(1, longest + 1, forward, carry)
+    return draw._replace(position=path.unflatten(draw.position))
+
+
+def rotate(momentum: Array, angle: Array, mirror: Array) -> Array:
+    """Turn every pair of coordinates (i, mirror − i), modulo d, by one angle."""
+    own = jnp.arange(momentum.size)
+    partner = (mirror - own) % momentum.size
+    sine = jnp.where(own < partner, jnp.sin(angle), -jnp.sin(angle))
+    return jnp.where(own == partner, momentum, jnp.cos(angle) * momentum + sine * momentum[partner])
+
+
+class _Phase(NamedTuple):
+    point: Point
+    log_prior: Array
+
+
+class _Path:
+    """One trajectory's random start, its steps in both directions, and densities along it."""
+
+    def __init__(self, key: Array, model: Model, settings: Settings) -> None:
+        _check(settings)
+        self.key = as_key(key)  # its streams never meet those of jax.random
+        start = as_floats(model.sample_start(self.key), "the draw of sample_start")
+        position = jnp.asarray(flatten(start))
+        self.model, self.unflatten, self.dtype = model, Layout.of(start).unflatten, position.dtype
+        self.temperature, step_size, self.cooling, self.rotation = (
+            jnp.asarray(value, self.dtype) for value in (*settings[:3], settings.rotation)
+        )
+        value_and_gradient = differentiate(lambda x: self.evaluate(model.loglikelihood, x))
+
+        def density(position: Array) -> tuple[Array, Array]:
+            value, gradient = value_and_gradient(position)
+            return value, jnp.where(jnp.isfinite(gradient), gradient, 0)  # any force is exact
+
+        metric = metrics.checked(settings.metric, position)
+        self.system = System(density, metric, step_size, step_size)
+        noise, (self.spare,) = normals_and_uniforms(self.key, position.size, 1, self.dtype)
+        zero = jnp.zeros_like(step_size)
+        point = Point(position, jnp.sqrt(self.temperature) * noise, zero, position, position, zero)
+        log_prior = self.evaluate(model.log_prior, position)
+        self.first = _Phase(self.system.move(point, position), log_prior)
+
+    def evaluate(self, function: LogDensity, position: Array) -> Array:
+        return jnp.asarray(function(self.unflatten(position))).astype(self.dtype)
+
+    def noise(self, k: Numeric) -> Array:
+        return uniforms(self.key, 4, self.dtype, jnp.asarray(k, jnp.int32).astype(jnp.uint32))
+
+    def forward(self, phase: _Phase, k: Array) -> _Phase:
+        """Arrive at step k from the one before."""
+        noise = self.noise(k)
+        return self._cool(self._slice_step(phase, noise[0], 1), noise, 1)
+
+    def backward(self, phase: _Phase, k: Array) -> _Phase:
+        """Arrive at step k from the one after."""
+        noise = self.noise(k)
+        return self._slice_step(self._cool(phase, noise, -1), noise[0], -1)
+
+    def _slice_step(self, phase: _Phase, level: Array, sign: int) -> _Phase:
+        """A leapfrog step, or a reversal if it would leave the prior's slice."""
+        point = phase.point
+        moved = integrate(leapfrog, canonical, self.system, point, sign * self.system.step_size)
+        log_prior = self.evaluate(self.model.log_prior, moved.position)
+        inside = (jnp.log(level) < log_prior - phase.log_prior) & (phase.log_prior > -jnp.inf)
+        # A step that blows up reverses too. The test reads the same from either end.
+        limit = 10 * math.sqrt(point.position.size) * self.temperature
+        stable = abs(canonical.energy_error(point, moved)) < limit
+        reversal = phase._replace(point=point._replace(momentum=-point.momentum))
+        return select(inside & stable, _Phase(moved, log_prior), reversal)
+
+    def _cool(self, phase: _Phase, noise: Array, sign: int) -> _Phase:
+        momentum = phase.point.momentum
+        angle = sign * self.rotation * (2 * noise[1] - 1)
+        momentum = rotate(momentum, angle, (noise[2] * momentum.size).astype(jnp.int32))
+        return phase._replace(point=phase.point._replace(momentum=momentum * self.cooling**sign))
+
+    def log_start(self, phase: _Phase, k: Numeric) -> Array:
+        """The chance of starting at step k, as a density relative to the prior."""
+        value = self._log_momentum(phase, k, self.temperature)
+        if self.model.log_start is not None:
+            log_prior = jnp.where(phase.log_prior > -jnp.inf, phase.log_prior, 0)
+            value += self.evaluate(self.model.log_start, phase.point.position) - log_prior
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    def log_target(self, phase: _Phase, k: Numeric) -> Array:
+        """The target's density at step k, relative to the prior."""
+        value = phase.point.logdensity + self._log_momentum(phase, k, jnp.ones((), self.dtype))
+        return jnp.where(jnp.isnan(value) | ~(phase.log_prior > -jnp.inf), -jnp.inf, value)
+
+    def _log_momentum(self, phase: _Phase, k: Numeric, temperature: Array) -> Array:
+        """N(p; 0, T) without its 2π, which cancels, times the Jacobian α^(kd) from step 0."""
+        p = phase.point.momentum
+        log_volume = jnp.asarray(k, self.dtype) * jnp.log(self.cooling) - 0.5 * jnp.log(temperature)
+        return p.size * log_volume - 0.5 * dot(p, p) / temperature
+
+
+def _check(settings: Settings) -> None:
+    """Check the values that are known; under `jit` some are not."""
+    for name, rule, holds in (
+        ("temperature", "positive", settings.temperature > 0),
+        ("step_size", "positive", settings.step_size > 0),
+        ("cooling", "in (0, 1]", (settings.cooling > 0) & (settings.cooling <= 1)),
+        ("min_steps", "at least 0", settings.min_steps >= 0),
+        ("max_steps", "at least min_steps", settings.max_steps >= settings.min_steps),
+    ):
+        if not isinstance(holds, jax.core.Tracer) and not holds:
+            raise ValueError(f"settings.{name} must be {rule}, not {getattr(settings, name)}.")

@@ -1,0 +1,131 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import hmckit
+from hmckit.importance.edges import find_edges
+from hmckit.importance.pilot import Particles, prior_constant
+from tests.importance import models
+
+
+def assert_close(estimate, exact):
+    assert abs(estimate.log_evidence - exact) < 4 * estimate.standard_error < 0.1
+
+
+def test_badly_scaled_regression_with_a_vague_prior_in_float32():
+    options = {"scale": 100.0, "decades": 3, "correlation": 0.9, "shift": -1e5}
+    with jax.enable_x64(False):
+        case = models.regression(15, dtype=np.float32, **options)
+        estimate = case.estimate(0)
+    assert_close(estimate, case.log_evidence)
+    assert estimate.draws.dtype == np.float32
+
+
+def test_mixture_has_the_right_weights_and_an_honest_error():
+    case = models.mixture(6, widths=(0.6, 1.0))
+    estimates = [case.estimate(seed, num_trajectories=1000) for seed in range(12)]
+    scores = np.array([(e.log_evidence - case.log_evidence) / e.standard_error for e in estimates])
+    assert 0.001 < stats.chi2.cdf(scores @ scores, 12) < 0.999
+    shares = [special.softmax(e.log_weights) @ (e.draws.mean(1) < 0) for e in estimates]
+    assert abs(np.mean(shares) - case.first_share) < 4 * stats.sem(shares) < 0.03
+    again = case.estimate(jax.random.key(0), num_trajectories=1000)
+    np.testing.assert_array_equal(again.draws, estimates[0].draws)
+
+
+def test_pytree_with_bounds_data_and_an_unnormalised_prior():
+    def loglikelihood(p, heads, counts):
+        coins = (heads * jnp.log(p["bias"]) + (20 - heads) * jnp.log1p(-p["bias"])).sum()
+        return coins + counts * jnp.log(p["rate"]) - p["rate"]
+
+    def log_prior(p):
+        inside = (abs(p["bias"] - 0.5) <= 0.5).all() & (p["rate"] >= 0)
+        return jnp.where(inside, 3 - p["rate"], -jnp.inf)
+
+    def sample_prior(key):
+        u = jax.random.uniform(key, (4,))
+        return {"bias": u[:3], "rate": -jnp.log(u[3])}
+
+    for heads in np.array([0.0, 20.0, 7.0]), np.array([3.0, 19.0, 20.0]):
+        estimate = hmckit.evidence(
+            0, loglikelihood, log_prior=log_prior, sample_prior=sample_prior, args=(heads, 2.0)
+        )
+        assert_close(estimate, special.betaln(heads + 1, 21 - heads).sum() + np.log(2 / 8))
+        mean = special.softmax(estimate.log_weights) @ estimate.draws["bias"]
+        np.testing.assert_allclose(mean, (heads + 1) / 22, atol=0.4 / estimate.effective_size**0.5)
+
+
+def test_heavy_tailed_prior_is_kept_and_changed_data_are_seen():
+    y = np.array(1.0)
+    case = models.Case(
+        lambda x: norm.logpdf(y + 0, x[0], 2.0),
+        lambda x: -jnp.log1p(x**2).sum() - 3 * np.log(np.pi),
+        lambda key: jax.random.cauchy(key, (3,)),
+        np.nan,
+    )
+    for y[...] in 1.0, 3.0:
+        estimate = case.estimate(0)
+        assert_close(estimate, np.log(special.voigt_profile(y, 2.0, 1.0)))
+        assert estimate.start == "prior"
+
+
+def test_doubts_come_in_one_warning():
+    def spikes(x):
+        return jnp.where(x[0] > 2, jnp.nan, 1e16 + 30 * jnp.cos(9 * x).sum())
+
+    case = models.Case(spikes, *models.normal_prior(4, 1.0, float), np.nan)
+    with pytest.warns(hmckit.SamplingWarning) as caught:
+        case.estimate(0, num_trajectories=200)
+    (warning,) = caught
+    for cause in "too uneven", "too many modes", "NaN", "too coarse":
+        assert cause in str(warning.message)
+
+
+@pytest.mark.parametrize(("claimed_scale", "mismatched"), [(1.0, False), (1.2, True)])
+def test_prior_constant(claimed_scale, mismatched):
+    def evaluate(x):
+        return Particles(x, None, None, 2 + stats.laplace.logpdf(x, 0, claimed_scale).sum(1), None)
+
+    rng = np.random.default_rng(0)
+    batches = [evaluate(rng.laplace(size=(1024, 4))) for _ in range(10)]
+    constant, error, score = prior_constant(rng, evaluate, batches)
+    assert (abs(score) > 6) == mismatched
+    assert mismatched or abs(constant - 2) < 4 * error < 0.05
+
+
+def test_only_fixed_bounds_are_edges():
+    def log_prior(x):
+        inside = (abs(x[:, 0] - 1) <= 2) & (x[:, 1] <= 5) & (x[:, 2] < x[:, 3])
+        return np.where(inside, 0, -np.inf)
+
+    rng = np.random.default_rng(0)
+    ordered = np.sort(rng.normal(size=(1024, 2)))
+    draws = np.column_stack([rng.uniform(-1, 3, 1024), 5 - rng.exponential(size=1024), ordered])
+    np.testing.assert_allclose(
+        find_edges(log_prior, draws), [[2, 1, 0, 0], [1, 5, 0, 0], [2, -1, 1, 1]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"log_prior": lambda x: jnp.log(x)}, ValueError, "log_prior is not finite"),
+        ({"loglikelihood": lambda x: x * jnp.nan}, ValueError, "finite at only 0"),
+        (
+            {"loglikelihood": lambda x: jnp.ones(2)},
+            ValueError,
+            "loglikelihood must return a scalar",
+        ),
+        ({"sample_prior": lambda key: 1.0}, ValueError, "does not vary"),
+        ({"sample_prior": lambda key: 1}, TypeError, "must return floats"),
+        ({"log_prior": None}, TypeError, "log_prior must be a function"),
+        ({"args": np.ones(2)}, TypeError, "args must be a tuple"),
+        ({"num_trajectories": 5}, ValueError, "num_trajectories must be at least"),
+    ],
+)
+def test_bad_input(change, error, message):
+    good = {"loglikelihood": jnp.sin, "log_prior": norm.logpdf, "sample_prior": jax.random.normal}
+    with pytest.raises(error, match=message):
+        hmckit.evidence(0, **{**good, **change})
