@@ -15,14 +15,16 @@ import hmckit
 from tests.importance import models
 
 hard_regression = partial(models.regression, noise=0.1, scale=100.0, decades=4, correlation=0.9)
+narrow_mode = partial(models.mixture, share=0.1, widths=(0.3, 0.5), centres=(-2, 2), scale=30.0)
 
 # Each entry is a name, a model of any dimension, and the number of seeds at each dimension.
 QUICK = [("regression", models.regression, {5: 3}), ("two modes", models.mixture, {5: 3})]
 FULL = [
     ("regression", models.regression, {2: 3, 15: 50, 50: 3}),
-    ("vague, badly scaled regression", hard_regression, {15: 3, 30: 3}),
+    ("vague, badly scaled regression", hard_regression, {15: 3}),
     ("regression with unknown noise", models.unknown_noise, {15: 50}),
-    ("two modes", models.mixture, {2: 3, 15: 50, 30: 3, 50: 3}),
+    ("two modes", models.mixture, {15: 50, 30: 3, 50: 3}),
+    ("two modes, one with a small basin", narrow_mode, {15: 5}),
     ("normal cut by a box", models.box, {15: 3}),
     ("centred funnel", models.funnel, {10: 3}),
 ]

@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         log_evidence: The log of the likelihood's mean under the prior.
-        standard_error: Its Monte Carlo error.
+        standard_error: Its Monte Carlo error, with the likelihood's rounding error.
         draws: The position's pytree, with a leading axis: one draw from each trajectory.
         log_weights: Their log weights, in float64. The mean weight is the evidence.
         effective_size: How many equally weighted draws they are worth.
@@ -91,7 +91,7 @@ def evidence(
         pilot = Pilot(runner.rng, runner.evaluate, priors[0])
         rough = pilot.anneal()
         offset = runner.dtype.type(np.median(pilot.particles.loglikelihood[: BATCH // 2]))
-        modes = pilot.find_modes()
+        modes = pilot.find_modes(runner.draw_prior)
 
     def run(start: Start, settings: Settings, size: int) -> Draw:
         draws = runner.run(start, settings, offset, size)
@@ -100,10 +100,12 @@ def evidence(
 
     start, settings, size = _choose(run, _candidates(modes, priors[0]))
     draws = run(start, settings, num_trajectories or size)
-    log_weights = draws.log_weight
+    log_weights, rounding = draws.log_weight, float(np.spacing(abs(offset))) / 2
     result = Evidence(
         log_mean_exp(log_weights),
-        math.hypot(standard_error(log_weights), 0 if start.from_prior else constant_error),
+        math.hypot(
+            standard_error(log_weights), rounding, 0 if start.from_prior else constant_error
+        ),
         runner.problem.layout.unflatten(draws.position),
         log_weights,
         float(effective_size(log_weights)),
@@ -114,7 +116,7 @@ def evidence(
     )
     # Among nearly equal weights the shape of the tail is noise.
     heavy_tail = result.pareto_k > 0.7 and log_weights.max() > result.log_evidence + math.log(5)
-    coarse = np.spacing(abs(offset)) > 0.3 or any(
+    coarse = rounding > 0.05 or any(
         (abs(m.mean) * np.finfo(runner.dtype).eps @ abs(np.linalg.inv(m.factor)).T).max() > 0.3
         for m in modes
     )
@@ -153,7 +155,7 @@ def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Start, Se
     )
     metric, d = metrics[0], means.shape[1]
     widths = np.linalg.svd(np.linalg.solve(metric[None], metrics), compute_uv=False)[:, -1]
-    step = max((steps * widths).min(), steps[0] / 8) / 2
+    step = max((steps * widths)[masses > 1e-3].min(), steps[0] / 8) / 2
 
     def settings(temperature: float, step: float, slowness: float) -> Settings:
         # In a quadratic well the energy falls by e in a time 1/rate. The lengths allow for the

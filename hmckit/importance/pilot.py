@@ -12,6 +12,7 @@ import numpy as np
 from hmckit.importance.weights import effective_size, log_mean_exp
 
 MAX_LEVELS, MAX_MODES, MAX_MOVES = 1000, 32, 8
+PROBES = 64  # batches spent looking for modes with small basins
 
 
 class Particles(NamedTuple):
@@ -25,6 +26,9 @@ class Particles(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Particles":
         return Particles(*(x[index] for x in self))
+
+    def update(self, where: np.ndarray, new: "Particles") -> "Particles":
+        return Particles(*(np.where(where, a.T, b.T).T for a, b in zip(new, self, strict=True)))
 
     def logdensity(self, beta: float = 1.0) -> np.ndarray:
         return self.log_prior + beta * self.loglikelihood
@@ -83,27 +87,68 @@ class Pilot:
         self.finished = False
         return log_evidence
 
-    def find_modes(self) -> list[Mode]:
-        """Explore the hill of the highest particle, set aside all on that hill, and repeat."""
-        pool, metric, steps, modes = self.particles, self.metric, self.steps, []
-        heights, resampled = pool.logdensity(), np.arange(self.size) < self.size // 2
-        left = heights > heights[resampled].min() - 3 * self.dimension - 10
-        while left.any() and len(modes) < MAX_MODES:
-            top = np.argmax(np.where(left, heights, -np.inf))
+    def find_modes(self, draw_prior: Callable[[], np.ndarray]) -> list[Mode]:
+        """Fit the hills that the particles reached, then look for others. Heaviest first."""
+        pool, resampled = self.particles, np.arange(self.size) < self.size // 2
+        floor = pool.logdensity()[resampled].min() - 3 * self.dimension - 10
+        modes, left = self._explore(pool, pool.logdensity() > floor, 7.0 * resampled, MAX_MODES)
+        self.finished &= not left.any()
+        pool = self._climb(self._suspects(modes, draw_prior), modes[0].metric)
+        left = pool.logdensity() > floor
+        for mode in modes:
+            left &= ~self._on_hill(pool, self.evaluate(np.tile(mode.mean, (self.size, 1))))
+        modes += self._explore(pool, left, np.zeros(self.size), MAX_MODES // 8)[0]
+        modes.sort(key=lambda mode: -mode.log_mass)
+        return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - 12]
+
+    def _explore(
+        self, pool: Particles, left: np.ndarray, log_preference: np.ndarray, limit: int
+    ) -> tuple[list[Mode], np.ndarray]:
+        """Sample the hill of the highest particle left, set aside all on that hill, and repeat."""
+        metric, steps, modes = self.metric, self.steps, list[Mode]()
+        while left.any() and len(modes) < limit:
+            top = np.argmax(np.where(left, pool.logdensity(), -np.inf))
             summit = pool.take(top)
             members = left & (self._on_hill(pool, summit) | (np.arange(self.size) == top))
-            left &= ~members
-            index = self._resample(np.where(members, 7.0 * resampled, -np.inf), self.size)
-            self.particles, self.metric = pool.take(index), metric
+            left = left & ~members
+            index = self._resample(np.where(members, log_preference, -np.inf), self.size)
+            self.particles = pool.take(index)
             self.steps = np.full(self.size, np.median(steps[index]))
             for _ in range(4):
                 self._mix(1.0, self.size)
             near = self._on_hill(self.particles, summit)
             hill = self.particles.take(near) if near.sum() > 4 * self.dimension else self.particles
             modes.append(self._fit(hill))
-        self.finished &= not left.any()
-        heaviest = max(mode.log_mass for mode in modes)
-        return sorted((m for m in modes if m.log_mass > heaviest - 12), key=lambda m: -m.log_mass)
+            self.metric, self.steps = metric, steps
+        return modes, left
+
+    def _suspects(self, modes: list[Mode], draw_prior: Callable[[], np.ndarray]) -> np.ndarray:
+        """Probe at many scales, and keep the points whose gradients aim least at a known mode."""
+        suspects = []
+        for i in range(PROBES):
+            x = draw_prior()
+            anchor = np.median(x, axis=0) if i % 2 else modes[i // 2 % len(modes)].mean
+            probes = self.evaluate(
+                anchor + (x - anchor) / 300 ** self.rng.random((self.size, 1)) ** 2
+            )
+            aim = np.full(self.size, -1.0)
+            for mode in modes:
+                way = unit((mode.mean - probes.position) @ np.linalg.inv(mode.factor).T)
+                aim = np.maximum(aim, (way * unit(probes.gradient() @ mode.factor)).sum(1))
+            order = np.argsort(np.where(np.isfinite(probes.logdensity()), aim, np.inf))
+            suspects.append(probes.position[order[: self.size // PROBES]])
+        return np.concatenate(suspects)
+
+    def _climb(self, position: np.ndarray, metric: np.ndarray) -> Particles:
+        """Steepest ascent, with a stride that grows until it overshoots."""
+        particles, stride = self.evaluate(position), np.ones((self.size, 1))
+        for _ in range(60):
+            uphill = unit(particles.gradient() @ metric) @ metric.T
+            new = self.evaluate(particles.position + stride * uphill)
+            higher = new.logdensity() > particles.logdensity()
+            particles = particles.update(higher, new)
+            stride *= np.where(higher, 2, 0.3)[:, None]
+        return particles
 
     def _resample(self, log_weights: np.ndarray, size: int) -> np.ndarray:
         weights = np.exp(log_weights - log_weights.max())
@@ -142,9 +187,7 @@ class Pilot:
         gain = new.logdensity(beta) - old.logdensity(beta) + (first**2 - momentum**2).sum(1) / 2
         acceptance = np.nan_to_num(np.exp(np.minimum(gain, 0)))
         accepted = self.rng.random(self.size) < acceptance
-        self.particles = Particles(
-            *(np.where(accepted, a.T, b.T).T for a, b in zip(new, old, strict=True))
-        )
+        self.particles = old.update(accepted, new)
         return acceptance, np.where(accepted, (shift**2).mean(1), 0)
 
     def _on_hill(self, particles: Particles, summit: Particles) -> np.ndarray:
@@ -171,6 +214,11 @@ class Pilot:
         log_mass = np.median(hill.logdensity() - fitted) + np.linalg.slogdet(self.metric)[1]
         mean = hill.position.mean(0) + self.metric @ mean
         return Mode(log_mass, mean, self.metric @ factor, self.metric, self.steps[0])
+
+
+def unit(rows: np.ndarray) -> np.ndarray:
+    """Each row scaled to length 1, or left at 0."""
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
 
 
 def power(matrix: np.ndarray, exponent: float) -> np.ndarray:

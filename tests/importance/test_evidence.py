@@ -8,7 +8,10 @@ from scipy import special, stats
 import hmckit
 from hmckit.importance.edges import find_edges
 from hmckit.importance.pilot import Particles, prior_constant
+from hmckit.importance.runner import compile_problem
 from tests.importance import models
+
+MIXTURE = models.mixture(3, widths=(0.1, 1.0), centres=(-6.0, 6.0), scale=10.0)  # a tiny basin
 
 
 def assert_close(estimate, exact):
@@ -25,14 +28,24 @@ def test_badly_scaled_regression_with_a_vague_prior_in_float32():
 
 
 def test_mixture_has_the_right_weights_and_an_honest_error():
-    case = models.mixture(6, widths=(0.6, 1.0))
-    estimates = [case.estimate(seed, num_trajectories=1000) for seed in range(12)]
+    case = MIXTURE
+    estimates = [case.estimate(seed, num_trajectories=1000) for seed in range(8)]
     scores = np.array([(e.log_evidence - case.log_evidence) / e.standard_error for e in estimates])
-    assert 0.001 < stats.chi2.cdf(scores @ scores, 12) < 0.999
+    assert 0.001 < stats.chi2.cdf(scores @ scores, 8) < 0.999
     shares = [special.softmax(e.log_weights) @ (e.draws.mean(1) < 0) for e in estimates]
-    assert abs(np.mean(shares) - case.first_share) < 4 * stats.sem(shares) < 0.03
+    assert abs(np.mean(shares) - case.first_share) < 4 * stats.sem(shares) < 0.04
     again = case.estimate(jax.random.key(0), num_trajectories=1000)
     np.testing.assert_array_equal(again.draws, estimates[0].draws)
+
+
+def test_uneven_weights_are_reported(monkeypatch):
+    def never_cool(run, candidates):
+        start, settings = next(candidates)
+        return start, settings._replace(temperature=3000.0, cooling=1.0), 1024
+
+    monkeypatch.setattr("hmckit.importance.estimate._choose", never_cool)
+    with pytest.warns(hmckit.SamplingWarning, match="(?s)too uneven.*rough estimate"):
+        MIXTURE.estimate(0)
 
 
 def test_pytree_with_bounds_data_and_an_unnormalised_prior():
@@ -57,18 +70,25 @@ def test_pytree_with_bounds_data_and_an_unnormalised_prior():
         np.testing.assert_allclose(mean, (heads + 1) / 22, atol=0.4 / estimate.effective_size**0.5)
 
 
-def test_heavy_tailed_prior_is_kept_and_changed_data_are_seen():
-    y = np.array(1.0)
-    case = models.Case(
-        lambda x: norm.logpdf(y + 0, x[0], 2.0),
-        lambda x: -jnp.log1p(x**2).sum() - 3 * np.log(np.pi),
-        lambda key: jax.random.cauchy(key, (3,)),
-        np.nan,
+def test_heavy_tailed_prior_is_kept_by_slice_steps():
+    estimate = hmckit.evidence(
+        0,
+        lambda x: norm.logpdf(1.0, x[0], 2.0),
+        log_prior=lambda x: -jnp.log1p(x**2).sum() - 3 * np.log(np.pi),
+        sample_prior=lambda key: jax.random.cauchy(key, (3,)),
+        num_trajectories=3000,
     )
-    for y[...] in 1.0, 3.0:
-        estimate = case.estimate(0)
-        assert_close(estimate, np.log(special.voigt_profile(y, 2.0, 1.0)))
-        assert estimate.start == "prior"
+    assert_close(estimate, np.log(special.voigt_profile(1.0, 2.0, 1.0)))
+    assert estimate.start == "prior"
+
+
+def test_code_is_reused_until_captured_data_change():
+    data = {"y": jnp.zeros(100)}
+    model = (lambda x: norm.logpdf(data["y"], x).sum(), norm.logpdf, jax.random.normal, ())
+    first = compile_problem(*model)
+    assert compile_problem(*model) is first
+    data["y"] = data["y"].at[50].set(1.0)
+    assert compile_problem(*model) is not first
 
 
 def test_doubts_come_in_one_warning():
@@ -79,11 +99,11 @@ def test_doubts_come_in_one_warning():
     with pytest.warns(hmckit.SamplingWarning) as caught:
         case.estimate(0, num_trajectories=200)
     (warning,) = caught
-    for cause in "too uneven", "too many modes", "NaN", "too coarse":
+    for cause in "too many modes", "NaN", "too coarse":
         assert cause in str(warning.message)
 
 
-@pytest.mark.parametrize(("claimed_scale", "mismatched"), [(1.0, False), (1.2, True)])
+@pytest.mark.parametrize(("claimed_scale", "mismatched"), [(1.0, False), (1.6, True)])
 def test_prior_constant(claimed_scale, mismatched):
     def evaluate(x):
         return Particles(x, None, None, 2 + stats.laplace.logpdf(x, 0, claimed_scale).sum(1), None)

@@ -47,7 +47,7 @@ def test_weights_are_exact_for_any_settings(method, model):
         Settings(2.0, 0.3, 0.9, 1, 14, 3.0, METRIC),
     ]:
         draws = run(keys, settings)
-        assert_exact(draws)
+        assert_exact(jax.device_get(draws))
         assert draws.num_steps.max() == settings.max_steps
 
 
