@@ -1,4 +1,4 @@
-"""Box bounds, and the drift that reflects off them (Neal, 2011, Section 5.1)."""
+"""Box bounds, and the drift that reflects off them, as in Neal's talk on billiards."""
 
 from typing import Any, TypeAlias
 
