@@ -22,7 +22,7 @@ from hmckit.validate import require_count, require_fraction
 
 Sigma: TypeAlias = Callable[[PyTree, PyTree], Numeric]
 
-_SPREAD = 0.3  # the standard deviation of log z about −log σ
+_SPREAD = 0.2  # the standard deviation of log z about −log σ
 
 
 class _Phase(NamedTuple):
@@ -65,7 +65,7 @@ def adaptive_step_hmc(
     Args:
         logdensity: A function of the position, up to a constant.
         sigma: `sigma(q, p)`, a positive scalar that is even in p. The whitened momentum p is
-            shaped like the position q. The default is (½ + ‖f‖²/2d)^(−½) for the whitened
+            shaped like the position q. The default is (½ + ‖f‖⁴/2d²)^(−¼) for the whitened
             force f. It needs second derivatives: a Hessian-vector product at each step,
             which is counted as one more gradient.
         z_range: By default log z is drawn about −log σ at each draw. Give `(low, high)` for
@@ -195,7 +195,7 @@ def _log_sigma_and_rate(
 ) -> tuple[Array, Array]:
     def log_sigma(q: Array, p: Array, force: Array) -> Array:
         if sigma is None:
-            return -0.5 * jnp.log(0.5 + 0.5 * dot(force, force) / force.size)
+            return -0.5 * jnp.log(jnp.hypot(1, dot(force, force) / force.size) / 2**0.5)
         return jnp.log(jnp.asarray(sigma(layout.unflatten(q), layout.unflatten(p)), q.dtype))
 
     velocity = system.metric.apply(point.momentum)
