@@ -64,6 +64,15 @@ def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:
     return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
 
 
+def coordinate(draws: PyTree, index: Numeric) -> np.ndarray:
+    """What `flatten(draws, 2)[:, :, index]` would give, without copying the rest."""
+    for leaf in jax.tree.leaves(draws):
+        if index < math.prod(leaf.shape[2:]):
+            return leaf[:, :, *np.unravel_index(index, leaf.shape[2:])].astype(float)
+        index -= math.prod(leaf.shape[2:])
+    raise IndexError(index)
+
+
 def as_floats(position: PyTree, argument: str = "position") -> PyTree:
     """Turn numbers and integers into arrays of the float dtype that the other leaves have."""
     leaves = jax.tree.leaves_with_path(position)

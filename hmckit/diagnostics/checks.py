@@ -11,7 +11,7 @@ from hmckit.diagnostics.convergence import nested_rhat
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, summarize
 from hmckit.dynamics.metrics import marginal_variances
-from hmckit.trees import Layout, flatten
+from hmckit.trees import Layout, coordinate, flatten
 
 _FALSE_ALARMS = 0.005  # of the R-hat check, over all coordinates together
 _ENOUGH = 400  # effective draws (Vehtari et al., 2021)
@@ -107,24 +107,6 @@ def streamed_mixing(moments: Moments, logdensity: np.ndarray) -> list[Finding]:
         )
         findings.append(Finding("rhat", name, message))
     return findings
-
-
-def divergences(stats: dict[str, np.ndarray], draws: PyTree, unadjusted: bool) -> list[Finding]:
-    """Divergences, and the coordinate that is most unusual where they start."""
-    diverged = stats["diverged"]
-    if not diverged.any():
-        return []
-    name, where = _most_unusual(draws, diverged), ""
-    if name:
-        where = f", most of all where {name[0]} is {name[1]}"
-    remedy = "a lower tolerance" if unadjusted else "target_acceptance=0.95"
-    message = (
-        f"{diverged.sum()} of {diverged.size} draws had divergences{where}. The log density there "
-        "is NaN or too sharply curved, so the chains may miss a region. Declare any bounds with "
-        f"constraints=, write hierarchical scales in non-centred form, or try {remedy} in "
-        "hmckit.recipe."
-    )
-    return [Finding("divergences", name and name[0], message)]
 
 
 def stuck(first: Any, last: np.ndarray, acceptance: np.ndarray, layout: Layout) -> list[Finding]:
@@ -244,15 +226,10 @@ def _among(summary: Summary, worst: int, failing: np.ndarray) -> str:
 
 def _separated(draws: PyTree, summary: Summary) -> str | None:
     """A coordinate with a gap between chains that each move freely on their own side."""
-    leaves = jax.tree.leaves(draws)
-    ends = np.cumsum([x[0, 0].size for x in leaves])
     for index in np.argsort(-np.nan_to_num(summary.rhat))[:10]:
-        if not (summary.rhat[index] > 1.05 and np.isfinite(summary.sd[index] ** 0.5)):
+        if not (summary.rhat[index] > 1.05 and np.isfinite(summary.sd[index])):
             break
-        which = np.searchsorted(ends, index, side="right")
-        leaf = leaves[which]
-        place = np.unravel_index(index - ends[which] + leaf[0, 0].size, leaf.shape[2:])
-        values = leaf[:, :, *place].astype(float) / summary.sd[index]
+        values = coordinate(draws, index) / summary.sd[index]
         variance, jumps = values.var(axis=1), (np.diff(values, axis=1) ** 2).mean(axis=1)
         order = values.mean(axis=1).argsort()
         gaps, widths = np.diff(values.mean(axis=1)[order]), np.sqrt(variance[order])
@@ -260,18 +237,3 @@ def _separated(draws: PyTree, summary: Summary) -> str | None:
         if mobile and (gaps > 2 * (widths[1:] + widths[:-1])).any():
             return summary.name(int(index))
     return None
-
-
-def _most_unusual(draws: PyTree, flagged: np.ndarray) -> tuple[str, str] | None:
-    """The coordinate whose flagged draws rank furthest from the middle, and on which side."""
-    chains, steps = (index[:100] for index in np.nonzero(flagged))
-    every = max(1, flagged.size // 200)
-    others = np.unravel_index(np.arange(0, flagged.size, every), flagged.shape)
-    leaves = jax.tree.leaves(draws)
-    if not sum(x[0, 0].size for x in leaves):
-        return None
-    at, elsewhere = (flatten([x[index] for x in leaves], 1) for index in ((chains, steps), others))
-    ranks = np.mean([(row > elsewhere).mean(0) - (row < elsewhere).mean(0) for row in at], axis=0)
-    worst = abs(ranks).argmax()
-    name = Layout.of(jax.tree.map(lambda x: x[0, 0], draws)).name(worst)
-    return name, "high" if ranks[worst] > 0 else "low"

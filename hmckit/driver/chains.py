@@ -12,12 +12,12 @@ from hmckit.base import Kernel, Params, PyTree, State
 from hmckit.driver.chunk import Chunk, flat_state, named_statistics
 from hmckit.driver.identity import identity
 from hmckit.driver.model import Model
-from hmckit.driver.placement import Placement, workers
-from hmckit.driver.recipes import KernelFactory
+from hmckit.driver.placement import Placement
+from hmckit.driver.recipes import KernelFactory, Switched
 from hmckit.dynamics.noise import threefry
 
 _CHUNK_BYTES = 2**21  # of positions, unless chains need longer chunks to avoid waiting
-_THREADS_FROM = 4e-4  # seconds; a shorter call is over before another thread wakes
+_THREADS_FROM = 2e-4  # seconds a group; a shorter call is over before another thread wakes
 
 
 class Block(NamedTuple):
@@ -27,6 +27,11 @@ class Block(NamedTuple):
     positions: list[np.ndarray]  # the whole chunk of each group; `rows` says which are new
     rows: slice
     statistics: dict[str, np.ndarray]
+
+
+class _Program(NamedTuple):
+    compiled: Future[Any]
+    outputs: PyTree  # their shapes, which are known before compiling ends
 
 
 def is_per_chain(params: PyTree) -> bool:
@@ -40,50 +45,29 @@ class Chains:
     def __init__(
         self, model: Model, arrays: list[Any], placement: Placement, words: np.ndarray, nbytes: int
     ):
-        """`words` is the run's key, and `nbytes` the size of one position."""
+        """`words` is the run's key, and `nbytes` the size of one draw."""
         self.model, self.placement, self.arrays = model, placement, placement.put(arrays)
         index = np.arange(placement.num_chains, dtype=np.uint32)
         self.words = np.stack(threefry(words[:, None], index, 0 * index), axis=1)
         budget = _CHUNK_BYTES * (16 if placement.vectorised else 1)
         self.capacity = int(np.clip(budget // (nbytes * placement.num_chains), 1, 512))
         self.seconds_per_step = 0.1  # a guess, until there has been a call
-        self._found: dict[Hashable, Future[Any]] = {}
+        self._found: dict[Hashable, _Program] = {}
 
     def init(self, factory: KernelFactory, positions: np.ndarray) -> State:
         """Start a kernel at flat positions."""
+        compiled = self._init_program(factory, positions).compiled.result()
+        groups = self.placement.call(compiled, (self.words, positions), self.arrays, threads=False)
+        return self.placement.join(groups)
 
-        def program(each: PyTree, arrays: list[Any]) -> State:
-            def init_chain(chain: PyTree) -> State:
-                key = jax.random.wrap_key_data(~chain[0], impl="threefry2x32")
-                return flat_state(kernel.init(key, self.model.layout.unflatten(chain[1])))
+    def example_states(self, factory: KernelFactory, positions: np.ndarray) -> State:
+        """Start compiling `init`, and return states of the right shapes without waiting."""
+        outputs = self._init_program(factory, positions).outputs
+        return jax.tree.map(lambda x: np.ones((len(positions), *x.shape[1:]), x.dtype), outputs)
 
-            kernel = self._kernel(factory, arrays)
-            return self.placement.over_chains(init_chain, each)
-
-        inputs = ((self.words, positions), self.arrays)
-        compiled = self._compile(("init", factory), program, *inputs).result()
-        return self.placement.join(self.placement.call(compiled, *inputs, threads=False))
-
-    def prepare(self, factory: KernelFactory, states: State, params: Params) -> Future[Any]:
-        """Start compiling a kernel's chunk in the background, unless that is done already."""
-
-        def program(each: PyTree, shared: PyTree) -> PyTree:
-            (words, states, own_params), (params, request, arrays) = each, shared
-            kernel = self._kernel(factory, arrays)
-            chunk = Chunk(kernel, self.model.layout, self.capacity, request)
-            if kernel.loop and self.placement.vectorised and self.placement.group_size > 1:
-                axes = (0, 0, None if params else 0)
-                states, records = chunk.run_without_waiting(
-                    kernel.loop, lambda f: jax.vmap(f, axes), words, states, params or own_params
-                )
-            else:
-                states, records = self.placement.over_chains(
-                    lambda chain: chunk.run_chain(chain[0], chain[1], params or chain[2]), each
-                )
-            return states, records.positions, records.statistics
-
-        form = (jax.tree.structure(params), is_per_chain(params))
-        return self._compile(("chunk", factory, form), program, *self._inputs(states, params))
+    def prepare(self, factory: KernelFactory, states: State, params: Params) -> None:
+        """Start compiling a kernel's chunk in the background."""
+        self._chunk_program(factory, *self._inputs(factory, states, params, (0, 0, 0, 1)))
 
     def advance(
         self,
@@ -99,10 +83,11 @@ class Chains:
         `params` may have a leading axis of chains. Keys depend on the chain and the step
         alone, so the draws do not depend on how they are split into chunks.
         """
-        compiled = self.prepare(factory, states, params).result()
         num_steps = (rows.stop - rows.start) * stride
-        inputs = self._inputs(states, params, (first_step % 2**31, rows.start, num_steps, stride))
-        threads = num_steps * self.seconds_per_step > _THREADS_FROM * self.placement.num_groups
+        request = (first_step % 2**31, rows.start, num_steps, stride)
+        inputs = self._inputs(factory, states, params, request)
+        compiled = self._chunk_program(factory, *inputs).compiled.result()
+        threads = num_steps * self.seconds_per_step > _THREADS_FROM * self.placement.num_groups**2
         began = time.perf_counter()
         groups = self.placement.call(compiled, *inputs, threads=threads)
         self.seconds_per_step = (time.perf_counter() - began) / num_steps
@@ -110,25 +95,78 @@ class Chains:
         return Block(states, [x for _, x, _ in groups], rows, named_statistics(statistics, stride))
 
     def _inputs(
-        self, states: State, params: Params, request: tuple[int, ...] = (0, 0, 0, 1)
+        self, factory: KernelFactory, states: State, params: Params, request: tuple[int, ...]
     ) -> tuple[PyTree, PyTree]:
-        dtype = states.position.dtype
+        dtype, switch, per_chain = states.position.dtype, False, is_per_chain(params)
         params = jax.tree.map(lambda x: np.asarray(x, dtype), params)
-        own, shared = (params, None) if is_per_chain(params) else (None, params)
-        return (self.words, states, own), (shared, np.array(request, np.int32), self.arrays)
+        if isinstance(factory, Switched):
+            switch = factory.on
+            if not per_chain:  # both sides of the switch must take the same shapes
+                params = jax.tree.map(lambda x: x[None].repeat(len(self.words), axis=0), params)
+                per_chain = True
+        own, shared = (params, None) if per_chain else (None, params)
+        return (self.words, states, own), (
+            shared,
+            np.array([*request, switch], np.int32),
+            self.arrays,
+        )
 
-    def _kernel(self, factory: KernelFactory, arrays: list[Any]) -> Kernel:
-        return factory(lambda position: self.model.density(position, arrays))
+    def _init_program(self, factory: KernelFactory, positions: np.ndarray) -> _Program:
+        def program(each: PyTree, arrays: list[Any]) -> State:
+            def init_chain(chain: PyTree) -> State:
+                key = jax.random.wrap_key_data(~chain[0], impl="threefry2x32")
+                return flat_state(kernel.init(key, self.model.layout.unflatten(chain[1])))
 
-    def _compile(
-        self, name: Hashable, program: Callable[..., PyTree], each: PyTree, shared: PyTree
-    ) -> Future[Any]:
-        if name not in self._found:
+            kernel = self._kernel(factory, arrays, switch=False)
+            return self.placement.over_chains(init_chain, each)
+
+        return self._program(factory, "init", program, (self.words, positions), self.arrays)
+
+    def _chunk_program(self, factory: KernelFactory, each: PyTree, shared: PyTree) -> _Program:
+        def program(each: PyTree, shared: PyTree) -> PyTree:
+            (words, states, own_params), (params, request, arrays) = each, shared
+            kernel = self._kernel(factory, arrays, switch=request[-1] == 1)
+            chunk = Chunk(kernel, self.model.layout, self.capacity, request[:-1])
+            if kernel.loop and self.placement.vectorised and self.placement.group_size > 1:
+                axes = (0, 0, None if params else 0)
+                states, records = chunk.run_without_waiting(
+                    kernel.loop, lambda f: jax.vmap(f, axes), words, states, params or own_params
+                )
+            else:
+                states, records = self.placement.over_chains(
+                    lambda chain: chunk.run_chain(chain[0], chain[1], params or chain[2]), each
+                )
+            return states, records.positions, records.statistics
+
+        return self._program(
+            factory, jax.tree.structure((each[2], shared[0])), program, each, shared
+        )
+
+    def _kernel(self, factory: KernelFactory, arrays: list[Any], switch: Any) -> Kernel:
+        def logdensity(position: PyTree) -> Any:
+            return self.model.density(position, arrays)
+
+        return (factory._replace(on=switch) if isinstance(factory, Switched) else factory)(
+            logdensity
+        )
+
+    def _program(
+        self,
+        factory: Any,
+        form: Hashable,
+        program: Callable[..., Any],
+        each: PyTree,
+        shared: PyTree,
+    ) -> _Program:
+        source = factory.build if isinstance(factory, Switched) else factory
+        if (id(source), form) not in self._found:
             leaves, structure = jax.tree.flatten((each, shared))
             shapes = tuple((x.shape, x.dtype) for x in leaves)
-            key = (identity(name), structure, shapes, self.placement, self.capacity)
+            key = (identity(source), structure, shapes, self.placement, self.capacity)
             if key not in self.model.programs:
                 lowered = self.placement.lower(program, each, shared)
-                self.model.programs[key] = workers().submit(lowered.compile)
-            self._found[name] = self.model.programs[key]
-        return self._found[name]
+                self.model.programs[key] = _Program(
+                    self.placement.compile(lowered), lowered.out_info
+                )
+            self._found[id(source), form] = self.model.programs[key]
+        return self._found[id(source), form]

@@ -1,9 +1,10 @@
 """Where chains run: in a batch, one after another, on threads, or across devices."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hmckit.base import PyTree
 from hmckit.validate import require_choice
+
+# XLA's older code generator compiles these many small kernels twice as fast, and they run as well.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Placement(NamedTuple):
@@ -47,6 +51,17 @@ class Placement(NamedTuple):
         # Gathering the outputs lets every host pool them, and come to the same decisions.
         gathered = jax.jit(sharded, out_shardings=NamedSharding(self.mesh, specs[1]))
         return gathered.lower(self._sharded(each), self.put(shared))
+
+    def compile(self, lowered: Any) -> Future[Any]:
+        """Compile in the background."""
+
+        def work() -> Any:
+            if _platform(self.mesh) == "cpu":
+                with contextlib.suppress(jax.errors.JaxRuntimeError):  # newer XLA lacks the option
+                    return lowered.compile(_QUICK_COMPILE)
+            return lowered.compile()
+
+        return workers().submit(work)
 
     def call(self, compiled: Any, each: PyTree, shared: PyTree, threads: bool) -> list[PyTree]:
         """Run every group. Returns the outputs of each, in NumPy."""
@@ -105,7 +120,7 @@ def choose_placement(
             f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}. "
             "Try jax.make_mesh((jax.device_count(),), ('chains',))."
         )
-    on_cpu = (jax.devices() if mesh is None else mesh.devices.flat)[0].platform == "cpu"
+    on_cpu = _platform(mesh) == "cpu"
     # On a CPU, batches pay only for many chains of small and equal steps.
     batches_pay = not on_cpu or (num_chains >= 32 and dimension <= 256 and not uneven)
     vectorised = method == "vectorised" or (method == "auto" and batches_pay)
@@ -120,6 +135,10 @@ def choose_placement(
 def workers() -> ThreadPoolExecutor:
     """The threads that run groups of chains, and compile programs side by side."""
     return ThreadPoolExecutor(max(_num_cores(), 3), thread_name_prefix="hmckit")
+
+
+def _platform(mesh: Mesh | None) -> str:
+    return (jax.devices() if mesh is None else mesh.devices.flat)[0].platform
 
 
 def _num_cores() -> int:

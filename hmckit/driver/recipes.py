@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from hmckit.base import Adaptation, Info, Kernel, LogDensity, Params, State
+from hmckit.dynamics.flows import canonical, isokinetic
 from hmckit.dynamics.integrators import Integrator, leapfrog, minimal_norm
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
@@ -20,6 +22,8 @@ from hmckit.kernels.mams import mams
 from hmckit.kernels.mchmc import mchmc
 from hmckit.kernels.mclmc import mclmc
 from hmckit.kernels.nuts import nuts
+from hmckit.kernels.trajectory import trajectory_kernel
+from hmckit.trees import select
 from hmckit.validate import require_choice, require_fraction
 
 KernelFactory = Callable[[LogDensity], Kernel]
@@ -42,6 +46,16 @@ class Sampler(NamedTuple):
     params: Any = Params(step_size=0.1, length=1.0)
 
 
+class Switched(NamedTuple):
+    """One of two kernels that share a compiled program, in which `on` is traced."""
+
+    build: Callable[[LogDensity, Any], Kernel]
+    on: Any
+
+    def __call__(self, logdensity: LogDensity) -> Kernel:
+        return self.build(logdensity, self.on)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """A kernel, and what the default warm-up must know about it."""
@@ -49,6 +63,7 @@ class Recipe:
     name: str
     kernel: KernelFactory
     target: float = 0.8  # of the acceptance; for an unadjusted kernel, of the energy variance
+    target_is_fixed: bool = False
     tolerance: float | None = None  # of the bias; None for an exact kernel
     length_rule: str | None = "trajectory"
     step_is_distance: bool = False  # and so grows as √d, where a time would not
@@ -70,9 +85,25 @@ class Recipe:
     def length_unit(self, dimension: int) -> float:
         return math.sqrt(max(dimension, 2)) if self.length_is_distance else 1.0
 
-    def shortest_length(self, dimension: int) -> float:
-        """The best length for a whitened Gaussian. Other targets need at least as much."""
+    def first_length(self, dimension: int) -> float:
+        """The best length for a whitened Gaussian."""
         return (1.0 if self.length_rule == "decoherence" else 1.5) * self.length_unit(dimension)
+
+
+def in_one_program(recipe: Recipe) -> Recipe:
+    """Let MAMS and its scout share a program. For a small model, compiling is most of a run."""
+    if recipe.kernel is not mams:
+        return recipe
+    return replace(recipe, scout=Switched(_hmc_or_mams, False), kernel=Switched(_hmc_or_mams, True))
+
+
+def _hmc_or_mams(logdensity: LogDensity, is_mams: Any) -> Kernel:
+    flow = isokinetic._replace(
+        momentum=lambda noise: jnp.where(is_mams, isokinetic.momentum(noise), noise),
+        kinetic=lambda p: jnp.where(is_mams, isokinetic.kinetic(p), canonical.kinetic(p)),
+        kick=lambda p, time: select(is_mams, isokinetic.kick(p, time), canonical.kick(p, time)),
+    )
+    return trajectory_kernel(logdensity, flow, leapfrog, 0.5, 1024, min_dimension=2)
 
 
 def _billiard_cycle(logdensity: LogDensity, **options: Any) -> Kernel:
@@ -116,7 +147,7 @@ def recipe(
     Args:
         name: Any name that `sample` takes.
         target_acceptance: For an exact sampler, the mean acceptance to aim at. The default
-            is 0.8, and warm-up raises it if it sees divergences.
+            is 0.8, which warm-up raises as far as 0.96 for a target far from Gaussian.
         tolerance: For an unadjusted sampler, the bias to allow in any coordinate's mean or
             standard deviation, as a fraction of that standard deviation. The default is 0.1.
         **options: Keyword arguments of the kernel. With `constraints`, a kernel sees the
@@ -158,7 +189,7 @@ def _exact(chosen: Recipe, target_acceptance: float | None, tolerance: float | N
     if target_acceptance is None:
         return chosen
     require_fraction("target_acceptance", target_acceptance)
-    return replace(chosen, target=target_acceptance)
+    return replace(chosen, target=target_acceptance, target_is_fixed=True)
 
 
 def resolve_sampler(sampler: Any) -> Recipe | Sampler:

@@ -8,6 +8,7 @@ import numpy as np
 from hmckit.base import PyTree
 from hmckit.diagnostics import checks
 from hmckit.diagnostics.checks import Finding
+from hmckit.diagnostics.divergences import divergences
 from hmckit.diagnostics.streaming import merge_moments
 from hmckit.driver.result import Result
 from hmckit.driver.runner import Runner
@@ -40,7 +41,7 @@ def conclude(runner: Runner, origin: Origin, wanted: int) -> Result:
         *checks.precision(last, tuned.params, stats["logdensity"], layout),
         *checks.stuck(first_positions, last.position, stats["acceptance"], layout),
         *checks.unbounded(origin.points, last.position, stats["logdensity"], mixing, layout),
-        *checks.divergences(stats, result.draws, unadjusted=tolerance is not None),
+        *divergences(stats, result.draws, unadjusted=tolerance is not None),
         *mixing,
         *checks.caps(stats),
         *_warmup_findings(tuned, warming.num_steps),

@@ -118,7 +118,7 @@ class Runner:
         saved = checkpoint.load(self.recorder.arrays)
         # A function cannot be compared across processes, but its values can.
         positions, *values = saved["probe"]
-        self.starts = self.chains.init(self.warmup.kernel_for(self.carry.warming.stage), positions)
+        self.starts = self.chains.init(self.warmup.first_kernel, positions)
         fresh = self.chains.init(self.warmup.kernel_for(saved["stage"]), saved["states"][0])
         states = jax.tree.unflatten(jax.tree.structure(fresh), saved["states"])
         same_start = _agree(values, [self.starts.logdensity, self.starts.gradient], 2**6)

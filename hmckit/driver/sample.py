@@ -126,8 +126,9 @@ def sample(
         folder = Checkpoint(checkpoint, settings)
 
     warmup: Any = (DefaultWarmup if default else CustomWarmup)(chains, chosen, num_warmup, params)  # type: ignore[arg-type]
-    first_kernel = chosen.scout if isinstance(chosen, Recipe) else chosen.kernel
-    starts = start_chains(chains, first_kernel, origin, options.get("bounds"))
+    everywhere = np.broadcast_to(origin.points, (num_chains, start.size))
+    warmup.prepare(chains.example_states(warmup.first_kernel, everywhere))
+    starts = start_chains(chains, warmup.first_kernel, origin, options.get("bounds"))
     runner = Runner(chains, warmup, recorder, folder, *starts)
     runner.run(int(num_draws), int(thin), progress)
 

@@ -36,6 +36,7 @@ class Approach(NamedTuple):
     num_draws: int
     settled: np.ndarray
     moved: tuple[int, ...] = ()  # chains taken out of a negligible mode
+    agreed: bool = False  # all chains ended at one height
     done: bool = False
 
 
@@ -87,6 +88,13 @@ def rescue(stage: Approach, states: State) -> tuple[Approach, State]:
     return stage._replace(params=params, history=history, moved=moved), states
 
 
+def lie_apart(logdensity: np.ndarray, states: State) -> bool:
+    """Whether some chain's draws are so far below another's that it may need rescuing."""
+    d, height = states.position.shape[1], logdensity.mean(axis=1)
+    margin = max(4 * typical_spread(d), 5 * np.median(logdensity.std(axis=1)))
+    return d <= fisher_fit.ALWAYS_DENSE and bool(np.ptp(height) > margin + _NEGLIGIBLE / 2)
+
+
 def _params(step_size: np.ndarray, metric: Dense | Diagonal) -> Params:
     step_size = step_size.clip(1e-12, 1.0)
     return Params(step_size, np.minimum(_QUARTER_ORBIT, _MEAN_STEPS * step_size), metric)
@@ -118,7 +126,8 @@ def _judge(stage: Approach, window: Snapshot) -> Approach:
     if stage.num_draws < _MIN_DRAWS:
         return stage
     settled = (stage.settled | (level & (mobile | patient))) & (abreast | (patient & level))
-    return stage._replace(settled=settled, done=settled.all() or stage.num_draws >= MAX_DRAWS)
+    done = settled.all() or stage.num_draws >= MAX_DRAWS
+    return stage._replace(settled=settled, agreed=bool(abreast.all()), done=bool(done))
 
 
 def _diagonal_matrices(scale: np.ndarray) -> np.ndarray:

@@ -31,6 +31,13 @@ class CustomWarmup:
             programs[key] = _over_chains(sampler.adaptation, chains.model.layout)
         self._init, self._update, self._final = programs[key]
         self._structure: Any = None
+        self.first_kernel = sampler.kernel
+
+    def prepare(self, example: State) -> None:
+        """Start compiling, while the starting points are being found."""
+        if self.budget > 0:
+            params = self.given or self._first_params(example)
+            self.chains.prepare(self.sampler.kernel, example, params)
 
     def start(self, states: State, num_gradients: int) -> Warming:
         if self.budget == 0:

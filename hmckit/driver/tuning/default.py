@@ -1,13 +1,15 @@
 """The default warm-up: approach alone, tune pooled, and change kernel if that fails."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmckit.adapt.fisher_fit import ALWAYS_DENSE
 from hmckit.base import Params, State
 from hmckit.driver.chains import Chains
-from hmckit.driver.recipes import KernelFactory, Recipe
-from hmckit.driver.tuning import approach, pooled
+from hmckit.driver.recipes import KernelFactory, Recipe, in_one_program
+from hmckit.driver.tuning import approach, lengths, pooled
 from hmckit.driver.tuning.approach import Approach
 from hmckit.driver.tuning.pooled import Pooled
 
@@ -48,16 +50,23 @@ class DefaultWarmup:
     def __init__(self, chains: Chains, recipe: Recipe, num_warmup: int | None, params: Any):
         self.chains, self.recipe, self.given = chains, recipe, params
         self.budget = np.inf if num_warmup is None else num_warmup
+        small = sum(map(math.prod, chains.model.layout.shapes)) <= ALWAYS_DENSE
+        if small and not chains.placement.vectorised:
+            self.recipe = in_one_program(recipe)
+        self.first_kernel = self.recipe.scout
+
+    def prepare(self, example: State) -> None:
+        """Start compiling, while the starting points are being found."""
+        if self.budget > 0:
+            stage = approach.start(example)
+            self.chains.prepare(self.recipe.scout, example, stage.params)
+            if self.given is None and self._continues(self.recipe, example):
+                params = pooled.start(self.recipe, stage, example).params
+                self.chains.prepare(self.recipe.kernel, example, params)
 
     def start(self, states: State, num_gradients: int) -> Warming:
         run = Warming(states, approach.start(states), 0, num_gradients)
-        if self.budget == 0:
-            return self._hand_over(run)
-        if self._continues(self.recipe, states):  # then both programs can compile at once
-            first = self.given or pooled.start(self.recipe, run.stage, states).params
-            self.chains.prepare(self.recipe.scout, states, run.stage.params)
-            self.chains.prepare(self.recipe.kernel, states, first)
-        return run
+        return run if self.budget > 0 else self._hand_over(run)
 
     def advance(self, run: Warming) -> Warming:
         if isinstance(run.stage, Approach):
@@ -70,13 +79,20 @@ class DefaultWarmup:
             return self._hand_over(run) if over else run
 
         recipe = self.recipe_for(run.stage)
-        stride = pooled.stride(recipe, run.stage.params)
-        run, statistics = run.step(self.chains, recipe.kernel, min(stride, self._left(run)))
+        stride = lengths.stride(recipe, run.stage.params) if recipe.tolerance else 1
+        run, statistics = run.step(self.chains, recipe.kernel, int(min(stride, self._left(run))))
+        statistics["diverged"] = statistics["diverged"] / stride
         left = np.ceil(self._left(run) / stride)
         stage = pooled.update(recipe, run.stage, run.states, statistics, left)
+        if stage.status == "split" and run.num_steps < 2 * approach.MAX_DRAWS:
+            states = self.chains.init(self.recipe.scout, run.states.position)
+            spent = run.num_gradients + len(states.position)
+            return Warming(states, approach.start(states), run.num_steps, spent)
+        if stage.status == "split":
+            stage = stage._replace(status="learning", agreed=False)
         if stage.used_fallback and not run.stage.used_fallback:
             return self._switch(run._replace(stage=stage), self.recipe_for(stage))
-        return run._replace(stage=self._tuned(stage) if stage.done else stage)
+        return run._replace(stage=self._tuned(stage) if stage.status == "done" else stage)
 
     def recipe_for(self, stage: Any) -> Recipe:
         """The recipe whose kernel runs in a stage after the approach."""
@@ -93,10 +109,10 @@ class DefaultWarmup:
         if self.given is not None:
             # Tuning that came from the fallback is marked by having no length.
             fell_back = self.recipe.fallback is not None and np.isinf(self.given.length).all()
-            stride = pooled.stride(self.recipe, self.given)
+            stride = 1 if fell_back else lengths.stride(self.recipe, self.given)
             stage = Tuned(self.given, stride, bool(fell_back), capped, ended.moved)
         else:
-            stage = pooled.start(self.recipe, ended, states)._replace(moved=ended.moved)
+            stage = pooled.start(self.recipe, ended, states)
             stage = stage if self._left(run) else self._tuned(stage)
         return self._switch(run._replace(states=states, stage=stage), self.recipe_for(stage))
 
@@ -108,9 +124,9 @@ class DefaultWarmup:
 
     def _tuned(self, stage: Pooled) -> Tuned:
         recipe, (step_size, length, metric) = self.recipe_for(stage), stage.params
-        params = Params(float(step_size), np.inf if stage.used_fallback else float(length), metric)
+        params = Params(float(step_size), float(length), metric)
         bias = stage.bias and (stage.bias[0] * params.step_size**2, stage.bias[1])
-        stride = pooled.stride(recipe, params)
+        stride = lengths.stride(recipe, params)
         return Tuned(params, stride, stage.used_fallback, stage.capped, stage.moved, bias)
 
     def _left(self, run: Warming) -> Any:
