@@ -22,7 +22,7 @@ def require_pair(bounds: Any) -> None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (lower, upper), such as (0, None), not {bounds!r}.")
     if all(np.isscalar(bound) for bound in bounds):
-        flat_bounds(bounds, np.zeros(()))
+        flat_bounds((bounds[0], bounds[1]), np.zeros(()))
 
 
 def flat_bounds(bounds: Bounds, position: PyTree) -> tuple[Numeric, Numeric]:

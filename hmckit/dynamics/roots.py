@@ -20,14 +20,14 @@ class Search(NamedTuple):
     low: Array
     high: Array
     last_step: Array
-    count: Array
+    evaluations: Array
     found: Array
     blocked: Array  # whether φ is not finite at `high`
 
     @property
     def capped(self) -> Array:
         """Whether the search has given up."""
-        return ~self.found & (self.count >= MAX_EVALUATIONS)
+        return ~self.found & (self.evaluations >= MAX_EVALUATIONS)
 
 
 def start_search(guess: Array) -> Search:
@@ -50,4 +50,4 @@ def refine(search: Search, value: Array, slope: Array, tolerance: Array) -> Sear
     fallback = jnp.where(jnp.isinf(high), 4 * x, 0.5 * (low + high))
     following = jnp.where(found, x, jnp.where(inside & shrinking, newton, fallback))
     blocked = jnp.where(short, search.blocked, ~finite)
-    return Search(following, low, high, abs(following - x), search.count + 1, found, blocked)
+    return Search(following, low, high, abs(following - x), search.evaluations + 1, found, blocked)

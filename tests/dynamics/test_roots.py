@@ -19,7 +19,7 @@ def solve(phi, guesses):
 def test_a_quadratic_takes_two_evaluations():
     search = solve(lambda x: x * (3 - x), [0.5, 7.0, 1e3])
     np.testing.assert_allclose(search.x, 3)
-    assert search.count.tolist() == [2, 2, 2]
+    assert search.evaluations.tolist() == [2, 2, 2]
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_a_quadratic_takes_two_evaluations():
 def test_convergence_is_superlinear_and_survives_bad_guesses(phi):
     search = solve(phi, [1.1, 1e-6, 1e3])
     np.testing.assert_allclose(search.x, 1, atol=1e-10)
-    assert search.count[0] <= 6
-    assert search.count.max() <= 25
+    assert search.evaluations[0] <= 6
+    assert search.evaluations.max() <= 25
 
 
 def test_a_cliff_is_not_a_root():
