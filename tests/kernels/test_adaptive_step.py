@@ -25,7 +25,9 @@ def of_both(q, p):
     ids=["conditional z", "uniform z"],
 )
 def test_exact(options, step_size):
-    assert_exact(adaptive_step_hmc(skewed, **options), Params(step_size, 2.0, METRIC), num_chains=15_000)
+    assert_exact(
+        adaptive_step_hmc(skewed, **options), Params(step_size, 2.0, METRIC), num_chains=15_000
+    )
 
 
 def test_a_funnel_is_kept_and_its_neck_is_passable():
