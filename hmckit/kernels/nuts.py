@@ -37,6 +37,9 @@ class _Walk(NamedTuple):
     start_kinetic: Array
     start_logdensity: Array
     key: Array
+    # The next leaf's uniforms. Drawn where they are used, XLA copies the generator into each
+    # use, and in some dimensions compiling then takes minutes.
+    noise: Array
     num_steps: Array
     total_acceptance: Array
     error: Array
@@ -122,6 +125,7 @@ def nuts(
             start_kinetic=canonical.kinetic(point),
             start_logdensity=point.logdensity,
             key=key,
+            noise=uniforms(key, 3, dtype, stream=1),
             num_steps=jnp.int32(0),
             total_acceptance=zero,
             error=zero,
@@ -138,7 +142,7 @@ def nuts(
         leaf, spans = walk.num_steps + 1, walk.spans
         head = integrate(integrator, canonical, system, walk.head, walk.step_size)
         error = energy_error(walk, head)
-        for_leaf, for_pick, for_side = uniforms(walk.key, 3, error.dtype, stream=leaf)
+        for_leaf, for_pick, for_side = walk.noise
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
         point = select(for_leaf < jnp.exp(-error - log_weight), head, walk.subtree.point)
         level, span, turned = _carry(spans, leaf, head.momentum)
@@ -146,6 +150,7 @@ def nuts(
         walk = walk._replace(
             head=head,
             subtree=_Pick(point, log_weight),
+            noise=uniforms(walk.key, 3, error.dtype, stream=leaf + 1),
             num_steps=leaf,
             total_acceptance=walk.total_acceptance + jnp.exp(-jnp.maximum(error, 0)),
             error=error,
