@@ -31,7 +31,7 @@ def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None)
     require_count("pilot_steps", pilot_steps)
 
     def init(params: Params, state: State) -> _Jumps:
-        if state.extra is None:
+        if not hasattr(state.extra, "shape"):  # other kernels keep nothing there, or a tuple
             raise ValueError("fixed_distance tunes hmckit.fdhmc only. For others use chees.")
         return _Jumps(like_logdensity(0, state), like_logdensity(params.length, state))
 
