@@ -1,0 +1,202 @@
+"""Fixed-distance HMC, Table 1: the least ESS over coordinates, per gradient of the sampling.
+
+Each chain tunes itself, with the identity metric, and keeps 1,000 draws. A figure is the mean over
+chains ± its 95% interval. The published NUTS is the multinomial one. `--full` runs the paper's 50
+chains; `python -m benchmarks.papers.fixed_distance medium` runs fewer where they are costly.
+
+As in the authors' experiment, the Wishart matrix is the precision. Their ESS takes it for the
+covariance, so the rows marked "their variances" score the same draws in that way.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import hmckit
+from benchmarks import harness
+from benchmarks.models.classics import logistic
+from benchmarks.models.data import data_path
+from benchmarks.models.references import importance_moments, stored
+from benchmarks.papers.sizes import main
+from hmckit import adapt, targets
+
+PILOT, BURN_IN, NUM_DRAWS, NUM_CHAINS = 500, 200, 1000, 50
+# The mean and its 95% interval, for HMC, NUTS and FDHMC.
+PUBLISHED = {
+    ("wishart", 10): [(0.0174, 0.0026), (0.0308, 0.0005), (0.0252, 0.0036)],
+    ("wishart", 30): [(0.0006, 0.0002), (0.0012, 9.8e-5), (0.0031, 0.0025)],
+    ("wishart", 100): [(0.0002, 0.0001), (0.0002, 2.39e-5), (0.0591, 0.0123)],
+    ("wishart", 300): [(0.0069, 0.0031), (0.0015, 6.78e-6), (0.0629, 0.0069)],
+    ("funnel", 5): [(0.0084, 0.0023), (0.0011, 0.0002), (0.0080, 0.0026)],
+    ("funnel", 10): [(0.0027, 0.0009), (0.0005, 0.0001), (0.0030, 0.0012)],
+    ("funnel", 50): [(0.0007, 0.0005), (8.18e-5, 2.32e-5), (0.0008, 0.0003)],
+    ("funnel", 100): [(0.0009, 0.0005), (9.11e-5, 3.87e-5), (0.0045, 0.0078)],
+    ("australian", 15): [(0.0132, 0.0010), (0.0276, 0.0008), (0.0241, 0.0077)],
+    ("spect", 23): [(0.0122, 0.0008), (0.0254, 0.0006), (0.0259, 0.0013)],
+    ("german", 25): [(0.0003, 0.0001), (0.0241, 0.0007), (0.0252, 0.0016)],
+}
+# The targets, and the gradients after which a sampler starts no further chain beyond its second.
+SIZES = {
+    "quick": ([("funnel", 5), ("spect", 23)], 2e5),
+    "medium": (list(PUBLISHED), 5e5),
+    "full": (list(PUBLISHED), math.inf),
+}
+# The file, its rows and its label's column. The authors' SPECT is the training set alone.
+DATA = {
+    "australian": ("uci/australian.dat", 100, -1),
+    "spect": ("uci/SPECT.train", 80, 0),
+    "german": ("uci/german.data-numeric", 1000, -1),
+}
+
+
+class Problem(NamedTuple):
+    logdensity: Callable
+    starts: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    axes: np.ndarray  # draws @ axes.T are the coordinates that are scored
+    their_variance: np.ndarray | None = None
+
+
+@cache
+def problem(name, d):
+    rng = np.random.default_rng(0)
+    if name == "wishart":
+        # Every sampler here commutes with rotations, and a gradient is cheap in the eigenbasis.
+        axes, roots, _ = np.linalg.svd(rng.normal(size=(d, d)))
+        starts = rng.normal(size=(NUM_CHAINS, d)) / roots
+        logdensity = targets.gaussian(0, roots**-2).logdensity
+        variance, theirs = axes**2 @ roots**-2, axes**2 @ roots**2
+        return Problem(logdensity, starts, np.zeros(d), variance, axes, theirs)
+    if name == "funnel":
+        target = targets.funnel(d, scale=1, slope=3)
+        starts = rng.normal(size=(NUM_CHAINS, d))
+        starts[:, 1:] *= np.exp(1.5 * starts[:, :1])
+        return Problem(target.logdensity, starts, target.mean, target.variance, np.eye(d))
+    design = signed_design(*DATA[name])
+    moments = partial(importance_moments, logistic, (design,), np.asarray, np.zeros(d), 40_000, 20)
+    mean, sd = np.array(stored(f"fixed_distance_{name}", (design,), moments)())
+    logdensity = partial(logistic, signed_design=design.astype(np.float32))
+    return Problem(logdensity, mean + sd * rng.normal(size=(NUM_CHAINS, d)), mean, sd**2, np.eye(d))
+
+
+def signed_design(file, num_rows, label):
+    table = np.loadtxt(data_path(file).read_text().replace(",", " ").splitlines()[:num_rows])
+    predictors, labels = np.delete(table, label, axis=1), table[:, [label]]
+    standard = (predictors - predictors.mean(0)) / predictors.std(0)
+    return np.where(labels == labels.max(), 1, -1) * np.column_stack([standard, np.ones(num_rows)])
+
+
+def step_tuner(acceptance, start=0, steps=BURN_IN):
+    return adapt.during(adapt.dual_averaging(acceptance), start, start + steps)
+
+
+DISTANCE_TUNER = adapt.chain(
+    step_tuner(0.65, steps=PILOT), adapt.fixed_distance(PILOT), step_tuner(0.65, start=PILOT)
+)
+# The kernel, its tuner and the draws that it discards.
+SAMPLERS = {
+    "HMC": (partial(hmckit.hmc, jitter=0), step_tuner(0.65), BURN_IN),
+    "NUTS": (hmckit.nuts, step_tuner(0.8), BURN_IN),
+    "FDHMC": (partial(hmckit.fdhmc, end_kicks=False), DISTANCE_TUNER, PILOT + BURN_IN),
+    "end kicks": (hmckit.fdhmc, DISTANCE_TUNER, PILOT + BURN_IN),
+}
+
+
+def least_ess(draws, mean, variance):
+    """Hoffman and Gelman's estimator, which sums correlations about the true moments to 0.05."""
+    n = len(draws)
+    spectrum = np.fft.rfft((draws - mean) / np.sqrt(variance), 2 * n, axis=0)
+    products = np.fft.irfft(abs(spectrum) ** 2, axis=0)[1:n]
+    correlations = products / np.arange(n - 1, 0, -1)[:, None]
+    counted = np.logical_and.accumulate(correlations >= 0.05)
+    return n / (1 + 2 * (products * counted).sum(axis=0).max() / n)
+
+
+@harness.precision("float32")
+def chains(target, sampler, budget):
+    """A record of each chain."""
+    make_kernel, tuner, discarded = SAMPLERS[sampler]
+    kernel = make_kernel(target.logdensity)
+
+    @jax.jit
+    def chain(seed, start):
+        def step(carry, key):
+            state, params, tuning = carry
+            state, info = kernel.step(key, state, params)
+            params, tuning = tuner.update(tuning, params, state, info)
+            return (state, params, tuning), (state.position, info.num_gradients, info.acceptance)
+
+        keys = jax.random.split(jax.random.key(seed), 1 + discarded + NUM_DRAWS)
+        state, params = kernel.init(keys[0], start), hmckit.Params(*np.float32([0.1, 2.0]))
+        carry, history = jax.lax.scan(step, (state, params, tuner.init(params, state)), keys[1:])
+        return carry[1], history
+
+    records, spent = [], 0
+    for seed, start in enumerate(target.starts):
+        params, history = jax.device_get(chain(seed, start))
+        draws, gradients, acceptance = (values[discarded:] for values in history)
+        draws = draws @ target.axes.T
+        records.append(
+            {
+                "ess": least_ess(draws, target.mean, target.variance),
+                "gradients": int(gradients.sum()),
+                "acceptance": acceptance.mean(),
+                "step_size": params.step_size,
+                "length": params.length,
+            }
+        )
+        if target.their_variance is not None:
+            records[-1]["their_ess"] = least_ess(draws, target.mean, target.their_variance)
+        spent += int(history[1].sum())
+        if seed and spent > budget:
+            break
+    return records
+
+
+def summary(records, field):
+    from scipy.stats import sem, t
+
+    rates = [record[field] / record["gradients"] for record in records]
+    return f"{np.mean(rates):.3g} ± {t.ppf(0.975, len(rates) - 1) * sem(rates):.2g}"
+
+
+def measured(size):
+    """The name, the dimension and each sampler's records, for each target."""
+    names, budget = SIZES[size]
+    for name, d in names:
+        results = {}
+        for sampler in SAMPLERS:
+            key, compute = (
+                [size, name, d, sampler],
+                partial(chains, problem(name, d), sampler, budget),
+            )
+            results[sampler] = harness.measure("fixed_distance", "hmckit", key, compute)
+        yield name, d, results
+
+
+def table_1(size):
+    rows = []
+    for name, d, results in measured(size):
+        published = dict(zip(SAMPLERS, PUBLISHED[name, d], strict=False))
+        labels = {"ess": name, "their_ess": f"{name}, their variances"}
+        for field in labels if name == "wishart" else ["ess"]:
+            row = {"target": labels[field], "d": d}
+            for sampler, records in results.items():
+                if sampler in published:
+                    row[f"{sampler}, published"] = "{:g} ± {:g}".format(*published[sampler])
+                row[sampler] = summary(records, field)
+            rows.append(row | {"chains": ", ".join(str(len(r)) for r in results.values())})
+    return rows
+
+
+def run(full):
+    return table_1("full" if full else "quick")
+
+
+if __name__ == "__main__":
+    main(SIZES, table_1)
