@@ -22,7 +22,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, returns_multiple_items: false }
-            filters: ["!^_"]
+            filters: public
             heading_level: 3
             members_order: source
             separate_signature: true

@@ -1,0 +1,43 @@
+"""Run the notebooks, to check that they work or to refresh their outputs."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent
+MAX_BYTES = 400_000
+
+
+def execute(path, save):
+    notebook = nbformat.read(path, as_version=4)
+    client = NotebookClient(notebook, timeout=180, record_timing=False, coalesce_streams=True)
+    client.execute(cwd=FOLDER)
+
+    # A warning that the text does not expect makes it untrue, and prints a local path.
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    errors = "".join(output.text for output in outputs if output.get("name") == "stderr")
+    if "SamplingWarning" in errors or (save and errors):
+        sys.exit(f"{path.name} wrote to stderr:\n{errors}")
+    if save:
+        if len(nbformat.writes(notebook)) > MAX_BYTES:
+            sys.exit(f"{path.name} would be over {MAX_BYTES} bytes. Make its figures smaller.")
+        nbformat.write(notebook, path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paths", nargs="*", type=Path, help="the notebooks; by default all")
+    parser.add_argument("--save", action="store_true", help="write the new outputs in place")
+    options = parser.parse_args()
+    for path in options.paths or sorted(FOLDER.glob("*.ipynb")):
+        start = time.perf_counter()
+        execute(path, options.save)
+        print(f"{path.name} ran in {time.perf_counter() - start:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()
