@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -94,7 +95,7 @@ def passage_runner(problem, kernel, num_chains=1, warm_up=None):
     return run
 
 
-def search(run, guess, num_seeds, budget):
+def climb(run, guess, num_seeds, budget):
     """Climb a coarse grid of (step size, length), then a fine one. An infinite length stays so."""
     seeds = range(FIRST_SEARCH_SEED, FIRST_SEARCH_SEED + num_seeds)
     scores = {}
@@ -105,9 +106,6 @@ def search(run, guess, num_seeds, budget):
             patience = min(budget, 2 * WORTH / max([1e-9, *scores.values()]))
             scores[setting] = np.mean([run(seed, setting, patience).promise for seed in seeds])
         return scores[setting]
-
-    def scaled(setting, factors):
-        return tuple(float(f"{value:.3g}") for value in np.multiply(setting, factors))
 
     best = scaled(guess, 1)
     for step, length in (COARSE, FINE):
@@ -123,19 +121,38 @@ def search(run, guess, num_seeds, budget):
     return best, scores[best]
 
 
-def tuned_passages(run, guess, search_seeds, seeds, budget):
-    """Search for a setting, then score it on fresh seeds. Stop if the first three all fail."""
-    setting, searched = guess, None
-    if search_seeds:
-        setting, searched = search(run, guess, search_seeds, budget / 2)
-    passages = []
-    for seed in range(seeds):
-        passages.append(run(seed, setting, budget))
-        if seed == 2 and not any(passage.ess for passage in passages):
+def survey(run, guess, num_seeds, budget):
+    """The best of a wide grid, and its ESS there: for targets where luck misleads `climb`."""
+    seeds, best, best_ess = range(FIRST_SEARCH_SEED, FIRST_SEARCH_SEED + num_seeds), guess, 0.0
+    for factors in product(1.3 ** np.arange(-1, 6), 2.5 ** np.arange(-2, 2)):
+        setting = scaled(guess, factors)
+        ess = np.mean([passage.ess for passage in passages(run, setting, seeds, budget / 2)])
+        if ess > best_ess:
+            best, best_ess = setting, ess
+    return best, best_ess
+
+
+def scaled(setting, factors):
+    return tuple(float(f"{value:.3g}") for value in np.multiply(setting, factors))
+
+
+def passages(run, setting, seeds, budget):
+    """A run for each seed. Give up if none of the first 30%, and at least three, arrives."""
+    found = []
+    for seed in seeds:
+        found.append(run(seed, setting, budget))
+        if len(found) >= max(3, 0.3 * len(seeds)) and not any(passage.ess for passage in found):
             break
+    return found
+
+
+def tuned_passages(run, search, guess, seeds, budget):
+    """Search for a setting on `seeds[0]` seeds, then score it on `seeds[1]` fresh ones."""
+    setting, searched = search(run, guess, seeds[0], budget / 2) if search else (guess, None)
+    found = passages(run, setting, range(seeds[1]), budget)
     return {
         "setting": setting,
         "searched": searched,
-        "ess": [passage.ess for passage in passages],
-        "b2": [passage.b2 for passage in passages],
+        "ess": [passage.ess for passage in found],
+        "b2": [passage.b2 for passage in found],
     }

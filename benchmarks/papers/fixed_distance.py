@@ -5,7 +5,8 @@ chains ± its 95% interval. The published NUTS is the multinomial one. `--full` 
 chains; `python -m benchmarks.papers.fixed_distance medium` runs fewer where they are costly.
 
 As in the authors' experiment, the Wishart matrix is the precision. Their ESS takes it for the
-covariance, so the rows marked "their variances" score the same draws in that way.
+covariance, and so do the rows marked "misscored", which start from N(0, I). The other synthetic
+targets start from exact draws, and the regressions from normals with the posterior's moments.
 """
 
 import math
@@ -20,7 +21,6 @@ import hmckit
 from benchmarks import harness
 from benchmarks.models.classics import logistic
 from benchmarks.models.data import data_path
-from benchmarks.models.references import importance_moments, stored
 from benchmarks.papers.sizes import main
 from hmckit import adapt, targets
 
@@ -39,6 +39,7 @@ PUBLISHED = {
     ("spect", 23): [(0.0122, 0.0008), (0.0254, 0.0006), (0.0259, 0.0013)],
     ("german", 25): [(0.0003, 0.0001), (0.0241, 0.0007), (0.0252, 0.0016)],
 }
+PUBLISHED |= {("wishart, misscored", d): PUBLISHED["wishart", d] for d in (100, 300)}
 # The targets, and the gradients after which a sampler starts no further chain beyond its second.
 SIZES = {
     "quick": ([("funnel", 5), ("spect", 23)], 2e5),
@@ -59,29 +60,35 @@ class Problem(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     axes: np.ndarray  # draws @ axes.T are the coordinates that are scored
-    their_variance: np.ndarray | None = None
 
 
 @cache
 def problem(name, d):
     rng = np.random.default_rng(0)
-    if name == "wishart":
+    if name.startswith("wishart"):
         # Every sampler here commutes with rotations, and a gradient is cheap in the eigenbasis.
         axes, roots, _ = np.linalg.svd(rng.normal(size=(d, d)))
-        starts = rng.normal(size=(NUM_CHAINS, d)) / roots
+        noise = rng.normal(size=(NUM_CHAINS, d))
+        starts, variances = (noise / roots, roots**-2) if name == "wishart" else (noise, roots**2)
         logdensity = targets.gaussian(0, roots**-2).logdensity
-        variance, theirs = axes**2 @ roots**-2, axes**2 @ roots**2
-        return Problem(logdensity, starts, np.zeros(d), variance, axes, theirs)
+        return Problem(logdensity, starts, np.zeros(d), axes**2 @ variances, axes)
     if name == "funnel":
         target = targets.funnel(d, scale=1, slope=3)
         starts = rng.normal(size=(NUM_CHAINS, d))
         starts[:, 1:] *= np.exp(1.5 * starts[:, :1])
         return Problem(target.logdensity, starts, target.mean, target.variance, np.eye(d))
-    design = signed_design(*DATA[name])
-    moments = partial(importance_moments, logistic, (design,), np.asarray, np.zeros(d), 40_000, 20)
-    mean, sd = np.array(stored(f"fixed_distance_{name}", (design,), moments)())
-    logdensity = partial(logistic, signed_design=design.astype(np.float32))
+    logdensity = partial(logistic, signed_design=np.float32(signed_design(*DATA[name])))
+    compute = partial(reference_moments, logdensity, d)
+    mean, sd = np.array(harness.measure("fixed_distance", "hmckit", ["reference", name], compute))
     return Problem(logdensity, mean + sd * rng.normal(size=(NUM_CHAINS, d)), mean, sd**2, np.eye(d))
+
+
+@harness.precision("float32")
+def reference_moments(logdensity, d):
+    """Mean and sd from 50,000 draws of NUTS, on seeds that the table does not use."""
+    chain, seeds = compiled_chain(logdensity, "NUTS"), range(NUM_CHAINS, 2 * NUM_CHAINS)
+    draws = np.concatenate([chain(seed, np.zeros(d))[1][0][BURN_IN:] for seed in seeds])
+    return draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)
 
 
 def signed_design(file, num_rows, label):
@@ -117,11 +124,10 @@ def least_ess(draws, mean, variance):
     return n / (1 + 2 * (products * counted).sum(axis=0).max() / n)
 
 
-@harness.precision("float32")
-def chains(target, sampler, budget):
-    """A record of each chain."""
+def compiled_chain(logdensity, sampler):
+    """`(seed, start) -> (params, (positions, gradients, acceptances))`, with the tuning steps."""
     make_kernel, tuner, discarded = SAMPLERS[sampler]
-    kernel = make_kernel(target.logdensity)
+    kernel = make_kernel(logdensity)
 
     @jax.jit
     def chain(seed, start):
@@ -136,10 +142,16 @@ def chains(target, sampler, budget):
         carry, history = jax.lax.scan(step, (state, params, tuner.init(params, state)), keys[1:])
         return carry[1], history
 
-    records, spent = [], 0
+    return chain
+
+
+@harness.precision("float32")
+def chains(target, sampler, budget):
+    """A record of each chain."""
+    chain, records, spent = compiled_chain(target.logdensity, sampler), [], 0
     for seed, start in enumerate(target.starts):
         params, history = jax.device_get(chain(seed, start))
-        draws, gradients, acceptance = (values[discarded:] for values in history)
+        draws, gradients, acceptance = (values[-NUM_DRAWS:] for values in history)
         draws = draws @ target.axes.T
         records.append(
             {
@@ -150,47 +162,33 @@ def chains(target, sampler, budget):
                 "length": params.length,
             }
         )
-        if target.their_variance is not None:
-            records[-1]["their_ess"] = least_ess(draws, target.mean, target.their_variance)
         spent += int(history[1].sum())
         if seed and spent > budget:
             break
     return records
 
 
-def summary(records, field):
+def summary(records):
     from scipy.stats import sem, t
 
-    rates = [record[field] / record["gradients"] for record in records]
-    return f"{np.mean(rates):.3g} ± {t.ppf(0.975, len(rates) - 1) * sem(rates):.2g}"
-
-
-def measured(size):
-    """The name, the dimension and each sampler's records, for each target."""
-    names, budget = SIZES[size]
-    for name, d in names:
-        results = {}
-        for sampler in SAMPLERS:
-            key, compute = (
-                [size, name, d, sampler],
-                partial(chains, problem(name, d), sampler, budget),
-            )
-            results[sampler] = harness.measure("fixed_distance", "hmckit", key, compute)
-        yield name, d, results
+    rates = [record["ess"] / record["gradients"] for record in records]
+    return f"{np.mean(rates):.2g} ± {t.ppf(0.975, len(rates) - 1) * sem(rates):.1g}"
 
 
 def table_1(size):
+    names, budget = SIZES[size]
     rows = []
-    for name, d, results in measured(size):
+    for name, d in names:
+        row, counts = {"target": name, "d": d}, []
         published = dict(zip(SAMPLERS, PUBLISHED[name, d], strict=False))
-        labels = {"ess": name, "their_ess": f"{name}, their variances"}
-        for field in labels if name == "wishart" else ["ess"]:
-            row = {"target": labels[field], "d": d}
-            for sampler, records in results.items():
-                if sampler in published:
-                    row[f"{sampler}, published"] = "{:g} ± {:g}".format(*published[sampler])
-                row[sampler] = summary(records, field)
-            rows.append(row | {"chains": ", ".join(str(len(r)) for r in results.values())})
+        for sampler in SAMPLERS:
+            compute = partial(chains, problem(name, d), sampler, budget)
+            records = harness.measure("fixed_distance", "hmckit", [size, name, d, sampler], compute)
+            if sampler in published:
+                row[f"{sampler}, published"] = "{:g} ± {:g}".format(*published[sampler])
+            row[sampler] = summary(records)
+            counts.append(str(len(records)))
+        rows.append(row | {"chains": ", ".join(counts)})
     return rows
 
 

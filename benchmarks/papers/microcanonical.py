@@ -2,7 +2,8 @@
 
 ESS is 200 over the gradients spent when b₂ first falls to 0.1. The step size and length are
 searched on some seeds, and scored on others: the mean ± the sd over seeds, where a run that does
-not arrive within its budget counts as 0. If none arrives, the figure is a bound.
+not arrive within its budget counts as 0. If none arrives, the figure is a bound. "Best of grid"
+is the chosen setting's figure on the seeds that chose it, which shows what selection adds.
 `python -m benchmarks.papers.microcanonical medium` runs every row with less effort than `--full`.
 """
 
@@ -16,7 +17,14 @@ import numpy as np
 import hmckit
 from benchmarks import harness, models
 from benchmarks.models.classics import NU_MEAN, SIGMA_MEAN
-from benchmarks.papers.first_passage import WORTH, Problem, passage_runner, tuned_passages
+from benchmarks.papers.first_passage import (
+    WORTH,
+    Problem,
+    climb,
+    passage_runner,
+    survey,
+    tuned_passages,
+)
 from benchmarks.papers.sizes import main
 from hmckit import adapt, targets
 from hmckit.dynamics.hamiltonians import newtonian, variable_mass
@@ -52,6 +60,8 @@ KERNELS = {
     "NUTS": hmckit.nuts,
     "unadjusted HMC": partial(hmckit.hmc, adjusted=False),
 }
+# On these a few lucky seeds carry the mean, so they get a whole grid and more seeds.
+NOISY = ["bimodal", "funnel"]
 ESH_CHAINS = 500  # The table gives no number. This is that of the paper's Figure 3.
 NUTS_WARMUP = 500
 # Families of targets for Figure 6, with the start of the search at d = 100.
@@ -73,7 +83,7 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "quick": Size(list(TARGETS)[:2], list(KERNELS)[:3], (3, 10), (), 1),
+    "quick": Size(["ill_conditioned"], list(KERNELS)[:3], (3, 10), (), 1),
     "medium": Size(
         list(TARGETS), list(KERNELS), (3, 10), (1, 3), 1, (50, 200, 800), (1, 100, 10_000)
     ),
@@ -123,7 +133,7 @@ def stan_warmup(key, kernel, state, params):
 
 
 @harness.precision("float32")
-def measure(target, sampler, guess, seeds, budget):
+def measure(target, sampler, search, guess, seeds, budget):
     """One sampler's record. `guess` is for MCLMC with leapfrog, and is converted for the others."""
     (step, length), speed = guess, math.sqrt(len(target.second_moment))
     guess = {
@@ -139,19 +149,18 @@ def measure(target, sampler, guess, seeds, budget):
         num_chains=ESH_CHAINS if sampler == "ESH" else 1,
         warm_up=stan_warmup if sampler == "NUTS" else None,
     )
-    return tuned_passages(run, guess, 0 if sampler == "NUTS" else seeds[0], seeds[1], budget)
+    return tuned_passages(run, search, guess, seeds, budget)
 
 
 def recorded(size, name, target, sampler, guess, budget):
-    plan = SIZES[size]
-    seeds, budget = (
-        plan.seeds_with_data if name in CONSTRAIN else plan.seeds,
-        budget * plan.patience,
-    )
-    compute = partial(measure, target, sampler, guess, seeds, budget)
-    return harness.measure("microcanonical", "hmckit", [size, name, sampler], compute) | {
-        "bound": WORTH / budget
-    }
+    plan, search = SIZES[size], None if sampler == "NUTS" else climb
+    seeds = plan.seeds_with_data if name in CONSTRAIN else plan.seeds
+    if name in NOISY and sampler not in ("no bounce", "ESH"):
+        seeds, search = (10, 40), search and survey
+    budget *= plan.patience
+    compute = partial(measure, target, sampler, search, guess, seeds, budget)
+    record = harness.measure("microcanonical", "hmckit", [size, name, sampler], compute)
+    return record | {"bound": WORTH / budget, "best_of_grid": search is survey}
 
 
 def columns(record):
@@ -161,6 +170,7 @@ def columns(record):
     return {
         "hmckit": figure,
         "arrived": f"{np.count_nonzero(ess)}/{ess.size}",
+        "best of grid": f"{record['searched']:.2g}" if record["best_of_grid"] else None,
         "ε": step if searched else None,
         "L": length if searched else None,
     }
