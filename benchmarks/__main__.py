@@ -20,8 +20,8 @@ from benchmarks.peers import num_cores
 # A section is a module with `run(full) -> rows`. These cache each measurement themselves,
 COMPARISONS = ["efficiency", "clock", "costly", "step_cost", "scaling"]
 # and these are cached whole.
-PAPERS = ["fixed_distance", "microcanonical", "adaptive_step", "billiards", "ergodicity"]
-SECTIONS = [*COMPARISONS, *PAPERS, "evidence"]
+PAPERS = ["fixed_distance", "microcanonical", "self_tuned", "adaptive_step", "billiards", "ergodicity"]
+SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "evidence"]
 
 
 def parse():

@@ -114,3 +114,17 @@ def leaf_name(path: tuple[Any, ...]) -> str:
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """Choose between two pytrees of one structure, with no branch."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def varying_like(tree: PyTree, *examples: PyTree) -> PyTree:
+    """Inside `shard_map`, mark a loop's first carry as varying over devices like its inputs."""
+
+    def varying(x: Numeric) -> frozenset[Any]:
+        kind = jax.typeof(x)  # the attribute's name depends on the release of JAX
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    axes = frozenset().union(*map(varying, jax.tree.leaves(examples)))
+    if not axes:
+        return tree
+    always = jax.lax.axis_index(tuple(sorted(axes, key=str))) >= 0
+    return jax.tree.map(lambda x: jnp.where(always, x, x), tree)

@@ -1,6 +1,7 @@
 """Checks of arguments, with messages that name the argument and the fix."""
 
 import difflib
+import importlib
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -28,3 +29,14 @@ def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:
         close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise ValueError(f"Unknown {argument} {value!r}.{hint} Choose from {', '.join(choices)}.")
+
+
+def require_extra(name: str) -> Any:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {name}, which is not installed. Run: pip install {name}, or in a clone "
+            f"of hmckit: pip install '.[{name}]' (the extra hmckit[{name}])."
+        ) from error

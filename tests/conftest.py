@@ -1,9 +1,12 @@
 import os
+from importlib.metadata import version
 
-# Before JAX starts: two devices for the sharding tests, and quicker compiling.
-os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=1"
-)
+# Before JAX starts: two devices for the sharding tests, and where XLA still has it, the code
+# generator that compiles twice as fast. Idle BLAS threads would spin against the other worker.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+if version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import hypothesis
 import jax

@@ -3,7 +3,7 @@
 Each transform rewrites the fields that it owns. `schedule=` says when an estimate is
 applied, and `axis_name=` pools it over the chains of a `vmap` or `shard_map`.
 
-Example:
+Examples:
     >>> kernel = hmckit.nuts(lambda x: -0.5 * jnp.sum((x / 10) ** 2))
     >>> state, params = kernel.init(key, jnp.ones(3)), hmckit.Params(step_size=1.0)
     >>> tuner = hmckit.adapt.chain(hmckit.adapt.dual_averaging(), hmckit.adapt.fisher_metric())

@@ -12,25 +12,23 @@ _FAILURE_RATE = 0.03  # the share of steps that may leave the support
 
 
 class EnergyAverage(NamedTuple):
+    steps: Numeric
     weight: Numeric
     log_step: Numeric  # what the energy errors alone ask for
     log_ceiling: Numeric  # what the failed steps allow
 
 
-def energy_variance(
-    target: float = 5e-4, *, memory: float = 75.0, axis_name: Hashable | None = None
-) -> Adaptation:
+def energy_variance(target: float = 5e-4, *, axis_name: Hashable | None = None) -> Adaptation:
     """Tune `step_size` so that E[ΔE²]/d meets a target (Robnik et al., Section 2.6.1).
 
-    Each error predicts the right step by the ε⁶ law, and predictions from far away count
-    for less. A step that diverges lowers a ceiling, which sound steps raise again, so a
+    Each error predicts the right step by the ε⁶ law. Old predictions, and those from far away,
+    count for less. A step that diverges lowers a ceiling, which sound steps raise again, so a
     region of NaN neither inflates the step nor drives it to zero.
 
     This does not bound the bias of the worst coordinate, as `hmckit.sample` also does.
 
     Args:
         target: The squared energy error of one step, per dimension.
-        memory: About how many steps the estimate rests on.
         axis_name: The named axis of chains to pool over.
     """
     if not target > 0:
@@ -40,7 +38,7 @@ def energy_variance(
         step_size = like_logdensity(params.step_size, state)
         xp = namespace(step_size)
         zero = xp.zeros_like(step_size)
-        return EnergyAverage(zero, xp.log(step_size), zero + xp.inf)
+        return EnergyAverage(zero, zero, xp.log(step_size), zero + xp.inf)
 
     def update(
         tuning: EnergyAverage, params: Params, state: State, info: Info
@@ -52,14 +50,14 @@ def energy_variance(
         log_used = xp.log(like_logdensity(params.step_size, state))
 
         trust = (1 - failed) * xp.exp(-0.5 * (xp.log(ratio) / (1.5 * _ORDER)) ** 2)
-        kept = tuning.weight * (1 - 1 / memory) + 1e-3
+        kept = tuning.weight * (1 - 5 / (tuning.steps + 25)) + 1e-3
         predicted = ratio * xp.exp(_ORDER * xp.clip(tuning.log_step - log_used, -5, 5))
         log_step = tuning.log_step - xp.log((kept + trust * predicted) / (kept + trust)) / _ORDER
         log_step = xp.minimum(log_step, log_used + 2)  # a flat density has no error at all
 
         ceiling = xp.where(failed > 0, xp.minimum(tuning.log_ceiling, log_used), tuning.log_ceiling)
         ceiling = ceiling + 0.3 * (_FAILURE_RATE - failed)
-        tuning = EnergyAverage(kept + trust, log_step, ceiling)
+        tuning = EnergyAverage(tuning.steps + 1, kept + trust, log_step, ceiling)
         return final(tuning, params), tuning
 
     def final(tuning: EnergyAverage, params: Params) -> Params:

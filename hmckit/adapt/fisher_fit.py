@@ -15,6 +15,7 @@ from hmckit.trees import namespace
 
 ALWAYS_DENSE = 64  # up to this dimension a dense metric costs no more than a diagonal one
 MAX_RANK = 32
+LARGEST_SCALE = 1e15  # on an improper target, a scale would otherwise grow until it overflows
 _HISTORY = 2**20  # numbers
 _NOISE_MARGIN = 1.5
 
@@ -62,7 +63,7 @@ def fit_scale(draws: Draws, previous: Numeric) -> Numeric:
     moved = (sd_x > 0) & xp.isfinite(sd_x) & xp.isfinite(sd_g)
     sd_x, sd_g = xp.where(moved, sd_x, 1), xp.where(moved, sd_g, 1)
     product = xp.maximum(sd_x * sd_g, draws.reach[..., None] ** -2)
-    return xp.where(moved, sd_x / xp.sqrt(product), previous)
+    return xp.where(moved, xp.minimum(sd_x / xp.sqrt(product), LARGEST_SCALE), previous)
 
 
 def better_scale(draws: Draws, previous: Numeric) -> Numeric:
@@ -98,6 +99,10 @@ def fit_low_rank(draws: Draws, scale: Numeric, rank: int) -> LowRank:
     basis = xp.linalg.svd(search.x + search.g, full_matrices=False)[2][:rank]
     projected = measure._replace(x=matmul(measure.x, basis.T), g=matmul(measure.g, basis.T))
     directions, stretch = _principal_stretches(projected)
+    # A direction that is found roughly has stiff parts. Stretching it must not cut the step.
+    force = (matmul(projected.g, directions.T) ** 2).sum(axis=0) + 1e-30
+    usual = xp.maximum((measure.g**2).sum(axis=0).mean(), measure.count)
+    stretch = xp.minimum(stretch, xp.maximum(xp.sqrt(2 * usual / force), 1))
     return LowRank(scale, matmul(directions, basis), stretch)
 
 
@@ -128,7 +133,7 @@ def _principal_stretches(draws: Draws) -> tuple[Numeric, Numeric]:
     correlation = -(draws.x * draws.g).sum(axis=(-2, -1)) / s.sum(axis=-1)
     spare = xp.maximum(draws.count - d, 1e-3)
     noise = _NOISE_MARGIN**2 * xp.clip(1 - correlation**2, 1e-4, 1) * d / (2 * spare)
-    log_stretch = xp.log(xp.maximum(stretch, 1e-15))
+    log_stretch = xp.log(xp.clip(stretch, 1e-15, 1e9))
     signal = xp.maximum(1 - noise[..., None] / (log_stretch**2 + 1e-12), 0)
     return directions, xp.exp(log_stretch * xp.where(spare[..., None] < 1, 0, signal))
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from hmckit.adapt.pooling import like_logdensity
 from hmckit.base import Adaptation, Info, Params, PyTree, State
 from hmckit.dynamics.metrics import recast
-from hmckit.trees import select
+from hmckit.trees import select, varying_like
 from hmckit.validate import require_count
 
 Schedule: TypeAlias = Callable[[Array], Array]
@@ -69,11 +69,13 @@ def windowed(transform: Adaptation, schedule: Schedule | None = None) -> Adaptat
     def update(tuning: _Counted, params: Params, state: State, info: Info) -> tuple[Params, PyTree]:
         def restart(params: Params, inner: PyTree) -> tuple[Params, PyTree]:
             params = transform.final(inner, params)
-            return params, transform.init(params, state)
+            return varying_like((params, transform.init(params, state)), state)
 
         params, inner = transform.update(tuning.inner, as_arrays(params, state), state, info)
         steps = tuning.steps + 1
-        params, inner = lax.cond(is_end(steps), restart, lambda *same: same, params, inner)
+        params, inner = lax.cond(
+            is_end(steps), restart, lambda *same: same, *varying_like((params, inner), state)
+        )
         return params, _Counted(steps, inner)
 
     return Adaptation(init, update, lambda tuning, params: transform.final(tuning.inner, params))

@@ -10,6 +10,7 @@ from hmckit.adapt.schedules import as_arrays
 from hmckit.base import Adaptation, Kernel, Params, PyTree, State
 from hmckit.dynamics.metrics import recast
 from hmckit.dynamics.noise import as_key, nth_key
+from hmckit.trees import varying_like
 from hmckit.validate import require_count
 
 
@@ -46,5 +47,5 @@ def warmup(
     form = jax.eval_shape(step, jnp.int32(0), (start, tuning))[0].params.metric
     if form is not None:
         start = start._replace(params=params._replace(metric=recast(params.metric, like=form)))
-    tuned, tuning = lax.fori_loop(0, num_steps, step, (start, tuning))
+    tuned, tuning = lax.fori_loop(0, num_steps, step, varying_like((start, tuning), state, key))
     return tuned._replace(params=adaptation.final(tuning, tuned.params))

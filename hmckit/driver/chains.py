@@ -14,10 +14,9 @@ from hmckit.driver.identity import identity
 from hmckit.driver.model import Model
 from hmckit.driver.placement import Placement
 from hmckit.driver.recipes import KernelFactory, Switched
-from hmckit.dynamics.noise import threefry
 
 _CHUNK_BYTES = 2**21  # of positions, unless chains need longer chunks to avoid waiting
-_THREADS_FROM = 2e-4  # seconds a group; a shorter call is over before another thread wakes
+_THREADS_FROM = 1.5e-3  # seconds; a shorter call gains less than it costs to wake a thread
 
 
 class Block(NamedTuple):
@@ -47,11 +46,12 @@ class Chains:
     ):
         """`words` is the run's key, and `nbytes` the size of one draw."""
         self.model, self.placement, self.arrays = model, placement, placement.put(arrays)
-        index = np.arange(placement.num_chains, dtype=np.uint32)
-        self.words = np.stack(threefry(words[:, None], index, 0 * index), axis=1)
+        streams = np.random.SeedSequence(words.tolist()).generate_state(2 * placement.num_chains)
+        self.words = streams.reshape(-1, 2)
         budget = _CHUNK_BYTES * (16 if placement.vectorised else 1)
         self.capacity = int(np.clip(budget // (nbytes * placement.num_chains), 1, 512))
         self.seconds_per_step = 0.1  # a guess, until there has been a call
+        self._serial_seconds = 1e-4  # for a step of all groups, one after another
         self._found: dict[Hashable, _Program] = {}
 
     def init(self, factory: KernelFactory, positions: np.ndarray) -> State:
@@ -87,10 +87,13 @@ class Chains:
         request = (first_step % 2**31, rows.start, num_steps, stride)
         inputs = self._inputs(factory, states, params, request)
         compiled = self._chunk_program(factory, *inputs).compiled.result()
-        threads = num_steps * self.seconds_per_step > _THREADS_FROM * self.placement.num_groups**2
+        threads = self._serial_seconds * num_steps > _THREADS_FROM
         began = time.perf_counter()
         groups = self.placement.call(compiled, *inputs, threads=threads)
         self.seconds_per_step = (time.perf_counter() - began) / num_steps
+        # Falls at once but rises slowly, so that one slow call does not bring in the threads.
+        recent = self.seconds_per_step * (self.placement.num_groups**0.5 if threads else 1)
+        self._serial_seconds = min(recent, 2 * self._serial_seconds)
         states, statistics = self.placement.join([(s, t[:, rows]) for s, _, t in groups])
         return Block(states, [x for _, x, _ in groups], rows, named_statistics(statistics, stride))
 

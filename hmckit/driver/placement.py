@@ -87,10 +87,11 @@ class Placement(NamedTuple):
         return jax.device_put(tree) if self.mesh is None else self._distribute(tree, None)
 
     def _group(self, each: PyTree, index: int) -> PyTree:
-        if self.num_groups == 1:
-            return each
-        chains = np.arange(index * self.group_size, (index + 1) * self.group_size)
-        return jax.tree.map(lambda x: x.take(chains, axis=0, mode="wrap"), each)
+        start, stop = index * self.group_size, (index + 1) * self.group_size
+        # A short last group is filled up with copies, so that one program serves all.
+        fits = stop <= self.num_chains
+        chains = slice(start, stop) if fits else np.arange(start, stop) % self.num_chains
+        return jax.tree.map(lambda x: x[chains], each)
 
     def _sharded(self, each: PyTree) -> PyTree:
         assert self.mesh is not None

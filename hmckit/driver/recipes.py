@@ -111,8 +111,8 @@ def _billiard_cycle(logdensity: LogDensity, **options: Any) -> Kernel:
     cycle = compose(billiard(logdensity, **options), mams(logdensity))
 
     def step(key: Array, state: State, params: Params) -> tuple[State, Info]:
-        bounces = math.ceil(math.sqrt(state.momentum.size))
-        return cycle.step(key, state, (Params(1.0, bounces, params.metric), params))
+        # One bounce a draw gives the most effective samples per gradient.
+        return cycle.step(key, state, (Params(1.0, 1.0, params.metric), params))
 
     return Kernel(cycle.init, step)
 
@@ -128,7 +128,9 @@ _RECIPES = {
     "mams": Recipe("mams", mams, **_DISTANCES),
     "mclmc": Recipe("mclmc", mclmc, tolerance=0.1, **_UNADJUSTED, **_DISTANCES),
     "mchmc": Recipe("mchmc", mchmc, tolerance=0.1, **_UNADJUSTED, **_DISTANCES),
-    "adaptive_step_hmc": Recipe("adaptive_step_hmc", adaptive_step_hmc, tunes_on_energy=True),
+    "adaptive_step_hmc": Recipe(
+        "adaptive_step_hmc", adaptive_step_hmc, target=0.95, tunes_on_energy=True
+    ),
     "billiard": Recipe(
         "billiard", _billiard_cycle, tunes_on_energy=True, uneven=True, **_DISTANCES
     ),
@@ -153,7 +155,7 @@ def recipe(
         **options: Keyword arguments of the kernel. With `constraints`, a kernel sees the
             unconstrained position.
 
-    Example:
+    Examples:
         >>> hmckit.recipe("hmc", bounds=(0.0, None))
         hmckit.recipe('hmc', bounds=(0.0, None))
     """

@@ -29,7 +29,7 @@ def expectations(function: Callable[[PyTree], PyTree] | None = None) -> Expectat
     They arrive, weighted and pooled over chains, in `result.expectations`. The default
     function is the position itself.
 
-    Example:
+    Examples:
         >>> keep = hmckit.expectations(lambda x: x**2)
         >>> result = hmckit.sample(key, lambda x: -0.5 * x**2, 0.0, keep=keep, progress=False)
         >>> result.draws is None, round(float(result.expectations.mean))

@@ -16,6 +16,7 @@ from hmckit.driver.starts import Origin
 from hmckit.driver.tuning.default import DefaultWarmup, Tuned
 
 
+@np.errstate(all="ignore")  # the draws of a failed run may overflow
 def conclude(runner: Runner, origin: Origin, wanted: int) -> Result:
     """The result of the draws made, which are fewer than `wanted` after Ctrl-C."""
     (warming, made, moments, first_positions), recorder = runner.carry, runner.recorder

@@ -13,7 +13,7 @@ from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, summarize
 from hmckit.driver import archive
-from hmckit.interop.arviz import to_arviz
+from hmckit.driver.arviz import to_arviz
 from hmckit.trees import leaf_name
 
 

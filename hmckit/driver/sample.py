@@ -80,7 +80,7 @@ def sample(
             larger `num_draws` extends it.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> def logdensity(x, y):
         ...     return -0.5 * jnp.sum((x - y) ** 2)
         >>> result = hmckit.sample(0, logdensity, jnp.zeros(2), args=(3.0,), progress=False)

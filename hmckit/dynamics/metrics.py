@@ -91,7 +91,7 @@ def diagonal(variances: PyTree) -> Diagonal:
     Args:
         variances: One for each coordinate: a vector, or a pytree shaped like the position.
 
-    Example:
+    Examples:
         >>> hmckit.metrics.diagonal([4.0, 9.0]).apply(jnp.ones(2)).tolist()
         [2.0, 3.0]
     """

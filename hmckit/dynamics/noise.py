@@ -34,18 +34,20 @@ def as_key(key: Numeric) -> Array:
     raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0), not {key!r}.")
 
 
-def threefry(key: Numeric, left: Numeric, right: Numeric) -> tuple[Numeric, Numeric]:
+def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Encrypt pairs of 32-bit counters under a key of two words."""
+    # `lax` traces these hundred operations several times faster than the operators do.
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left, right = left + key[0], right + key[1]
+    left, right = lax.add(left, schedule[0]), lax.add(right, schedule[1])
     for i in range(20):
-        rotation = _ROTATIONS[i % 8]
-        left = left + right
-        right = ((right << rotation) | (right >> (32 - rotation))) ^ left
+        rotation, left = _ROTATIONS[i % 8], lax.add(left, right)
+        high = lax.shift_left(right, np.uint32(rotation))
+        low = lax.shift_right_logical(right, np.uint32(32 - rotation))
+        right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
         if i % 4 == 3:
             injection = i // 4 + 1
-            left = left + schedule[injection % 3]
-            right = right + schedule[(injection + 1) % 3] + injection
+            left = lax.add(left, schedule[injection % 3])
+            right = lax.add(right, lax.add(schedule[(injection + 1) % 3], np.uint32(injection)))
     return left, right
 
 

@@ -12,7 +12,7 @@ from hmckit.base import Metric, Numeric, PyTree
 from hmckit.dynamics.flows import dot
 from hmckit.dynamics.metrics import Diagonal, Identity
 from hmckit.dynamics.system import Point, System
-from hmckit.trees import flatten, leaf_name, namespace
+from hmckit.trees import flatten, leaf_name, namespace, varying_like
 
 Bounds: TypeAlias = tuple[PyTree, PyTree]
 
@@ -119,7 +119,7 @@ def _ricochet(
 
     start: tuple[Array, ...] = (point.position, point.momentum, abs(time), jnp.int32(0))
     x, p, left, _ = lax.while_loop(
-        lambda c: (c[2] > 0) & (c[3] <= max_bounces), to_next_wall, start
+        lambda c: (c[2] > 0) & (c[3] <= max_bounces), to_next_wall, varying_like(start, start)
     )
     # At the cap the trajectory diverges. The way back has as many bounces, so that is exact.
     return x, jnp.where(left > 0, jnp.nan, p)

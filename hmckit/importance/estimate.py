@@ -70,7 +70,7 @@ def evidence(
         args: Data for the likelihood. New values of the same shape reuse the compiled code.
         num_trajectories: The size of the final run. None aims at a standard error of 0.015.
 
-    Example:
+    Examples:
         >>> normal = jax.scipy.stats.norm.logpdf
         >>> estimate = hmckit.evidence(
         ...     0, lambda x: normal(1.0, x, 0.5), log_prior=normal, sample_prior=jax.random.normal

@@ -107,7 +107,7 @@ def all_lengths(key: Array, model: Model, settings: Settings, capacity: int | No
         capacity: The most lengths to use, needed only if `min_steps` or `max_steps` is traced.
             Beyond it the shortest are dropped, which leaves the mean weight exact.
 
-    Example:
+    Examples:
         >>> from hmckit.importance import Model, Settings, all_lengths
         >>> normal = jax.scipy.stats.norm.logpdf
         >>> model = Model(lambda x: normal(1.0, x, 0.5), normal, jax.random.normal)

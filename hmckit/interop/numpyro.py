@@ -11,7 +11,7 @@ from hmckit.driver.recording import Expectations
 from hmckit.driver.result import Result
 from hmckit.driver.sample import sample
 from hmckit.dynamics.noise import as_key
-from hmckit.interop import require_extra
+from hmckit.validate import require_extra
 
 
 def sample_numpyro(

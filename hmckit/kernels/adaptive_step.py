@@ -77,7 +77,7 @@ def adaptive_step_hmc(
         jitter: The number of steps varies by this fraction either way.
         max_steps: A longer trajectory is cut short, and sets `info.capped`.
 
-    Example:
+    Examples:
         >>> def funnel(q):
         ...     v, x = q["v"], q["x"]
         ...     return -(v**2) / 18 - 0.5 * jnp.sum(v + x**2 * jnp.exp(-v))

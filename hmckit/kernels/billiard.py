@@ -126,7 +126,7 @@ def billiard(
         max_bounces: More bounces are cut short, or reject a fixed duration. That sets
             `info.capped`, as does a root that is not found.
 
-    Example:
+    Examples:
         >>> kernel = hmckit.billiard(lambda x: -jnp.sum(x**4))
         >>> state = kernel.init(key, jnp.ones(3))
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=1.0, length=5))

@@ -15,7 +15,7 @@ from hmckit.dynamics import metrics
 from hmckit.dynamics.flows import dot, normalise
 from hmckit.dynamics.noise import as_key, normals_and_uniforms
 from hmckit.dynamics.system import Point, System, differentiate
-from hmckit.trees import Layout, as_floats, flatten
+from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 
 class Draw(NamedTuple):
@@ -72,7 +72,8 @@ def build_kernel(
             padding = noise[size:] if size > flat.size else None
         position = Layout.of(position).unflatten(flat)
         state = State(position, value.astype(flat.dtype), gradient, momentum, jnp.int32(0), padding)
-        return state._replace(extra=init_extra(as_key(key), state)) if init_extra else state
+        state = state._replace(extra=init_extra(as_key(key), state)) if init_extra else state
+        return varying_like(state, state, key)
 
     def unpack(state: State, params: Params) -> tuple[System, Draw]:
         layout, position = Layout.of(state.position), jnp.asarray(flatten(state.position))
@@ -108,6 +109,7 @@ def build_kernel(
         walk = begin(as_key(key), system, draw)
         if advance is None or finish is None:
             return pack(state, walk)
+        walk = varying_like(walk, walk, state, params)
         walk = lax.while_loop(lambda walk: walk.running, lambda walk: advance(system, walk), walk)
         return pack(state, finish(system, draw.point, walk))
 

@@ -20,7 +20,7 @@ def compose(*kernels: Kernel) -> Kernel:
     set if any kernel set it. A weighted kernel keeps a different law from its partners, so no
     weight can correct the mixture: with one, `log_weight` is NaN.
 
-    Example:
+    Examples:
         >>> def logdensity(x):
         ...     return -0.5 * jnp.sum(x**2)
         >>> kernel = hmckit.compose(hmckit.billiard(logdensity), hmckit.random_walk(logdensity))

@@ -46,7 +46,7 @@ def hmc(
         jitter: The time varies by this fraction either way, which avoids resonances.
         max_steps: A longer trajectory is cut short, and sets `info.capped`.
 
-    Example:
+    Examples:
         >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum(x**2))
         >>> state = kernel.init(key, jnp.zeros(3))
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=0.5, length=1.5))

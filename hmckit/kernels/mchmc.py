@@ -32,7 +32,7 @@ def mchmc(
             `minimal_norm`, or `yoshida` for the Newtonian Hamiltonian.
         hamiltonian: One of `hmckit.hamiltonians`. Weights go in `info.log_weight`.
 
-    Example:
+    Examples:
         >>> paper = hmckit.hamiltonians.variable_mass
         >>> kernel = hmckit.mchmc(lambda x: -0.5 * jnp.sum(x**2), hamiltonian=paper)
         >>> state = kernel.init(key, jnp.ones(10))

@@ -16,7 +16,7 @@ from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrat
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
-from hmckit.trees import select
+from hmckit.trees import select, varying_like
 from hmckit.validate import require_count
 
 
@@ -73,7 +73,7 @@ def _carry(spans: Array, leaf: Array, momentum: Array) -> tuple[Array, Array, Ar
         return level + 1, *_join(spans[level], span)
 
     alone = (jnp.int32(0), jnp.stack([momentum] * 3), jnp.bool_(False))
-    return lax.while_loop(completes_another, join_next, alone)
+    return lax.while_loop(completes_another, join_next, varying_like(alone, momentum))
 
 
 def _double(walk: _Walk, span: Array, for_pick: Array, for_side: Array) -> tuple[_Walk, Array]:

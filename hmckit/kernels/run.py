@@ -18,7 +18,7 @@ def run(
     Returns:
         The last state, and the positions and infos of all steps along a new first axis.
 
-    Example:
+    Examples:
         >>> kernel = hmckit.mams(lambda x: -0.5 * jnp.sum(x**2))
         >>> state = kernel.init(key, jnp.zeros(3))
         >>> params = hmckit.Params(step_size=1.0, length=2.5)

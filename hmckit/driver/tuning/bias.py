@@ -13,7 +13,11 @@ import numpy as np
 
 from hmckit.base import Metric
 from hmckit.driver.tuning.history import Snapshot, centred
-from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.dynamics.integrators import Integrator
+
+# Where an integrator cancels these terms, others remain. This is the coefficient measured for
+# minimal_norm on stochastic volatility, against NUTS; its α + β is half as much.
+_LEAST = 0.025
 
 
 def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
@@ -27,11 +31,9 @@ def worst_bias(
     window: Snapshot, metric: Metric, integrator: Integrator, effective_draws: float
 ) -> tuple[float, int]:
     """The largest bias over h², in posterior standard deviations, and its coordinate."""
-    # Terms of higher order remain where the leading ones are made to cancel.
     alpha, beta = shadow_coefficients(integrator)
-    floor = 0.1 * np.abs(shadow_coefficients(leapfrog)).sum()
     x, squared = centred(window.position), metric.apply_transpose(window.gradient) ** 2
-    in_sd = max(abs(beta - alpha), floor) * squared.mean(axis=(0, 1))
+    in_sd = max(abs(beta - alpha), _LEAST / 2) * squared.mean(axis=(0, 1))
 
     force = centred(squared.sum(axis=2))
     sd_x, sd_force = np.sqrt((x**2).mean(axis=(0, 1))), force.std()
@@ -39,5 +41,5 @@ def worst_bias(
     correlation = covariance / np.maximum(sd_x * sd_force, np.finfo(x.dtype).tiny)
     noise = 2 * np.log(2 * x.shape[2]) / effective_draws  # the largest that chance would give
     signal = np.sqrt(np.maximum(correlation**2 - min(noise, 0.5) * (1 - correlation**2), 0))
-    bias = np.maximum(in_sd, max(abs(alpha + beta), floor / 2) * signal * sd_force)
+    bias = np.maximum(in_sd, max(abs(alpha + beta), _LEAST) * signal * sd_force)
     return float(bias.max()), int(bias.argmax())

@@ -68,6 +68,7 @@ class DefaultWarmup:
         run = Warming(states, approach.start(states), 0, num_gradients)
         return run if self.budget > 0 else self._hand_over(run)
 
+    @np.errstate(all="ignore")  # a runaway chain is reported at the end, not as an overflow
     def advance(self, run: Warming) -> Warming:
         if isinstance(run.stage, Approach):
             run, statistics = run.step(self.chains, self.recipe.scout)

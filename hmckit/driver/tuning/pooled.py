@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmckit.adapt import dual_averaging, energy_variance
-from hmckit.adapt.fisher_fit import history_size
+from hmckit.adapt.fisher_fit import LARGEST_SCALE, history_size
 from hmckit.base import Adaptation, Info, Params, State
 from hmckit.driver.recipes import Recipe
 from hmckit.driver.tuning.approach import Approach, lie_apart
@@ -73,9 +73,11 @@ def update(
     stage = stage._replace(params=_limited(recipe, stage, params), step_tuning=step_tuning)
 
     block, since = _block(stage), stage.num_draws - stage.last_review
+    if recipe.length_rule == "decoherence":  # each of its draws has the evidence of many steps
+        block = min(block, 25)
     if left == 0 or (stage.status == "finishing" and since >= block):
         return _averaged(recipe, stage)._replace(status="done")
-    due = since >= max(block, stage.last_review // 3) or (left == block and since >= 8)
+    due = since >= max(block, stage.last_review // 4) or (left == block and since >= 8)
     if stage.status == "finishing" or not due or left < block / 2:
         return stage
     return _reviewed(recipe, _averaged(recipe, stage), states, open_ended=left == np.inf)
@@ -88,7 +90,8 @@ def _reviewed(recipe: Recipe, stage: Pooled, states: State, open_ended: bool) ->
         return stage._replace(status="split")
     found = review(recipe, stage.params, stage.target, window, recent)
     ready = found.steady and stage.num_draws >= max(found.draws_needed, 2 * _block(stage))
-    capped = open_ended and not ready and stage.num_draws >= MAX_DRAWS
+    ran_away = abs(states.position).max() > LARGEST_SCALE
+    capped = open_ended and not ready and bool(ran_away or stage.num_draws >= MAX_DRAWS)
     stage = stage._replace(
         params=found.params,
         target=found.target,

@@ -35,10 +35,14 @@ def review(recipe: Recipe, params: Params, target: float, window: Snapshot, rece
     curved = nonlinearity(draws, metric)
     failures = float(window.diverged[:, -recent:].mean())
 
+    spread = max(typical_spread(d), 1.2 * window.logdensity.std(axis=1).mean())
+    drifting = abs(climb(window.logdensity).mean()) > spread
+
     # Carry the step and the length over to the new metric.
     both, variance = (params.metric, metric), draws.x.var(axis=0)
     old_force, new_force = (np.mean(m.apply_transpose(draws.g) ** 2) + 1e-9 for m in both)
-    old_width, new_width = (np.max(variance / marginal_variances(m)) + 1e-9 for m in both)
+    width = np.mean if recipe.length_rule == "decoherence" else np.max
+    old_width, new_width = (width(variance / marginal_variances(m)) + 1e-9 for m in both)
     step_factor = np.sqrt(old_force / new_force).clip(1e-3, 10)
     length_factor = min(1.0, 1.3 * np.sqrt(new_width / old_width))
 
@@ -53,24 +57,27 @@ def review(recipe: Recipe, params: Params, target: float, window: Snapshot, rece
     if recipe.tolerance is not None:
         effective = num_chains * size * min(mixing.mean_jump, 1) / 2
         worst, coordinate = worst_bias(window, metric, recipe.integrator, effective)
-        bias = worst / recipe.step_unit(d) ** 2, coordinate
+        bias = None if drifting else (worst / recipe.step_unit(d) ** 2, coordinate)
     elif not recipe.target_is_fixed:
         # Where curvature varies, a step that suits the bulk gets stuck in the tails.
-        new_target = min(1 - (1 - recipe.target) / (1 + curved / 0.09), _HIGHEST_ACCEPTANCE)
+        # In many dimensions, the step is far from unstable at any acceptance.
+        rejection = max((1 - recipe.target) / (1 + curved / 0.09), 1 - _HIGHEST_ACCEPTANCE)
+        new_target = max(recipe.target, 1 - rejection * max(1, d / 64) ** 0.5)
         new_target = max(new_target, (new_target + target) / 2)
     tuned = Params(params.step_size * step_factor, length, metric)
 
-    spread = max(typical_spread(d), window.logdensity.std(axis=1).mean())
     steady = (
         0.7 < step_factor < 1.4
         and 0.7 < length / params.length < 1.3
         and 1 - new_target > 0.6 * (1 - target)
-        and climb(window.logdensity).mean() < spread
+        and not drifting
     )
     # Estimates come from the later half of the draws. Its slowest feature must have mixed.
     needed = 2 * max(4, 60 / num_chains) / mixing.jump
+    if recipe.tolerance:
+        needed = max(12 / mixing.jump, 2 * max(4, 15 / num_chains) / mixing.mean_jump)
     hardness = lengths.hardness(recipe, tuned)
-    needed = max(needed, np.clip(40 * hardness, 0, 250))
+    needed = max(needed, np.clip(40 * hardness, 0, 150 if recipe.tolerance else 250))
     if mixing.jump < 0.5 or length > 1.3 * recipe.first_length(d):
         dense = 2.8 * draws_for_dense(d) / num_chains
         needed = max(needed, dense if dense < 600 else 0)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from hmckit.base import Params, PyTree
-from hmckit.interop import require_extra
 from hmckit.trees import leaf_name
+from hmckit.validate import require_extra
 
 _NAMES = {
     "logdensity": "lp",

@@ -1,0 +1,103 @@
+"""Chains in a batch, on threads, on devices and on hosts."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hmckit
+from benchmarks.waiting import slots_per_gradient
+from hmckit import Params
+from hmckit.driver.placement import choose_placement
+from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "multi_host.py"
+
+
+def test_threads_do_not_change_the_draws():
+    threaded = sample_normal(num_chains=5, chain_method="threaded")
+    assert_same(threaded, sample_normal(num_chains=5, chain_method="sequential"))
+    assert_moments(threaded.draws, 0, 1)
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "fdhmc"])
+def test_chains_that_do_not_wait_make_the_same_draws(sampler):
+    options = {"params": Params(0.4, 2.0), "num_warmup": 0, "sampler": sampler, "thin": 2}
+    batched, looped = (
+        quietly(sample_normal, **options, num_draws=30, chain_method=method)
+        for method in ("vectorised", "threaded")
+    )
+    np.testing.assert_allclose(batched.draws, looped.draws, atol=1e-8)
+    np.testing.assert_array_equal(batched.stats["num_gradients"], looped.stats["num_gradients"])
+
+
+def test_vectorised_nuts_wastes_few_gradient_slots():
+    def skewed(x):
+        return jnp.sum(2 * x - jnp.exp(x))
+
+    options = {"params": Params(0.3), "num_warmup": 0, "num_draws": 300, "sampler": "nuts"}
+    assert 1 <= slots_per_gradient(skewed, np.zeros(3), num_chains=32, **options) < 1.15
+
+
+def test_a_slow_chain_holds_up_no_other_by_default():
+    assert not choose_placement("auto", None, 16, 10, uneven=True).vectorised
+    step_sizes = np.r_[0.005, np.full(3, 0.5)]
+    options = {"params": Params(step_sizes, np.ones(4)), "num_warmup": 0, "num_draws": 20}
+    steps = quietly(sample_normal, sampler="nuts", **options).stats["num_steps"].mean(axis=1)
+    assert steps[0] > 20 * steps[1:].max()
+
+
+@pytest.mark.parametrize("method", ["vectorised", "threaded", "sequential"])
+def test_the_bar_ends_at_its_total(method, capsys):
+    for count in (1, 7, 1003):
+        quietly(sample_normal, num_chains=5, num_draws=count, chain_method=method, progress=True)
+        assert f"{count}/{count}" in capsys.readouterr().err.split("\r")[-1]
+
+
+@pytest.mark.parametrize("num_chains", [2, 5])
+def test_a_mesh_takes_any_number_of_chains(num_chains):
+    mesh = jax.make_mesh((2,), ("devices",))
+    result = sample_normal(num_chains=num_chains, mesh=mesh)
+    assert len(np.unique(result.draws[:, -1, 0])) == num_chains
+    assert_moments(result.draws, 0, 1)
+
+
+def test_two_processes_sample_and_resume_together(tmp_path):
+    isolated = ["unshare", "--map-root-user", "--net"]
+    if not (shutil.which("unshare") and subprocess.run([*isolated, "true"]).returncode == 0):
+        pytest.skip("needs a network namespace of its own")
+    # The ioctl brings loopback up, so that the test does not need iproute2.
+    script = f"""
+import fcntl, os, socket, struct, subprocess, sys
+fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))
+for draws, folder in [(300, "resumed"), (600, "resumed"), (600, "unbroken")]:
+    command = [sys.executable, {str(EXAMPLE)!r}, "--coordinator", "127.0.0.1:7411", "--hosts", "2"]
+    command += ["--chains", "5", "--draws", str(draws), "--checkpoint", folder]
+    hosts = [
+        subprocess.Popen([*command, "--host", str(i), "--output", f"{{folder}}-{{i}}.npz"])
+        for i in (0, 1)
+    ]
+    try:
+        assert [host.wait(240) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+"""
+    environment = {
+        "JAX_PLATFORMS": "cpu",
+        "PATH": "/usr/bin:/bin",
+        "PYTHONPATH": str(EXAMPLE.parents[1]),
+    }
+    subprocess.run(
+        [*isolated, sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True
+    )
+    first, *others = (hmckit.Result.load(path) for path in sorted(tmp_path.glob("*.npz")))
+    assert len(others) == 3
+    for other in others:
+        assert_same(first, other)
+    assert_moments(first.draws, 0, np.array([1, 4, 9]))

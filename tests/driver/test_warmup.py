@@ -1,0 +1,140 @@
+"""The default warm-up, on targets that have broken others."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import hmckit
+from tests.driver.support import ONE, assert_moments, quietly, sample_normal
+
+
+@pytest.mark.parametrize("sampler", ["auto", "mclmc"])
+@pytest.mark.parametrize("steps", [0, 1, 2, 19, 20, 21, 149, 150, 151])
+def test_num_warmup_is_exact(steps, sampler):
+    result = quietly(sample_normal, sampler=sampler, num_warmup=steps, num_draws=5)
+    assert result.num_warmup == steps
+    assert 0 < result.params.step_size < np.inf
+    assert 0 < abs(np.linalg.det(result.params.metric.factor)) < np.inf
+    assert result.num_gradients - result.stats["num_gradients"].sum() >= 4 * steps
+
+
+@pytest.mark.parametrize(
+    ("sampler", "d"), [("mams", 10), ("mams", 400), ("mams", 2000), ("nuts", 1000)]
+)
+def test_acceptance_is_near_its_target(sampler, d):
+    options = {"sampler": sampler, "num_draws": 500, "keep": lambda x: x[:3]}
+    result = sample_normal(0, np.zeros(d), np.ones(d), **options)
+    assert result.stats["acceptance"].mean() == pytest.approx(0.8, abs=0.1)
+    assert result.stats["num_steps"].mean() > 1
+    assert result.stats["logdensity"].mean() == pytest.approx(-d / 2, abs=0.2 * d**0.5)
+
+
+def test_more_chains_cost_no_more_each_and_agree_on_the_step():
+    sd = np.geomspace(0.1, 10, 30)
+    runs = [
+        quietly(sample_normal, 0, 0 * sd, sd, num_chains=n, num_draws=1, sampler="hmc")
+        for n in (1, 8, 128)
+    ]
+    costs = [run.num_gradients / len(run.draws) for run in runs]
+    steps = [run.params.step_size for run in runs]
+    assert max(costs) < 1.25 * costs[0] and max(steps) < 1.5 * min(steps)
+
+
+def test_units_hardly_change_the_cost():
+    costs = []
+    for unit in (1, 1e-4, 1e4):
+        result = sample_normal(0, 3 * unit * ONE, unit * np.array([1, 5, 0.2]))
+        assert_moments(result.draws / unit, 3, np.array([1, 25, 0.04]))
+        costs.append(result.num_gradients)
+    assert max(costs) < 1.5 * min(costs)
+
+
+def test_a_distant_straggler_does_not_spoil_the_metric():
+    starts = np.array([ONE, -ONE, 0.5 * ONE, 1e7 * ONE])
+    result = sample_normal(initial_positions=starts)
+    assert_moments(result.draws, 0, 1)
+    np.testing.assert_allclose(abs(result.params.metric.factor), np.eye(3), atol=0.05)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_raw_collinear_regression(dtype):
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(100, 1))
+    x = (3 + shared + 0.1 * rng.normal(size=(100, 5))) * np.geomspace(1e-4, 1e4, 5)
+    y = x @ np.geomspace(1e4, 1e-4, 5) + rng.normal(size=100)
+
+    def logdensity(beta, x, y):
+        return -0.5 * jnp.sum((y - x @ beta) ** 2)
+
+    args = x.astype(dtype), y.astype(dtype)
+    result = hmckit.sample(0, logdensity, np.zeros(5, dtype), args=args, progress=False)
+    inverse = np.linalg.pinv(x / x.std(axis=0)) / x.std(axis=0)[:, None]
+    assert_moments(result.draws, inverse @ y, (inverse**2).sum(axis=1))
+    assert result.num_gradients < 20_000
+
+
+def test_curved_targets_get_smaller_steps_and_more_of_them():
+    result = hmckit.sample(0, lambda x: jnp.sum(0.5 * x - jnp.exp(x)), np.zeros(10), progress=False)
+    assert result.stats["acceptance"].mean() > 0.9
+    assert_moments(result.draws, special.digamma(0.5), special.polygamma(1, 0.5))
+
+
+def test_auto_falls_back_to_nuts_and_remembers_it():
+    def box(x):
+        return jnp.sum(jnp.where(abs(x) < 1, 0.0 * x, -jnp.inf))
+
+    options = {"num_draws": 4000, "progress": False}
+    first = quietly(hmckit.sample, 0, box, np.zeros(2), **options)
+    again = quietly(hmckit.sample, 1, box, np.zeros(2), params=first.params, **options)
+    assert first.sampler == again.sampler == "nuts"
+    assert_moments(again.draws, 0, 1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "start", "mean", "variance"),
+    [
+        (lambda x: jnp.sum(2 * jnp.log(x) - x), np.full(4, 0.5), 3, 3),
+        (lambda x: jnp.sum(jnp.log(1 - x**2)), np.full(3, 0.1), 0, 0.2),
+    ],
+    ids=["gamma", "parabola"],
+)
+def test_mclmc_beside_a_region_of_nan(logdensity, start, mean, variance):
+    result = quietly(hmckit.sample, 0, logdensity, start, sampler="mclmc", progress=False)
+    assert np.isfinite(result.stats["logdensity"]).all() and result.params.step_size > 0.01
+    assert result.draws.mean() == pytest.approx(mean, abs=0.1 * variance**0.5)
+    assert result.draws.var() == pytest.approx(variance, rel=0.1)
+
+
+def test_mclmc_starts_where_the_gradient_is_zero():
+    result = sample_normal(initial_positions=np.zeros((4, 3)), sampler="mclmc", num_draws=2000)
+    assert result.draws.var() == pytest.approx(1, rel=0.1)
+
+
+def test_a_cusp_is_no_trouble_away_from_it():
+    result = hmckit.sample(0, lambda x: -jnp.linalg.norm(x), ONE, progress=False)
+    assert_moments(np.linalg.norm(result.draws, axis=-1), 3, 3)
+
+
+def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
+    """One scale carries the error of 200 coordinates, which the energy target does not see."""
+
+    def logdensity(x):
+        return (
+            -0.5 * (x[0] / 0.2) ** 2 - 0.5 * jnp.sum(x[1:] ** 2) * jnp.exp(-2 * x[0]) - 200 * x[0]
+        )
+
+    def bias(sampler):
+        options = {"sampler": sampler, "keep": lambda x: x[0], "num_draws": 3000}
+        result = quietly(hmckit.sample, 0, logdensity, np.zeros(201), **options, progress=False)
+        return result.draws.mean() / 0.2, hmckit.diagnostics.mcse(result.draws) / 0.2
+
+    leapfrog = hmckit.integrators.leapfrog
+    energy_alone = hmckit.Sampler(
+        lambda f: hmckit.mclmc(f, integrator=leapfrog),
+        hmckit.adapt.energy_variance(),
+        hmckit.Params(1.0, 14.0),
+    )
+    plain, _ = bias(energy_alone)
+    controlled, error = bias(hmckit.recipe("mclmc", integrator=leapfrog))
+    assert abs(controlled) < 0.1 + 3 * error < abs(plain)

@@ -1,0 +1,125 @@
+"""A doubtful run says so once, by name; a healthy one says nothing."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hmckit
+from hmckit import Params, constraints
+from hmckit.diagnostics import checks, summarize
+from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
+
+
+def findings(function, *args, **options):
+    with pytest.warns(hmckit.SamplingWarning) as caught:
+        result = function(*args, **options, progress=False)
+    (warning,) = [w for w in caught if w.category is hmckit.SamplingWarning]
+    assert all(finding.message in str(warning.message) for finding in result.findings)
+    return {finding.kind: finding.parameter for finding in result.findings}
+
+
+def centred_schools(p):
+    y, sd = jnp.array([28, 8, -3, 7, -1, 1, 18, 12]), jnp.array([15, 10, 16, 11, 9, 11, 10, 18])
+    prior = normal(p["mu"], 0, 5) - jnp.log1p((p["tau"] / 5) ** 2)
+    return (
+        prior
+        + normal(p["theta"], p["mu"], p["tau"])
+        - 8 * jnp.log(p["tau"])
+        + normal(y, p["theta"], sd)
+    )
+
+
+@pytest.mark.parametrize("sampler", ["auto", hmckit.recipe("nuts", target_acceptance=0.8)], ids=str)
+def test_a_funnel_names_its_scale(sampler):
+    start, support = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
+    found = findings(hmckit.sample, 0, centred_schools, start, constraints=support, sampler=sampler)
+    assert found["divergences"] == "tau"
+
+
+def two_modes(p, log_weight):
+    x = p["x"]
+    return jnp.logaddexp(normal(x, -20, 1), log_weight + normal(x, 20, 1)) + normal(p["y"], 0, 1)
+
+
+ON_BOTH_SIDES = {"x": np.array([-20.0, -19, 19, 20]), "y": np.zeros(4)}
+
+
+def test_separate_modes_are_reported_left_alone_and_not_taken_for_a_scale():
+    options = {"initial_positions": ON_BOTH_SIDES, "args": (-3.0,)}
+    assert findings(hmckit.sample, 0, two_modes, **options)["modes"] == "x"
+    result = quietly(hmckit.sample, 0, two_modes, **options, progress=False)
+    np.testing.assert_allclose(result.draws["x"].mean(axis=1), [-20, -20, 20, 20], atol=0.3)
+    assert abs(result.params.metric.factor).max() < 1.2
+
+
+def test_leaving_a_negligible_mode_is_reported():
+    options = {"initial_positions": ON_BOTH_SIDES, "args": (-100.0,)}
+    assert list(findings(hmckit.sample, 0, two_modes, **options)) == ["moved_chains"]
+    assert_moments(
+        quietly(hmckit.sample, 0, two_modes, **options, progress=False).draws["x"], -20, 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "support", "culprits"),
+    [
+        (lambda p: normal(p["a"], 0, 1), None, {"b"}),
+        (lambda p: normal(p["a"] + p["b"], 0, 1), None, {"a", "b"}),
+        (lambda p: normal(p["a"], 0, 1) - jnp.logaddexp(0, -p["b"]), None, {"b"}),
+        (lambda p: normal(p["a"], 0, 1), {"b": constraints.positive}, {"b"}),
+    ],
+    ids=["flat", "ridge", "separation", "flat and positive"],
+)
+def test_an_improper_posterior(logdensity, support, culprits):
+    start = {"a": 1.0, "b": 1.0}
+    found = findings(hmckit.sample, 0, logdensity, start, constraints=support, num_draws=200)
+    assert found["unbounded"] in culprits
+
+
+def test_too_little_precision():
+    def run(dtype, **options):
+        mean = np.full(2, 1e6, dtype)
+        return sample_normal(0, mean, np.full(2, 1e-3, dtype), initial_position=mean, **options)
+
+    assert {"precision", "stuck"} <= set(findings(run, np.float32, num_draws=200))
+    assert_moments((run(np.float64).draws - 1e6) * 1e3, 0, 1)
+
+
+@pytest.mark.parametrize("sampler", ["hmc", "fdhmc"])
+def test_caps_are_reported(sampler):
+    fixed = {"params": Params(1e-8, 1.0), "num_warmup": 0, "num_draws": 20, "sampler": sampler}
+    starts = 1e-7 * np.eye(4, 3)
+    assert "caps" in findings(sample_normal, sd=1e-7 * ONE, initial_positions=starts, **fixed)
+
+
+def test_steps_that_are_too_short_or_too_long():
+    fixed = {"num_warmup": 0, "sampler": "hmc"}
+    assert {"rhat", "ess"} <= set(findings(sample_normal, params=Params(0.01, 0.01), **fixed))
+    assert "stuck" in findings(sample_normal, params=Params(5.0, 10.0), **fixed)
+    streamed = findings(
+        sample_normal, params=Params(0.01, 0.01), keep=hmckit.expectations(), **fixed
+    )
+    assert "rhat" in streamed
+
+
+def test_bias_of_an_unadjusted_run():
+    assert "bias" in findings(sample_normal, params=Params(6.0, 3.0), sampler="mclmc")
+
+
+def test_many_short_chains_use_nested_rhat():
+    assert sample_normal(num_chains=256, num_draws=4).findings == ()
+    with pytest.warns(hmckit.SamplingWarning, match="nested R-hat"):
+        sample_normal(num_chains=256, num_draws=4, num_warmup=0, params=Params(0.01, 0.01))
+
+
+def test_healthy_runs_are_silent():
+    assert sum(bool(quietly(sample_normal, seed).findings) for seed in range(40)) <= 1
+
+
+def test_thousands_of_healthy_coordinates_raise_no_alarm_but_one_bad_one_does():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2000))
+    for n in range(1, 1000):
+        draws[:, n] = 0.4 * draws[:, n - 1] + np.sqrt(1 - 0.4**2) * draws[:, n]
+    assert checks.mixing(draws, summarize(draws), draws[..., 0]) == []
+    draws[0, :, 1234] += 1
+    assert checks.mixing(draws, summarize(draws), draws[..., 0])[0].parameter == "x[1234]"

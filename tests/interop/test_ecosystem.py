@@ -1,0 +1,78 @@
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hmckit
+from tests.driver.support import assert_moments, normal, quietly, sample_normal
+
+
+def test_arviz_gets_its_own_names_with_coords_and_dims():
+    arviz = pytest.importorskip("arviz")
+    result = hmckit.sample(
+        0, lambda p: normal(p["x"], 0, 1) - 7, {"x": np.zeros(3)}, progress=False
+    )
+    data = result.to_arviz(coords={"axis": ["a", "b", "c"]}, dims={"x": ["axis"]})
+    x, stats = data.posterior["x"], data.sample_stats
+    assert x.dims == ("chain", "draw", "axis") and list(x.coords["axis"]) == ["a", "b", "c"]
+    np.testing.assert_allclose(stats["lp"], -0.5 * (x**2).sum("axis") - 7)
+    assert stats["diverging"].dtype == bool
+    assert all(name in stats for name in ("energy", "acceptance_rate", "n_steps", "step_size"))
+    np.testing.assert_allclose(arviz.ess(data)["x"], result.summary().ess_bulk)
+
+
+def test_arviz_gets_weighted_draws_resampled():
+    pytest.importorskip("arviz")
+    result = sample_normal(sampler=hmckit.recipe("mclmc", weighted=True), num_draws=3000)
+    assert float(result.to_arviz().posterior["x"].std()) == pytest.approx(1, abs=0.05)
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(ImportError, match="pip install arviz"):
+        quietly(sample_normal, num_draws=10).to_arviz()
+
+
+def test_numpyro_models_keep_their_constraints_and_deterministic_sites():
+    numpyro = pytest.importorskip("numpyro")
+    dist = numpyro.distributions
+
+    def model(size, counts=None):
+        rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+        numpyro.sample("share", dist.Dirichlet(jnp.array([2.0, 3.0, 5.0])))
+        numpyro.deterministic("double", 2 * rate)
+        with numpyro.plate("data", size):
+            numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+
+    for counts in (np.array([3, 1, 4]), np.array([9, 9, 10])):
+        draws = hmckit.sample_numpyro(0, model, (3,), {"counts": counts}, progress=False).draws
+        assert sorted(draws) == ["double", "rate", "share"]
+        np.testing.assert_allclose(draws["double"], 2 * draws["rate"])
+        assert_moments(draws["rate"], (2 + counts.sum()) / 4, (2 + counts.sum()) / 16)
+    share = np.array([0.2, 0.3, 0.5])
+    assert_moments(draws["share"], share, share * (1 - share) / 11)
+    with pytest.raises(ValueError, match="'counts' is discrete"):
+        hmckit.sample_numpyro(0, model, (3,))
+
+
+@pytest.mark.parametrize("library", ["equinox", "flax.linen"])
+def test_network_parameters_are_positions(library):
+    module, key = pytest.importorskip(library), jax.random.key(0)
+    if library == "equinox":
+        start, apply = module.nn.Linear(1, 1, key=key), lambda layer, x: layer(x)
+    else:
+        layer = module.Dense(1)
+        start, apply = layer.init(key, jnp.ones(1)), layer.apply
+
+    def logdensity(weights):  # the slope and the intercept are each N(1, ½)
+        return normal(apply(weights, jnp.ones(1)), 2, 1) + normal(
+            apply(weights, -jnp.ones(1)), 0, 1
+        )
+
+    result = hmckit.sample(0, logdensity, start, progress=False)
+    assert jax.tree.structure(result.draws) == jax.tree.structure(start)
+    assert any(name.endswith("bias[0]") for name in result.summary().names)
+    for leaf in jax.tree.leaves(result.draws):
+        assert_moments(leaf, 1, 0.5)

@@ -1,0 +1,185 @@
+"""What every kernel promises, checked by one body of tests."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+
+import hmckit
+from hmckit import Params, metrics
+
+
+def composed(logdensity):
+    both = hmckit.compose(hmckit.hmc(logdensity), hmckit.random_walk(logdensity))
+    return hmckit.Kernel(both.init, lambda key, state, p: both.step(key, state, (p, p)))
+
+
+NAMES = ["hmc", "nuts", "fdhmc", "mams", "mclmc", "mchmc", "adaptive_step_hmc", "billiard"]
+KERNELS = {name: getattr(hmckit, name) for name in [*NAMES, "random_walk"]} | {"compose": composed}
+every_kernel = pytest.mark.parametrize("make", KERNELS.values(), ids=KERNELS)
+KEY = jax.random.key(0)
+
+
+def logdensity(position):
+    return sum(jnp.sum(2 * x - jnp.exp(x)) for x in jax.tree.leaves(position))
+
+
+def tree(dtype):
+    return {"a": jnp.full((), 0.3, dtype), "b": [jnp.linspace(-0.5, 1, 2, dtype=dtype)[None]]}
+
+
+def types(values):
+    return jax.tree.map(lambda x: (x.shape, x.dtype, x.weak_type), values)
+
+
+@every_kernel
+def test_float32_pytrees_under_jit_and_vmap_trace_once(make):
+    traces = []
+    kernel = make(lambda x: traces.append(1) or logdensity(x))
+    keys = jax.random.split(KEY, 16)
+    step = jax.jit(jax.vmap(kernel.step, (0, 0, None)))
+    with jax.numpy_dtype_promotion("strict"):
+        first = jax.jit(jax.vmap(kernel.init, (0, None)))(keys, tree(jnp.float32))
+        states, _ = step(keys, first, Params(0.3, 2.0))
+        traced = len(traces)
+        states, infos = step(keys[::-1], states, Params(0.25, 3.0))
+
+    assert len(traces) == traced <= (2 if make is composed else 1)
+    assert types(states) == types(first)
+    assert states.position["a"].dtype == infos.acceptance.dtype == jnp.float32
+    assert len(np.unique(states.position["a"])) > 8
+    assert ((infos.acceptance >= 0) & (infos.acceptance <= 1) & ~infos.diverged).all()
+    values, gradients = jax.vmap(jax.value_and_grad(logdensity))(states.position)
+    np.testing.assert_allclose(states.logdensity, values, atol=1e-4)
+    np.testing.assert_allclose(states.gradient["b"][0], gradients["b"][0], atol=1e-4)
+
+
+@every_kernel
+def test_a_metric_is_a_change_of_variables(make):
+    direction = np.array([[2.0], [-1.0], [2.0]]) / 3
+    each = [
+        metrics.diagonal(np.array([0.5, 2.0, 4.0])),
+        metrics.dense(np.array([[2.0, 0.5, 0.1], [0.5, 1.0, -0.3], [0.1, -0.3, 0.7]])),
+        metrics.low_rank(np.array([0.5, 2.0, 4.0]), direction, np.array([3.0])),
+    ]
+
+    # One compiled program serves all three: each is used where its index is chosen.
+    class Chosen:
+        dimension = 3
+
+        def __init__(self, index):
+            self.index = index
+
+        def apply(self, p):
+            return jnp.stack([m.apply(p) for m in each])[self.index.astype(int)]
+
+        def apply_transpose(self, g):
+            return jnp.stack([m.apply_transpose(g) for m in each])[self.index.astype(int)]
+
+    jax.tree_util.register_pytree_node(Chosen, lambda c: ([c.index], None), lambda _, x: Chosen(*x))
+    each.append(metrics.diagonal(np.ones(3)))
+    start, key = jnp.array([0.3, -0.5, 1.0]), jax.random.key(1)
+
+    @jax.jit
+    def whitened_end(root, index):
+        kernel = make(lambda x: logdensity(jnp.linalg.inv(root) @ x))
+        params = Params(0.2, 6.0 if make is hmckit.billiard else 2.0, Chosen(index))
+        state, _ = kernel.step(key, kernel.init(key, root @ start), params)
+        return jnp.linalg.inv(root) @ state.position
+
+    roots = [np.stack([m.apply(column) for column in np.eye(3)], axis=1) for m in each]
+    *ends, plain = [whitened_end(root, np.float64(i)) for i, root in enumerate(roots)]
+    assert not np.allclose(plain, start)
+    np.testing.assert_allclose(ends, [plain] * 3, atol=1e-6)
+
+
+@every_kernel
+def test_gradient_count_is_honest_and_nan_is_refused(make):
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda _: calls.append(1), x)
+        return jnp.sum(jnp.log(1 - x**2))
+
+    kernel = make(counted)
+    state, step = jax.jit(kernel.init)(KEY, jnp.array([0.1, -0.2, 0.3])), jax.jit(kernel.step)
+    jax.effects_barrier()
+    calls.clear()
+    _, info = step(KEY, state, Params(0.1, 2.0))
+    jax.effects_barrier()
+    # The default σ adds a Hessian-vector product to each evaluation.
+    assert info.num_gradients == len(calls) * (2 if make is hmckit.adaptive_step_hmc else 1) > 0
+
+    after, info = step(KEY, state, Params(1000.0, 3000.0))
+    assert np.isfinite(after.logdensity) and (abs(after.position) < 1).all()
+    if make is not hmckit.billiard:  # which has no step to be too long
+        assert info.diverged and info.acceptance == 0
+        np.testing.assert_array_equal(after.position, state.position)
+
+
+@every_kernel
+def test_lowers_for_accelerators_in_full_precision(make):
+    kernel, position = make(logdensity), tree(jnp.float32)
+
+    def one_step(key, position, factor):
+        params = Params(0.3, 2.0, metrics.Dense(factor))
+        return kernel.step(key, kernel.init(key, position), params)[0].position
+
+    with jax.enable_x64(False):
+        export = jax.export.export(jax.jit(one_step), platforms=["cuda", "tpu"])
+        text = export(KEY, position, jnp.eye(3, dtype=jnp.float32)).mlir_module()
+    products = [line for line in text.splitlines() if "dot_general" in line and " = " in line]
+    products = [line for line in products if "stablehlo." in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert "callback" not in text and "f64" not in text
+
+
+@every_kernel
+def test_traces_inside_shard_map_for_one_dimension(make):
+    kernel, chains = make(logdensity), PartitionSpec("chains")
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("chains",))
+
+    @partial(jax.shard_map, mesh=mesh, in_specs=chains, out_specs=chains)
+    @jax.vmap
+    def chain(key, position):
+        return hmckit.run(key, kernel, kernel.init(key, position), Params(0.3, 1.0), 5)[1][0]
+
+    assert jax.eval_shape(chain, jax.random.split(KEY, 4), jnp.zeros(4)).shape == (4, 5)
+
+
+@pytest.mark.parametrize("name", ["nuts", "fdhmc"])
+def test_reaching_the_cap_is_reported(name):
+    cap = {"max_depth": 3} if name == "nuts" else {"max_steps": 7}
+    kernel = getattr(hmckit, name)(logdensity, **cap)
+    _, info = jax.jit(kernel.step)(KEY, kernel.init(KEY, jnp.ones(2)), Params(1e-7, 1.0))
+    assert info.capped and info.num_gradients == 7 and not info.diverged
+    assert name == "nuts" or info.acceptance == 0
+
+
+def test_numbers_integers_and_numpy_arrays_are_positions():
+    kernel = hmckit.hmc(logdensity)
+    state = kernel.init(KEY, {"a": 0, "b": 1.0, "c": np.arange(2)})
+    after, _ = jax.jit(kernel.step)(KEY, state, Params(1, 2))
+    assert types(after) == types(state)
+    assert after.position["c"].dtype == jnp.float64
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: hmckit.hmc(lambda x: x).init(KEY, jnp.ones(2)), "must return a scalar"),
+        (lambda: hmckit.hmc(logdensity).init(KEY, {"a": "one"}), "a is 'one'"),
+        (lambda: hmckit.hmc(logdensity, integrator=(0.3, 1, 0.7)), "same backward"),
+        (lambda: hmckit.hmc(logdensity, max_steps=0), "max_steps must be at least 1"),
+        (lambda: hmckit.fdhmc(logdensity, integrator=hmckit.integrators.yoshida), "leapfrog"),
+        (lambda: metrics.dense(np.ones((2, 2)) - np.eye(2)), "not positive definite"),
+        (lambda: metrics.diagonal(np.array([1.0, 0.0])), "positive"),
+        (lambda: metrics.low_rank(np.ones(2), np.ones((2, 1)), np.ones(1)), "orthonormal"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
