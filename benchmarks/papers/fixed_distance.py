@@ -42,7 +42,7 @@ PUBLISHED = {
 PUBLISHED |= {("wishart, misscored", d): PUBLISHED["wishart", d] for d in (100, 300)}
 # The targets, and the gradients after which a sampler starts no further chain beyond its second.
 SIZES = {
-    "quick": ([("funnel", 5), ("spect", 23)], 2e5),
+    "quick": ([("spect", 23)], 1e5),
     "medium": (list(PUBLISHED), 5e5),
     "full": (list(PUBLISHED), math.inf),
 }
