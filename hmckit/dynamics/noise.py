@@ -73,7 +73,9 @@ def nth_key(key: Array, n: Numeric) -> Array:
 def _bits(key: Array, size: int, stream: Numeric) -> tuple[Array, Array]:
     # The top bit keeps these counters apart from those of `jax.random` on the same key.
     stream = jnp.full(size, stream, np.uint32) | np.uint32(2**31)
-    return threefry(key_words(key), stream, lax.iota(np.uint32, size))
+    bits = threefry(key_words(key), stream, lax.iota(np.uint32, size))
+    # Otherwise XLA copies the generator into each use, and can take minutes to compile.
+    return lax.optimization_barrier(bits)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -81,8 +83,11 @@ def uniforms(key: Array, size: int, dtype: DTypeLike, stream: Numeric = 0) -> Ar
     """Uniform numbers strictly inside (0, 1). Different streams of one key are independent."""
     high, low = _bits(key, size, stream)
     if dtype == np.float64:
-        return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
-    return (((high >> 9).astype(np.float32) + 0.5) * 2.0**-23).astype(dtype)
+        count, total = high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20, 2.0**32
+    else:
+        count, total = (high >> 9).astype(np.float32) + 0.5, 2.0**23
+    # Older XLA drops the barrier, but never copies a division by a value that it cannot fold.
+    return (count / jnp.where(high == ~high, 1, total).astype(count.dtype)).astype(dtype)
 
 
 def normals_and_uniforms(
@@ -93,11 +98,15 @@ def normals_and_uniforms(
     return math.sqrt(2) * lax.erf_inv(2 * values[:num_normals] - 1), values[num_normals:]
 
 
-def signs(key: Array, size: int, dtype: DTypeLike) -> Array:
-    """Random ±1, at one bit each."""
-    words, _ = _bits(key, -(-size // 32), 0)
-    bits = (words[:, None] >> np.arange(32, dtype=np.uint32)[None, :]) & 1
-    return (2 * bits.astype(dtype) - 1).reshape(-1)[:size]
+def coarse_normals(key: Array, size: int, dtype: DTypeLike) -> Array:
+    """Values −a, 0 and a, at a byte each, whose first five moments are a normal's to within 1%.
+
+    Random signs would be cheaper still, but they visibly thin the tails of MCLMC's draws.
+    """
+    words = jnp.concatenate(_bits(key, -(-size // 8), 0))
+    byte = (words[None, :] >> np.arange(0, 32, 8, dtype=np.uint32)[:, None]) & 255
+    values = (byte < 43).astype(dtype) - (byte >= 256 - 43).astype(dtype)
+    return math.sqrt(256 / 86) * values.reshape(-1)[:size]
 
 
 def jitter_factor(num_draws: Numeric, spread: float, dtype: DTypeLike) -> Numeric:

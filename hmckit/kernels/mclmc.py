@@ -6,13 +6,11 @@ from hmckit.base import Kernel, LogDensity
 from hmckit.dynamics.flows import refresh_direction
 from hmckit.dynamics.hamiltonians import Hamiltonian, isokinetic, variable_mass
 from hmckit.dynamics.integrators import Integrator
-from hmckit.dynamics.noise import normals_and_uniforms, signs
+from hmckit.dynamics.noise import coarse_normals, normals_and_uniforms
 from hmckit.dynamics.system import System
 from hmckit.kernels.microcanonical import microcanonical_kernel
 
-# From this dimension on, signs serve as noise. They cost far less than normals, and their
-# error in the sphere's measure falls as 1/d.
-_SIGNS_FROM = 64
+_COARSE_FROM = 64  # from this dimension on, true normals would cost more than the rest of a step
 
 
 def mclmc(
@@ -46,5 +44,5 @@ def mclmc(
 
 def _refresh(key: Array, system: System, direction: Array, _: None) -> tuple[Array, None]:
     d, dtype = direction.size, direction.dtype
-    noise = signs(key, d, dtype) if d >= _SIGNS_FROM else normals_and_uniforms(key, d, 0, dtype)[0]
+    noise = coarse_normals(key, d, dtype) if d >= _COARSE_FROM else normals_and_uniforms(key, d, 0, dtype)[0]
     return refresh_direction(direction, noise, system.step_size / system.length), None

@@ -97,7 +97,7 @@ def test_variances_and_covariance_stay_exact(name):
     assert (abs(ends.T @ ends / n - covariance) < 4 * error).all()
 
 
-def test_mclmc_with_signs_for_noise_keeps_a_gaussian():
+def test_mclmc_with_coarse_noise_keeps_a_gaussian():
     starts = np.random.default_rng(0).normal(size=(2000, 64))
     ends = step_chains(hmckit.mclmc(standard_normal), Params(3.0, 8.0), starts, 30)[0].position
     assert abs(np.mean(ends * starts)) < 0.1
