@@ -20,7 +20,14 @@ from benchmarks.peers import num_cores
 # A section is a module with `run(full) -> rows`. These cache each measurement themselves,
 COMPARISONS = ["efficiency", "clock", "costly", "step_cost", "scaling"]
 # and these are cached whole.
-PAPERS = ["fixed_distance", "microcanonical", "self_tuned", "adaptive_step", "billiards", "ergodicity"]
+PAPERS = [
+    "fixed_distance",
+    "microcanonical",
+    "self_tuned",
+    "adaptive_step",
+    "billiards",
+    "ergodicity",
+]
 SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "evidence"]
 
 

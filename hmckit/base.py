@@ -21,10 +21,10 @@ class Metric(Protocol):
     def dimension(self) -> int:
         """The number of coordinates."""
 
-    def apply(self, momentum: Array) -> Array:
+    def apply(self, momentum: Numeric) -> Numeric:
         """S·p: the velocity for a whitened momentum."""
 
-    def apply_transpose(self, gradient: Array) -> Array:
+    def apply_transpose(self, gradient: Numeric) -> Numeric:
         """Sᵀ·g: the whitened force for a gradient."""
 
 
@@ -39,7 +39,7 @@ class Params(NamedTuple):
 
     step_size: Numeric
     length: Numeric = 1.0
-    metric: Metric | None = None
+    metric: Any = None
 
 
 class State(NamedTuple):
@@ -57,11 +57,11 @@ class State(NamedTuple):
     """
 
     position: PyTree
-    logdensity: Array
+    logdensity: Numeric
     gradient: PyTree
-    momentum: Array
-    num_draws: Array
-    padding: Array | None = None
+    momentum: Numeric
+    num_draws: Numeric
+    padding: Numeric = None
     extra: PyTree = None
 
 
@@ -79,14 +79,14 @@ class Info(NamedTuple):
         num_steps: Steps of the integrator, or bounces.
     """
 
-    num_gradients: Array
-    acceptance: Array
-    energy_error: Array
-    diverged: Array
-    log_weight: Array
-    capped: Array
-    energy: Array
-    num_steps: Array
+    num_gradients: Numeric
+    acceptance: Numeric
+    energy_error: Numeric
+    diverged: Numeric
+    log_weight: Numeric
+    capped: Numeric
+    energy: Numeric
+    num_steps: Numeric
 
 
 class Loop(NamedTuple):

@@ -206,9 +206,10 @@ def bias(
     if size <= 1.25 * tolerance:
         return []
     message = (
-        f"This sampler is unadjusted, and the bias of {name or 'some coordinate'} may be {size:.2g} "
-        f"standard deviations, above the tolerance of {tolerance}. The step is too large for part "
-        "of the target. Lower the tolerance in hmckit.recipe, or use the exact sampler='auto'."
+        f"This sampler is unadjusted, and the bias of {name or 'some coordinate'} may be "
+        f"{size:.2g} standard deviations, above the tolerance of {tolerance}. The step is too "
+        "large for part of the target. Lower the tolerance in hmckit.recipe, or use the exact "
+        "sampler='auto'."
     )
     return [Finding("bias", name, message)]
 

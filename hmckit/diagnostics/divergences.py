@@ -66,7 +66,8 @@ def _most_unusual(draws: PyTree, flagged: np.ndarray) -> _Place | None:
         return flatten([x[tuple(i[::every] for i in np.nonzero(chosen))] for x in leaves], 1)
 
     others = some_of(np.ones_like(flagged), 100)
-    ranks = sum((row > others).mean(0) - (row < others).mean(0) for row in some_of(flagged, 50))
+    rows = some_of(flagged, 50)
+    ranks = np.mean([(row > others).mean(0) - (row < others).mean(0) for row in rows], axis=0)
     worst = abs(ranks).argmax()
     name = Layout.of(jax.tree.map(lambda x: x[0, 0], draws)).name(worst)
     sign = 1.0 if ranks[worst] > 0 else -1.0

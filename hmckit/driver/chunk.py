@@ -80,9 +80,9 @@ class Chunk:
         return tree_state(state, self.layout)
 
     def _empty(self, state: State) -> Records:
-        dtype, d = state.position.dtype, state.position.size
-        row = jnp.zeros(len(STATISTICS), dtype)
-        return Records(*(jnp.zeros((self.capacity + 1, n), dtype) for n in (d, row.size)), row)
+        rows, dtype = self.capacity + 1, state.position.dtype
+        statistics = jnp.zeros((rows, len(STATISTICS)), dtype)
+        return Records(jnp.zeros((rows, state.position.size), dtype), statistics, statistics[0])
 
     def _record(
         self, records: Records, n: Array, state: State, info: Info, only_if: Array | None = None

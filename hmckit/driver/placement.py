@@ -67,14 +67,16 @@ class Placement(NamedTuple):
         """Run every group. Returns the outputs of each, in NumPy."""
         if self.mesh is not None:
             return [_to_host(compiled(self._sharded(each), self.put(shared)))]
+        if not threads:  # all are sent off before any is waited for
+            return _to_host(
+                [compiled(self._group(each, i), shared) for i in range(self.num_groups)]
+            )
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
         def run_group(index: int) -> PyTree:
             with jax.enable_x64(x64):  # the setting may be local to the caller's thread
                 return _to_host(compiled(self._group(each, index), shared))
 
-        if not threads:
-            return [run_group(index) for index in range(self.num_groups)]
         others = [workers().submit(run_group, index) for index in range(1, self.num_groups)]
         return [run_group(0), *(future.result() for future in others)]
 

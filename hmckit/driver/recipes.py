@@ -94,7 +94,8 @@ def in_one_program(recipe: Recipe) -> Recipe:
     """Let MAMS and its scout share a program. For a small model, compiling is most of a run."""
     if recipe.kernel is not mams:
         return recipe
-    return replace(recipe, scout=Switched(_hmc_or_mams, False), kernel=Switched(_hmc_or_mams, True))
+    either: Any = partial(Switched, _hmc_or_mams)
+    return replace(recipe, scout=either(False), kernel=either(True))
 
 
 def _hmc_or_mams(logdensity: LogDensity, is_mams: Any) -> Kernel:

@@ -59,7 +59,7 @@ def start_chains(
 ) -> tuple[State, int]:
     """States whose density and gradient are finite, and the gradients spent to find them."""
     count, d = chains.placement.num_chains, origin.points.shape[1]
-    lower, upper = -np.inf, np.inf
+    lower, upper = np.array(-np.inf), np.array(np.inf)
     if bounds is not None:
         for point in origin.points:
             require_inside(bounds, origin.layout.unflatten(point))

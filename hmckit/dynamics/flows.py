@@ -1,10 +1,11 @@
 """The two kinds of dynamics: canonical (Gaussian momentum) and isokinetic (unit speed)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from hmckit.dynamics.system import Point, System
 
@@ -31,6 +32,15 @@ class Flow(NamedTuple):
 def dot(a: Array, b: Array) -> Array:
     """An inner product that fuses with its neighbours and is never rounded as a matmul is."""
     return (a * b).sum()
+
+
+def dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
+    """Several inner products. Short ones share a pass, as starting one costs more than its work."""
+    if not 32 < pairs[0][0].size <= 256:  # XLA fuses shorter sums itself
+        return [dot(a, b) for a, b in pairs]
+    products = [a * b for a, b in pairs]
+    zeros = [np.zeros((), x.dtype) for x in products]
+    return lax.reduce(products, zeros, lambda xs, ys: list(map(lax.add, xs, ys)), (0,))
 
 
 def norm(vector: Array) -> Array:
@@ -65,9 +75,10 @@ def isokinetic_kick(point: Point, time: Array, divisor: float | None = None) -> 
     """
     u, force = point.momentum, point.force
     divisor = u.size - 1 if divisor is None else divisor
-    size = norm(force)
+    power, along = dots((force, force), (u, force))
+    size = jnp.sqrt(power)
     to_unit = jnp.where(size > 0, jnp.sign(time) / size, 0)  # going backward turns away
-    c = jnp.clip(dot(u, force) * to_unit, -1, 1)
+    c = jnp.clip(along * to_unit, -1, 1)
     delta = abs(time) * size / divisor
     turn = -jnp.expm1(-delta)
     turned = 2 * (1 - turn) * u + turn * (2 - (1 - c) * turn) * to_unit * force

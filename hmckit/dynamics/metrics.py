@@ -26,10 +26,11 @@ class Identity(NamedTuple):
 
     dimension: int
 
-    def apply(self, momentum: Array) -> Array:
+    def apply(self, momentum: Numeric) -> Numeric:
         return momentum
 
-    apply_transpose = apply
+    def apply_transpose(self, gradient: Numeric) -> Numeric:
+        return self.apply(gradient)
 
 
 class Diagonal(NamedTuple):
@@ -41,10 +42,11 @@ class Diagonal(NamedTuple):
     def dimension(self) -> int:
         return self.scale.shape[-1]
 
-    def apply(self, momentum: Array) -> Array:
+    def apply(self, momentum: Numeric) -> Numeric:
         return self.scale * momentum
 
-    apply_transpose = apply
+    def apply_transpose(self, gradient: Numeric) -> Numeric:
+        return self.apply(gradient)
 
 
 class Dense(NamedTuple):
@@ -56,10 +58,10 @@ class Dense(NamedTuple):
     def dimension(self) -> int:
         return self.factor.shape[-1]
 
-    def apply(self, momentum: Array) -> Array:
+    def apply(self, momentum: Numeric) -> Numeric:
         return matmul(momentum, self.factor.T)
 
-    def apply_transpose(self, gradient: Array) -> Array:
+    def apply_transpose(self, gradient: Numeric) -> Numeric:
         return matmul(gradient, self.factor)
 
 
@@ -78,10 +80,10 @@ class LowRank(NamedTuple):
         components = matmul(vector, self.directions.T)
         return vector + matmul((self.stretch - 1) * components, self.directions)
 
-    def apply(self, momentum: Array) -> Array:
+    def apply(self, momentum: Numeric) -> Numeric:
         return self.scale * self._stretched(momentum)
 
-    def apply_transpose(self, gradient: Array) -> Array:
+    def apply_transpose(self, gradient: Numeric) -> Numeric:
         return self._stretched(self.scale * gradient)
 
 

@@ -65,7 +65,7 @@ class Runner:
 
     def keys(self) -> Array:
         words = self.rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
 
     def _call(self, position: np.ndarray) -> list[np.ndarray]:
         self.num_gradients += BATCH

@@ -63,9 +63,9 @@ class Draw(NamedTuple):
     """A weighted position, the length that reached it, and the trajectory's cost."""
 
     position: PyTree
-    log_weight: Array
-    num_steps: Array
-    num_gradients: Array
+    log_weight: Numeric
+    num_steps: Numeric
+    num_gradients: Numeric
 
 
 def random_length(key: Array, model: Model, settings: Settings) -> Draw:

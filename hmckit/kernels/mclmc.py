@@ -44,5 +44,9 @@ def mclmc(
 
 def _refresh(key: Array, system: System, direction: Array, _: None) -> tuple[Array, None]:
     d, dtype = direction.size, direction.dtype
-    noise = coarse_normals(key, d, dtype) if d >= _COARSE_FROM else normals_and_uniforms(key, d, 0, dtype)[0]
+    noise = (
+        coarse_normals(key, d, dtype)
+        if d >= _COARSE_FROM
+        else normals_and_uniforms(key, d, 0, dtype)[0]
+    )
     return refresh_direction(direction, noise, system.step_size / system.length), None

@@ -4,6 +4,7 @@ The tree is never built. Its leaves are numbered in the order made, and like the
 a binary counter, a stack holds one finished subtree for each 1 in the next leaf's number.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from hmckit.base import Kernel, LogDensity
 from hmckit.dynamics.accept import DIVERGENCE, describe
-from hmckit.dynamics.flows import canonical
+from hmckit.dynamics.flows import canonical, dots
 from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate, leapfrog
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
@@ -27,19 +28,30 @@ class _Pick(NamedTuple):
     log_weight: Array
 
 
-class _Walk(NamedTuple):
-    head: Point  # the end that is growing
-    tail: Point
+class _Span(NamedTuple):
+    """What the U-turn test needs of a stretch: its momenta at the ends, and their sum."""
+
+    first: Array
+    last: Array
+    total: Array
+
+
+class _Tree(NamedTuple):
+    """What changes only when the trajectory has doubled."""
+
+    tail: Point  # the end that is not growing
     step_size: Array  # negative when growing backward
-    tree: _Pick
+    pick: _Pick
+
+
+class _Walk(NamedTuple):
+    head: Point
+    tree: _Tree
     subtree: _Pick
-    spans: Array  # for each level, a subtree's first momentum, last momentum and their sum
+    spans: _Span  # stacked, one for each level
     start_kinetic: Array
     start_logdensity: Array
     key: Array
-    # The next leaf's uniforms. Drawn where they are used, XLA copies the generator into each
-    # use, and in some dimensions compiling then takes minutes.
-    noise: Array
     num_steps: Array
     total_acceptance: Array
     error: Array
@@ -47,50 +59,46 @@ class _Walk(NamedTuple):
     running: Array
 
 
-def _join(left: Array, right: Array) -> tuple[Array, Array]:
+def _join(left: _Span, right: _Span) -> tuple[_Span, Array]:
     """The span of two neighbours, and whether it turns back: whole, or across the seam."""
-    (left_first, left_last, left_sum), (right_first, right_last, right_sum) = left, right
-    total, into_right, into_left = (
-        left_sum + right_sum,
-        left_sum + right_first,
-        left_last + right_sum,
-    )
-    sums = jnp.stack([total, total, into_right, into_right, into_left, into_left])
-    ends = jnp.stack([left_first, right_last, left_first, right_first, left_last, right_last])
-    turned = (sums * ends).sum(axis=1).min() <= 0
-    return jnp.stack([left_first, right_last, total]), turned
+    whole = _Span(left.first, right.last, left.total + right.total)
+    into_right = _Span(left.first, right.first, left.total + right.first)
+    into_left = _Span(left.last, right.last, left.last + right.total)
+    progress = dots(*((s.total, end) for s in (whole, into_right, into_left) for end in s[:2]))
+    return whole, functools.reduce(jnp.minimum, progress) <= 0
 
 
-def _carry(spans: Array, leaf: Array, momentum: Array) -> tuple[Array, Array, Array]:
+def _carry(spans: _Span, leaf: Array, momentum: Array) -> tuple[Array, _Span, Array]:
     """Join a new leaf to each subtree that it completes. Returns (level, span, turned)."""
 
-    def completes_another(carry: tuple[Array, Array, Array]) -> Array:
+    def completes_another(carry: tuple[Array, _Span, Array]) -> Array:
         level, _, turned = carry
         return ((leaf >> level) & 1 == 1) & ~turned
 
-    def join_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def join_next(carry: tuple[Array, _Span, Array]) -> tuple[Array, _Span, Array]:
         level, span, _ = carry
-        return level + 1, *_join(spans[level], span)
+        left = _Span(*(lax.dynamic_index_in_dim(x, level, keepdims=False) for x in spans))
+        return level + 1, *_join(left, span)
 
-    alone = (jnp.int32(0), jnp.stack([momentum] * 3), jnp.bool_(False))
+    alone = (jnp.uint32(0), _Span(momentum, momentum, momentum), jnp.bool_(False))
     return lax.while_loop(completes_another, join_next, varying_like(alone, momentum))
 
 
-def _double(walk: _Walk, span: Array, for_pick: Array, for_side: Array) -> tuple[_Walk, Array]:
+def _double(
+    head: Point, tree: _Tree, span: _Span, subtree: _Pick, noise: Array
+) -> tuple[Point, _Tree, _Span]:
     """Take a finished subtree into the tree, favouring its pick, and choose the next side."""
-    tree, subtree = walk.tree, walk.subtree
-    point = select(
-        for_pick < jnp.exp(subtree.log_weight - tree.log_weight), subtree.point, tree.point
-    )
-    switch = for_side < 0.5
-    walk = walk._replace(
-        head=select(switch, walk.tail, walk.head),
-        tail=select(switch, walk.head, walk.tail),
-        step_size=jnp.where(switch, -walk.step_size, walk.step_size),
-        tree=_Pick(point, jnp.logaddexp(tree.log_weight, subtree.log_weight)),
-        subtree=subtree._replace(log_weight=jnp.full_like(subtree.log_weight, -jnp.inf)),
-    )
-    return walk, jnp.stack([walk.tail.momentum, walk.head.momentum, span[2]])
+    taken = noise[1] < jnp.exp(subtree.log_weight - tree.pick.log_weight)
+    point = select(taken, subtree.point, tree.pick.point)
+    pick = _Pick(point, jnp.logaddexp(tree.pick.log_weight, subtree.log_weight))
+    onward, back = (head, tree.tail, tree.step_size), (tree.tail, head, -tree.step_size)
+    head, tail, step_size = select(noise[2] < 0.5, back, onward)
+    return head, _Tree(tail, step_size, pick), _Span(tail.momentum, head.momentum, span.total)
+
+
+def _slim(point: Point) -> Point:
+    """Without what a pick does not need, since it is copied at every step."""
+    return point._replace(force=None, work=None)  # type: ignore[arg-type]
 
 
 def nuts(
@@ -115,17 +123,15 @@ def nuts(
         d, dtype = draw.point.position.size, draw.point.position.dtype
         momentum, (for_side,) = normals_and_uniforms(key, d, 1, dtype)
         point, zero = draw.point._replace(momentum=momentum), jnp.zeros((), dtype)
+        step_size = jnp.where(for_side < 0.5, -system.step_size, system.step_size)
         return _Walk(
             head=point,
-            tail=point,
-            step_size=jnp.where(for_side < 0.5, -system.step_size, system.step_size),
-            tree=_Pick(point, zero),
-            subtree=_Pick(point, zero - jnp.inf),
-            spans=jnp.broadcast_to(momentum, (max_depth + 1, 3, d)),
+            tree=_Tree(point, step_size, _Pick(_slim(point), zero)),
+            subtree=_Pick(_slim(point), zero - jnp.inf),
+            spans=_Span(*[jnp.broadcast_to(momentum, (max_depth, d))] * 3),
             start_kinetic=canonical.kinetic(point),
             start_logdensity=point.logdensity,
             key=key,
-            noise=uniforms(key, 3, dtype, stream=1),
             num_steps=jnp.int32(0),
             total_acceptance=zero,
             error=zero,
@@ -139,31 +145,34 @@ def nuts(
         return jnp.where(jnp.isfinite(error), error, jnp.inf)
 
     def advance(system: System, walk: _Walk) -> _Walk:
-        leaf, spans = walk.num_steps + 1, walk.spans
-        head = integrate(integrator, canonical, system, walk.head, walk.step_size)
+        leaf = (walk.num_steps + 1).astype(jnp.uint32)
+        head = integrate(integrator, canonical, system, walk.head, walk.tree.step_size)
         error = energy_error(walk, head)
-        for_leaf, for_pick, for_side = walk.noise
+        noise = uniforms(walk.key, 3, error.dtype, stream=leaf)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
-        point = select(for_leaf < jnp.exp(-error - log_weight), head, walk.subtree.point)
-        level, span, turned = _carry(spans, leaf, head.momentum)
+        point = select(noise[0] < jnp.exp(-error - log_weight), _slim(head), walk.subtree.point)
+        level, span, turned = _carry(walk.spans, leaf, head.momentum)
+
+        # A turn inside the subtree stops the carry early, so that subtree is never taken.
         sound = error <= DIVERGENCE
-        walk = walk._replace(
+        doubled = sound & (leaf + 1 == 1 << level)
+        double = functools.partial(_double, subtree=_Pick(point, log_weight), noise=noise)
+        head, tree, span = lax.cond(doubled, double, lambda *same: same, head, walk.tree, span)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=level, axis=0)
+        return walk._replace(
             head=head,
-            subtree=_Pick(point, log_weight),
-            noise=uniforms(walk.key, 3, error.dtype, stream=leaf + 1),
-            num_steps=leaf,
+            tree=tree,
+            subtree=_Pick(point, jnp.where(doubled, -jnp.inf, log_weight)),
+            spans=_Span(*map(store, walk.spans, span)),
+            num_steps=walk.num_steps + 1,
             total_acceptance=walk.total_acceptance + jnp.exp(-jnp.maximum(error, 0)),
             error=error,
             turned=turned,
             running=sound & ~turned & (level < max_depth),
         )
-        # A turn inside the subtree stops the carry early, so that subtree is never taken.
-        doubled = sound & (leaf + 1 == 1 << level)
-        walk, span = select(doubled, _double(walk, span, for_pick, for_side), (walk, span))
-        return walk._replace(spans=lax.dynamic_update_index_in_dim(spans, span, level, 0))
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
-        point, diverged = walk.tree.point, walk.error > DIVERGENCE
+        point, diverged = walk.tree.pick.point, walk.error > DIVERGENCE
         info = describe(
             acceptance=walk.total_acceptance / walk.num_steps.astype(walk.error.dtype),
             energy_error=jnp.where(diverged, walk.error, energy_error(walk, point)),

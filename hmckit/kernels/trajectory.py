@@ -23,6 +23,7 @@ class _Walk(NamedTuple):
     uniform: Array
     wanted_steps: Array
     num_steps: Array
+    finite_steps: Array  # before the first value that was not
     running: Array
 
 
@@ -53,7 +54,8 @@ def trajectory_kernel(
         point = draw.point._replace(momentum=flow.momentum(noise))
         length = system.length * jitter_factor(draw.number, jitter, dtype)
         wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
-        return _Walk(point, point.momentum, key, uniform, wanted, jnp.int32(0), jnp.bool_(True))
+        zero = jnp.int32(0)
+        return _Walk(point, point.momentum, key, uniform, wanted, zero, zero, jnp.bool_(True))
 
     def advance(system: System, walk: _Walk) -> _Walk:
         point, num_steps = walk.point, walk.num_steps + 1
@@ -63,17 +65,24 @@ def trajectory_kernel(
             fraction = 1 / walk.wanted_steps.astype(dtype)
             point = point._replace(momentum=refresh(point.momentum, noise, fraction))
         point = integrate(integrator, flow, system, point, system.step_size)
-        more = num_steps < jnp.minimum(walk.wanted_steps, max_steps)
-        running = more & jnp.isfinite(point.logdensity)
-        return walk._replace(point=point, num_steps=num_steps, running=running)
+        # There is no early exit, so the loop's length is the same for every vectorised chain.
+        finite = (walk.finite_steps == walk.num_steps) & jnp.isfinite(point.logdensity)
+        return walk._replace(
+            point=point,
+            num_steps=num_steps,
+            finite_steps=jnp.where(finite, num_steps, walk.finite_steps),
+            running=num_steps < jnp.minimum(walk.wanted_steps, max_steps),
+        )
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         start = start._replace(momentum=walk.first_momentum)
         allowance = 0 if adjusted else DIVERGENCE  # unadjusted, only a divergence is rejected
-        point, info = metropolis(flow, walk.uniform, start, walk.point, allowance)
+        height = jnp.where(walk.finite_steps == walk.num_steps, walk.point.logdensity, -jnp.inf)
+        end = walk.point._replace(logdensity=height)
+        point, info = metropolis(flow, walk.uniform, start, end, allowance)
         info = info._replace(
             num_gradients=cost * walk.num_steps,
-            num_steps=walk.num_steps,
+            num_steps=jnp.minimum(walk.finite_steps + 1, walk.num_steps),
             capped=walk.wanted_steps > max_steps,
         )
         return Outcome(point, info)

@@ -81,7 +81,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
 
 def test_kill_at_each_moment_of_a_write(tmp_path):
     """One process copies its folder as a kill would leave it, and at last is really killed."""
-    script = f"""
+    script = """
 import os, shutil, signal, tests.conftest
 from hmckit.driver import checkpoint
 from tests.driver.support import sample_normal
@@ -90,7 +90,7 @@ checkpoint._INTERVAL, checkpoint._COST, replace, moments = 0, 1e9, os.replace, [
 def watched(source, target):
     sampling = any(name.startswith("draws") for name in os.listdir("run"))
     if len(moments) < 4 or sampling or "state-60." in str(target):
-        moments.append(shutil.copytree("run", f"moment-{{len(moments)}}"))
+        moments.append(shutil.copytree("run", f"moment-{len(moments)}"))
     if "-1000.npz" in str(target):
         os.kill(os.getpid(), signal.SIGKILL)
     replace(source, target)

@@ -20,7 +20,7 @@ from hmckit.driver.tuning.history import (
 )
 from hmckit.dynamics.metrics import Dense, Diagonal, marginal_variances
 
-MAX_DRAWS = 600
+MAX_DRAWS = 1000
 _MIN_DRAWS = 16
 _PATIENCE = 100  # draws after which chains that have stopped climbing need not agree
 _QUARTER_ORBIT = 1.5
@@ -38,6 +38,10 @@ class Approach(NamedTuple):
     moved: tuple[int, ...] = ()  # chains taken out of a negligible mode
     agreed: bool = False  # all chains ended at one height
     done: bool = False
+
+    @property
+    def capped(self) -> bool:
+        return self.done and not self.settled.all()
 
 
 def start(states: State) -> Approach:
@@ -103,7 +107,8 @@ def _params(step_size: np.ndarray, metric: Dense | Diagonal) -> Params:
 def _refit(metric: Dense | Diagonal, window: Snapshot, settled: np.ndarray) -> Dense | Diagonal:
     draws = draws_by_chain(window)
     previous = np.sqrt(marginal_variances(metric))
-    scale = np.where(draws.count[:, None] >= 2, fisher_fit.fit_scale(draws, previous), previous)
+    fitted: np.ndarray = fisher_fit.fit_scale(draws, previous)
+    scale = np.where(draws.count[:, None] >= 2, fitted, previous)
     if isinstance(metric, Diagonal):
         return Diagonal(scale)
     factor = np.where((draws.count >= 2)[:, None, None], _diagonal_matrices(scale), metric.factor)
@@ -116,13 +121,14 @@ def _refit(metric: Dense | Diagonal, window: Snapshot, settled: np.ndarray) -> D
 
 def _judge(stage: Approach, window: Snapshot) -> Approach:
     """A chain has settled once it stops climbing, at the height of the others."""
-    spread = typical_spread(window.position.shape[2])
-    height = window.logdensity.mean(axis=1)
+    d, height = window.position.shape[2], window.logdensity.mean(axis=1)
+    spread = typical_spread(d)
     level = climb(window.logdensity) < spread
     # A tiny step means a poor metric, under which a chain creeps up too slowly to show it.
-    mobile = stage.params.step_size > 0.1 * window.position.shape[2] ** -0.25
+    mobile = stage.params.step_size > 0.1 * d**-0.25
     abreast = height > np.quantile(height, 0.9, method="higher") - 4 * spread
-    patient = stage.num_draws >= _PATIENCE + 4 * min(window.position.shape[2], 128)
+    wait_for_dense = 4 * d if isinstance(stage.params.metric, Dense) else 0
+    patient = stage.num_draws >= _PATIENCE + wait_for_dense
     if stage.num_draws < _MIN_DRAWS:
         return stage
     settled = (stage.settled | (level & (mobile | patient))) & (abreast | (patient & level))

@@ -85,7 +85,7 @@ class DefaultWarmup:
         statistics["diverged"] = statistics["diverged"] / stride
         left = np.ceil(self._left(run) / stride)
         stage = pooled.update(recipe, run.stage, run.states, statistics, left)
-        if stage.status == "split" and run.num_steps < 2 * approach.MAX_DRAWS:
+        if stage.status == "split" and run.num_steps < approach.MAX_DRAWS:
             states = self.chains.init(self.recipe.scout, run.states.position)
             spent = run.num_gradients + len(states.position)
             return Warming(states, approach.start(states), run.num_steps, spent)
@@ -105,13 +105,12 @@ class DefaultWarmup:
 
     def _hand_over(self, run: Warming) -> Warming:
         ended, states = approach.rescue(run.stage, run.states)
-        capped = ended.num_draws >= approach.MAX_DRAWS
         stage: Pooled | Tuned
         if self.given is not None:
             # Tuning that came from the fallback is marked by having no length.
             fell_back = self.recipe.fallback is not None and np.isinf(self.given.length).all()
             stride = 1 if fell_back else lengths.stride(self.recipe, self.given)
-            stage = Tuned(self.given, stride, bool(fell_back), capped, ended.moved)
+            stage = Tuned(self.given, stride, bool(fell_back), ended.capped, ended.moved)
         else:
             stage = pooled.start(self.recipe, ended, states)
             stage = stage if self._left(run) else self._tuned(stage)

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hmckit.adapt import fisher_fit
+from hmckit.base import Numeric
 
 
 class Snapshot(NamedTuple):
@@ -14,7 +15,7 @@ class Snapshot(NamedTuple):
     gradient: np.ndarray
     logdensity: np.ndarray
     diverged: np.ndarray
-    jump_rate: np.ndarray | None = None  # the velocity on arrival, times the time taken
+    jump_rate: Numeric = None  # the velocity on arrival, times the time taken
 
 
 History: TypeAlias = tuple[Snapshot, ...]

@@ -33,7 +33,9 @@ def measure_mixing(window: Snapshot, recent: int) -> Mixing:
     jump, rate = np.concatenate(jumps).clip(1e-4, 2), np.concatenate(rates)
     weight = (jump.min() / jump) ** 4  # a soft minimum, as the hard one is mostly noise
     slowest = weight @ jump / weight.sum()
-    return Mixing(float(slowest), float(weight @ rate / (weight @ jump)), float(jumps[0].mean()))
+    return Mixing(
+        float(slowest), float(weight @ rate / (weight @ jump)), max(float(jumps[0].mean()), 1e-3)
+    )
 
 
 def trajectory_length(
@@ -57,7 +59,7 @@ def trajectory_length(
 
 def decoherence_length(mixing: Mixing, length: float, distance_per_draw: float) -> float:
     """Move halfway, in logs, to the paper's L = 0.4·l. The whole way would oscillate."""
-    draws_per_sample = 2 / max(mixing.mean_jump, 1e-3) - 1
+    draws_per_sample = 2 / mixing.mean_jump - 1
     wanted = DECOHERENCE_PER_SAMPLE * max(draws_per_sample, 1) * distance_per_draw
     return float(length * np.clip(wanted / length, 1 / 4, 4) ** 0.5)
 

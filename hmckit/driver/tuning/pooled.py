@@ -58,7 +58,7 @@ def start(recipe: Recipe, approach: Approach, states: State) -> Pooled:
     step_size = min(np.median(own.step_size[members]), d**-0.25) * recipe.step_unit(d)
     params = Params(step_size, recipe.first_length(d), metric)
     stage = Pooled(params, None, recipe.target, members, approach.agreed, approach.moved)
-    return _restart(recipe, stage, states)
+    return _restart(recipe, stage._replace(capped=approach.capped), states)
 
 
 def update(
@@ -97,7 +97,7 @@ def _reviewed(recipe: Recipe, stage: Pooled, states: State, open_ended: bool) ->
         target=found.target,
         bias=found.bias,
         last_review=stage.num_draws,
-        capped=capped,
+        capped=capped or stage.capped,
         status="finishing" if capped or (open_ended and ready) else "learning",
     )
     if recipe.fallback and found.needs_fallback and (ready or stage.num_draws >= _FALLBACK_FROM):

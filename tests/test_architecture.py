@@ -1,0 +1,83 @@
+"""The direction of imports, and the public names."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import hmckit
+
+PACKAGE = Path(hmckit.__file__).parent
+PINNED = Path(__file__).with_name("public_names.txt")
+# A package may import those of earlier layers, and not its neighbours.
+LAYERS = [
+    {"base"},
+    {"trees", "validate"},
+    {"dynamics"},
+    {"constraints", "targets", "diagnostics"},
+    {"kernels", "adapt"},
+    {"importance"},
+    {"driver"},
+    {"interop"},
+]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way_and_use_only_public_jax():
+    layer = {name: i for i, names in enumerate(LAYERS) for name in names}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imported(path):
+            assert "._src" not in name, path
+            if name.startswith("hmckit.") and (other := name.split(".")[1]) != own:
+                assert layer[other] < layer[own], f"{path} imports {name}"
+
+
+def test_importing_loads_nothing_slow():
+    slow = "{'optax', 'scipy', 'tqdm', 'arviz', 'numpyro'}"
+    code = f"import sys, jax; s = set(sys.modules); import hmckit; print({slow} & set(sys.modules) - s)"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True)
+    assert output.strip() == "set()"
+
+
+def describe(name, value):
+    """A line for a public name: its parameters, their kinds and any plain defaults."""
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from describe(f"{name}.{member}", getattr(value, member))
+    elif inspect.isfunction(value) or (inspect.isclass(value) and not issubclass(value, Warning)):
+        parameters = [
+            p.replace(annotation=p.empty, default=p.default if is_plain(p.default) else ...)
+            for p in inspect.signature(value).parameters.values()
+        ]
+        yield f"{name}{inspect.Signature(parameters)}".replace("Ellipsis", "...")
+    else:
+        yield name
+
+
+def is_plain(default):
+    return default in (inspect.Parameter.empty, None, ()) or type(default) in (
+        bool,
+        int,
+        float,
+        str,
+    )
+
+
+def public_names():
+    methods = ["summary", "to_arviz", "save"]
+    lines = [line for m in methods for line in describe(f"Result.{m}", getattr(hmckit.Result, m))]
+    return [*describe("hmckit", hmckit), *lines]
+
+
+def test_public_names_and_signatures_are_pinned():
+    """Add a line to the file for a new name. A line that is there is a promise to users."""
+    assert public_names() == PINNED.read_text().splitlines()
