@@ -43,7 +43,8 @@ def test_imports_run_one_way_and_use_only_public_jax():
 
 def test_importing_loads_nothing_slow():
     slow = "{'optax', 'scipy', 'tqdm', 'arviz', 'numpyro'}"
-    code = f"import sys, jax; s = set(sys.modules); import hmckit; print({slow} & set(sys.modules) - s)"
+    code = "import sys, jax; before = set(sys.modules); import hmckit\n"
+    code += f"print({slow} & set(sys.modules) - before)"
     output = subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True)
     assert output.strip() == "set()"
 

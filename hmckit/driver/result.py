@@ -43,7 +43,7 @@ class Result:
     sampler: str
     findings: tuple[Finding, ...] = ()
     expectations: Moments | None = None
-    _summary: Summary | None = field(default=None, repr=False, compare=False)
+    _summary: Summary | None = field(default=None, init=False, repr=False, compare=False)
 
     def __repr__(self) -> str:
         chains, draws = self.stats["logdensity"].shape

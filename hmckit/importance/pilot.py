@@ -24,7 +24,7 @@ class Particles(NamedTuple):
     log_prior: np.ndarray
     prior_gradient: np.ndarray
 
-    def take(self, index: Numeric) -> "Particles":
+    def take(self, index: np.ndarray | np.integer) -> "Particles":
         return Particles(*(x[index] for x in self))
 
     def update(self, where: np.ndarray, new: "Particles") -> "Particles":
