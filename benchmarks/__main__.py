@@ -28,7 +28,7 @@ PAPERS = [
     "billiards",
     "ergodicity",
 ]
-SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "evidence"]
+SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "samplers", "evidence"]
 
 
 def parse():

@@ -201,6 +201,12 @@ def bias(
     predicted: tuple[float, int] | None, energy_ratio: float, tolerance: float, layout: Layout
 ) -> list[Finding]:
     """An unadjusted run's bias. `energy_ratio` is its energy variance over the target."""
+    if predicted and predicted[0] == np.inf:
+        message = (
+            "This sampler is unadjusted, and warm-up ended before its bias could be estimated. "
+            "Raise num_warmup, or leave it out."
+        )
+        return [Finding("bias", None, message)]
     size, name = (predicted[0], layout.name(predicted[1])) if predicted else (0.0, None)
     size = max(size, tolerance * float(energy_ratio) ** (1 / 3) / 2)
     if size <= 1.25 * tolerance:

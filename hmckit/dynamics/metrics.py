@@ -177,7 +177,8 @@ def marginal_variances(metric: Metric | None) -> Numeric:
     if isinstance(metric, Dense):
         return (metric.factor**2).sum(axis=-1)
     if isinstance(metric, LowRank):
-        return metric.scale**2 * (1 + matmul(metric.stretch**2 - 1, metric.directions**2))
+        gains = (metric.stretch[..., None] ** 2 - 1) * metric.directions**2
+        return metric.scale**2 * (1 + gains.sum(axis=-2))
     return metric.scale**2 if isinstance(metric, Diagonal) else 1.0
 
 

@@ -104,6 +104,7 @@ def test_steps_that_are_too_short_or_too_long():
 
 def test_bias_of_an_unadjusted_run():
     assert "bias" in findings(sample_normal, params=Params(6.0, 3.0), sampler="mclmc")
+    assert "bias" in findings(sample_normal, num_warmup=10, sampler="mclmc")
 
 
 def test_many_short_chains_use_nested_rhat():

@@ -126,6 +126,8 @@ class DefaultWarmup:
         recipe, (step_size, length, metric) = self.recipe_for(stage), stage.params
         params = Params(float(step_size), float(length), metric)
         bias = stage.bias and (stage.bias[0] * params.step_size**2, stage.bias[1])
+        if recipe.tolerance and bias is None:  # no review saw the chains at rest
+            bias = (np.inf, 0)
         stride = lengths.stride(recipe, params)
         return Tuned(params, stride, stage.used_fallback, stage.capped, stage.moved, bias)
 

@@ -91,6 +91,6 @@ def stride(recipe: Recipe, params: Params) -> int:
     steps = steps_per_trajectory(recipe, params)
     if recipe.length_rule == "decoherence":
         return int(np.clip(round(min(steps, 1e9)), 1, _MAX_STEPS))
-    if recipe.fallback is None:
+    if recipe.fallback is None or params.metric is None:
         return 1
     return int(np.clip((hardness(recipe, params) + 3) // 3, 1, np.clip(_MAX_STEPS // steps, 1, 3)))
