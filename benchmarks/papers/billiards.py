@@ -14,6 +14,10 @@ NUM_SEEDS = 4
 
 
 def run(full):
+    return bounces_needed(full) + (partners(full) if full else [])
+
+
+def bounces_needed(full):
     """The bounces after which a draw's correlation with its start is ½, against dimension.
 
     The talk finds that they grow about as √d for the ball, and gives no law for the cube.

@@ -142,8 +142,9 @@ def unbounded(
     overflow = np.log(np.finfo(last.dtype).max)
     at_overflow = (abs(abs(last).max(axis=0) - overflow) < 0.06 * overflow) & (distance > 20)
     ran_away = np.where(at_overflow, np.inf, distance * (distance > 1e5))
-    suspect = any(f.kind != "ess" for f in mixed) or logdensity.max() > 0.9 * overflow
-    if not (suspect and ran_away.any() and (mixed or at_overflow.any())):
+    # A posterior may really lie far from its start, but then the chains agree on it.
+    unsettled = any(f.kind != "ess" for f in mixed) or logdensity.max() > 0.9 * overflow
+    if not (ran_away.any() and unsettled):
         return []
     name = layout.name(ran_away.argmax())
     message = (

@@ -38,10 +38,11 @@ def conclude(runner: Runner, origin: Origin, wanted: int) -> Result:
         mixing = checks.mixing(result.draws, result.summary(), stats["logdensity"])
     else:
         mixing = checks.streamed_mixing(moments, stats["logdensity"])
-    findings = [
-        *checks.precision(last, tuned.params, stats["logdensity"], layout),
-        *checks.stuck(first_positions, last.position, stats["acceptance"], layout),
-        *checks.unbounded(origin.points, last.position, stats["logdensity"], mixing, layout),
+    findings = checks.unbounded(origin.points, last.position, stats["logdensity"], mixing, layout)
+    if not findings:  # running away causes both of these
+        findings += checks.precision(last, tuned.params, stats["logdensity"], layout)
+        findings += checks.stuck(first_positions, last.position, stats["acceptance"], layout)
+    findings += [
         *divergences(stats, result.draws, unadjusted=tolerance is not None),
         *mixing,
         *checks.caps(stats),

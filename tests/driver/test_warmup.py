@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import hmckit
-from tests.driver.support import ONE, assert_moments, quietly, sample_normal
+from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
 
 
 @pytest.mark.parametrize("sampler", ["auto", "mclmc"])
@@ -117,24 +117,19 @@ def test_a_cusp_is_no_trouble_away_from_it():
 
 
 def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
-    """One scale carries the error of 200 coordinates, which the energy target does not see."""
+    """One scale carries the error of 600 coordinates, which the energy target does not see."""
 
     def logdensity(x):
-        return (
-            -0.5 * (x[0] / 0.2) ** 2 - 0.5 * jnp.sum(x[1:] ** 2) * jnp.exp(-2 * x[0]) - 200 * x[0]
-        )
+        log_scale, steps = x[0], x[1:] - 0.7 * jnp.roll(x[1:], 1)
+        return normal(log_scale, 0, 0.2) + normal(steps, 0, jnp.exp(log_scale)) - 600 * log_scale
 
-    def bias(sampler):
-        options = {"sampler": sampler, "keep": lambda x: x[0], "num_draws": 3000}
-        result = quietly(hmckit.sample, 0, logdensity, np.zeros(201), **options, progress=False)
-        return result.draws.mean() / 0.2, hmckit.diagnostics.mcse(result.draws) / 0.2
+    def run(sampler, num_draws):
+        options = {"sampler": sampler, "keep": lambda x: x[0] / 0.2, "num_draws": num_draws}
+        result = quietly(hmckit.sample, 0, logdensity, np.zeros(601), **options, progress=False)
+        return abs(result.draws.mean()), hmckit.diagnostics.mcse(result.draws), result.params
 
-    leapfrog = hmckit.integrators.leapfrog
-    energy_alone = hmckit.Sampler(
-        lambda f: hmckit.mclmc(f, integrator=leapfrog),
-        hmckit.adapt.energy_variance(),
-        hmckit.Params(1.0, 14.0),
-    )
-    plain, _ = bias(energy_alone)
-    controlled, error = bias(hmckit.recipe("mclmc", integrator=leapfrog))
-    assert abs(controlled) < 0.1 + 3 * error < abs(plain)
+    bias, error, params = run("mclmc", 2000)
+    assert bias < 0.1 + 3 * error < 0.4
+    energy_alone = hmckit.Sampler(hmckit.mclmc, hmckit.adapt.energy_variance(), params)
+    bias, error, _ = run(energy_alone, 10_000)
+    assert bias > 0.1 + 3 * error

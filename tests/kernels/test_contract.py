@@ -81,14 +81,17 @@ def test_a_metric_is_a_change_of_variables(make):
 
     jax.tree_util.register_pytree_node(Chosen, lambda c: ([c.index], None), lambda _, x: Chosen(*x))
     each.append(metrics.diagonal(np.ones(3)))
-    start, key = jnp.array([0.3, -0.5, 1.0]), jax.random.key(1)
+    start, keys = jnp.array([0.3, -0.5, 1.0]), jax.random.split(KEY, 8)
 
     @jax.jit
     def whitened_end(root, index):
-        kernel = make(lambda x: logdensity(jnp.linalg.inv(root) @ x))
-        params = Params(0.2, 6.0 if make is hmckit.billiard else 2.0, Chosen(index))
-        state, _ = kernel.step(key, kernel.init(key, root @ start), params)
-        return jnp.linalg.inv(root) @ state.position
+        inverse, params = jnp.linalg.inv(root), Params(0.2, 2.0, Chosen(index))
+        kernel = make(lambda x: logdensity(inverse @ x))
+
+        def end(key):
+            return inverse @ kernel.step(key, kernel.init(key, root @ start), params)[0].position
+
+        return jax.lax.map(end, keys)
 
     roots = [np.stack([m.apply(column) for column in np.eye(3)], axis=1) for m in each]
     *ends, plain = [whitened_end(root, np.float64(i)) for i, root in enumerate(roots)]
