@@ -1,8 +1,9 @@
 """Statistics of a few coordinates at a time, so that the work stays in the processor's cache."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,21 @@ from hmckit.diagnostics.estimators import split
 from hmckit.trees import leaf_name
 
 BLOCK_SIZE = 2**16  # values in a block, unless one coordinate has more
+_MAX_THREADS = 4  # each needs several megabytes
 MIN_DRAWS = 8  # four in each half of a chain
 PROBABILITIES = np.array([0.05, 0.5, 0.95])
+
+
+class _Cached:
+    """Like `functools.cached_property`, whose lock in Python 3.11 lets only one thread work."""
+
+    def __init__(self, compute: Callable[[Any], Any]):
+        self.compute = compute
+
+    def __get__(self, block: Any, owner: type) -> Any:
+        if block is None:
+            return self
+        return vars(block).setdefault(self.compute.__name__, self.compute(block))
 
 
 class Block:
@@ -36,7 +50,7 @@ class Block:
         shifted /= scale[:, None, None]
         return scale, shifted
 
-    @cached_property
+    @_Cached
     def mean_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
         scale, shifted = self.standardized()
         size = self.rows.shape[1]
@@ -47,18 +61,18 @@ class Block:
         variance = np.einsum("in,in,n->i", rows, rows, weights) / (1 - np.sum(weights**2))
         return self.rows[:, 0] + scale * mean, scale * np.sqrt(variance)
 
-    @cached_property
+    @_Cached
     def sorted_halves(self) -> tuple[np.ndarray, np.ndarray]:
         """Each coordinate's split draws in ascending order, and that order."""
         return _sort(split(self.values).reshape(len(self.values), -1))
 
-    @cached_property
+    @_Cached
     def scores(self) -> np.ndarray:
         """The split chains, rank-normalised."""
         scores = estimators.normal_scores(*self.sorted_halves)
         return scores.reshape(len(scores), 2 * self.values.shape[1], -1)
 
-    @cached_property
+    @_Cached
     def quantiles(self) -> np.ndarray:
         """The 5%, 50% and 95% points, shaped (3, coordinate)."""
         ascending, order = _sort(self.rows) if self.values.shape[-1] % 2 else self.sorted_halves
@@ -134,7 +148,8 @@ def map_blocks(
         return results
     by_coordinate = np.moveaxis(draws[..., None], (0, 1), (-2, -1))
     step = max(BLOCK_SIZE // total, 1)
-    for start in range(0, size, step):
+
+    def fill(start: int) -> None:
         # Indexing copies just the block, where a reshape might copy the whole input.
         index = np.arange(start, min(start + step, size))
         where = np.unravel_index(index, by_coordinate.shape[:-2])
@@ -146,4 +161,11 @@ def map_blocks(
         values[~finite] = 0
         with np.errstate(all="ignore"):
             results[:, index] = np.where(finite, statistics(Block(values, weights)), np.nan)
+
+    starts = range(0, size, step)
+    if len(starts) < 4:
+        list(map(fill, starts))
+    else:  # NumPy sorts and transforms without the interpreter's lock
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
+            list(pool.map(fill, starts))
     return results

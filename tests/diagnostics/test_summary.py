@@ -80,7 +80,8 @@ def test_degenerate_weights():
         summarize(x, np.zeros(100))
 
 
-def test_memory_does_not_grow_with_the_coordinates():
+def test_memory_does_not_grow_with_the_coordinates(monkeypatch):
+    monkeypatch.setattr("hmckit.diagnostics.blocks._MAX_THREADS", 1)  # the limit is for each thread
     draws = np.broadcast_to(normal(4, 1000, 1, 1), (4, 1000, 20, 25))  # 16 MB if copied
     tracemalloc.start()
     summarize(draws)
