@@ -77,7 +77,7 @@ def report(section, options):
         cache.forget(section, "" if prefix == "all" else prefix)
     run = partial(module.run, options.full)
     with harness.precision("float64"):
-        if section in COMPARISONS:
+        if section in (*COMPARISONS, "self_tuned"):
             rows = run()
         else:
             rows = harness.measure(section, "hmckit", ["full" if options.full else "quick"], run)

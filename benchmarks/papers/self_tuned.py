@@ -6,12 +6,13 @@ replaces b₂, as in the paper.
 """
 
 import warnings
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
 import hmckit
-from benchmarks import models
+from benchmarks import harness, models
 from hmckit import targets
 
 PUBLISHED = {
@@ -75,19 +76,23 @@ def measure(name, seeds, sampler="mclmc"):
         yield 200 / (warmup + cost * (reached[0] + 1)) if reached.size else 0.0, warmup, errors[-1]
 
 
+def row(name, num_seeds):
+    ess, warmup, errors = np.array(list(measure(name, range(num_seeds)))).T
+    return {
+        "target": name,
+        "published": PUBLISHED[name],
+        "hmckit": ess.mean(),
+        "range": f"{ess.min():.2g}–{ess.max():.2g}",
+        "arrived": f"{(ess > 0).sum()}/{ess.size}",
+        "warm-up gradients": int(np.median(warmup)),
+        "final error": np.median(errors),
+    }
+
+
 def run(full):
-    rows = []
-    for name in PUBLISHED if full else ["ill_conditioned", "funnel"]:
-        ess, warmup, errors = np.array(list(measure(name, range(10 if full else 3)))).T
-        rows.append(
-            {
-                "target": name,
-                "published": PUBLISHED[name],
-                "hmckit": ess.mean(),
-                "range": f"{ess.min():.2g}–{ess.max():.2g}",
-                "converged": f"{(ess > 0).sum()}/{ess.size}",
-                "warm-up gradients": int(np.median(warmup)),
-                "final error": np.median(errors),
-            }
-        )
-    return rows
+    names = PUBLISHED if full else ["ill_conditioned", "funnel"]
+    seeds = harness.seeds(10 if full else 3)
+    return [
+        harness.measure("self_tuned", "hmckit", [name, len(seeds)], partial(row, name, len(seeds)))
+        for name in names
+    ]
