@@ -21,15 +21,16 @@ QUICK = ["earnings", "sblri", "gp_regr", "hmm", "eight_schools", "german_credit"
 BASELINE = "nutpie-low-rank"
 CORRELATED = [BASELINE, "blackjax-low-rank", "blackjax-dense"]
 DIAGONAL = ["nutpie-diagonal", "blackjax-fisher", "blackjax-diagonal"]
+FIXED_LENGTH = ["blackjax-mams", "blackjax-chees"]
 
 # A diagonal metric cannot be best on these, and takes hundreds of steps a draw to show it.
 COLLINEAR = ["earnings", "kidiq", "mesquite", "lynx_hare", "raw_regression_8", "raw_regression_30"]
 # Where NUTS takes minutes: the peers likely to be best, and their number of seeds.
 COSTLY = {
-    "latent_gp": ([BASELINE, "blackjax-dense"], 2),
-    "sparse_german_credit": (["blackjax-diagonal", "nutpie-diagonal"], 2),
-    "item_response": ([BASELINE, "blackjax-fisher"], 1),
-    "volatility": (["nutpie-diagonal"], 1),
+    "latent_gp": ([BASELINE, "blackjax-low-rank", *FIXED_LENGTH], 2),
+    "sparse_german_credit": (["blackjax-diagonal", "blackjax-fisher", *FIXED_LENGTH], 2),
+    "item_response": ([BASELINE, "blackjax-fisher", *FIXED_LENGTH], 2),
+    "volatility": (["nutpie-diagonal", "blackjax-diagonal", *FIXED_LENGTH], 1),
 }
 # Our other rows: the dtype, and the options of `sample`.
 VARIANTS = {"hmckit-float32": (np.float32, {}), "hmckit-longer": (np.float64, {"thin": 10})}
@@ -53,7 +54,8 @@ def runs(who, name, seeds):
 
 def peers_for(name):
     """The peers of the full protocol on this posterior, and their number of seeds."""
-    return COSTLY.get(name, (CORRELATED if name in COLLINEAR else CORRELATED + DIAGONAL, None))
+    peers = CORRELATED if name in COLLINEAR else CORRELATED + DIAGONAL + FIXED_LENGTH
+    return COSTLY.get(name, (peers, None))
 
 
 def compare(name, full):

@@ -109,6 +109,69 @@ def blackjax_nuts(posterior, num_draws, num_warmup=None, *, metric):
     return _compile_chains(chain, posterior)
 
 
+def blackjax_mams(posterior, num_draws, num_warmup=None):
+    """Its tuner sets two steps to a trajectory, so a draw here is four trajectories."""
+    import blackjax
+    from blackjax.mcmc import adjusted_mclmc_dynamic as mams
+
+    kernel = mams.build_kernel(mams.make_random_trajectory_length_fn(True))
+    num_warmup = num_warmup or 1500
+
+    def chain(key, start, args):
+        def logdensity(x):
+            return posterior.logdensity(x, *args)
+
+        init_key, warmup_key, key = jax.random.split(key, 3)
+        state = mams.init(start, logdensity, init_key)
+        state, params, spent = blackjax.adjusted_mclmc_find_L_and_step_size(
+            kernel, logdensity, num_warmup, state, warmup_key, 0.9, 0.5, 0.5, num_windows=3
+        )
+
+        def step(state, key):
+            tuning = (params.step_size, np.inf, params.inverse_mass_matrix)
+            state, info = kernel(key, state, logdensity, *tuning, (params.L / params.step_size,))
+            return state, (state.position, info.num_integration_steps)
+
+        draws, steps = jax.lax.scan(step, state, jax.random.split(key, 4 * num_draws))[1]
+        return draws[3::4], 2 * (spent + steps.sum())  # Its integrator takes two gradients.
+
+    return _compile_chains(chain, posterior)
+
+
+def blackjax_chees(posterior, num_draws, num_warmup=None):
+    """HMC with a diagonal metric and a length learned by ChEES, pooled over the chains."""
+    import blackjax
+    import optax
+
+    @jax.jit
+    def chains(key, starts, args):
+        def logdensity(x):
+            return posterior.logdensity(x, *args)
+
+        warmup_key, key = jax.random.split(key)
+        adaptation = blackjax.chees_adaptation(
+            logdensity, NUM_CHAINS, target_acceptance_rate=0.8, mass_matrix_estimation="diagonal"
+        )
+        optimiser = optax.adam(0.025, b1=0, b2=0.95)
+        (states, params), warmup = adaptation.run(
+            warmup_key, starts, 0.1, optimiser, num_warmup or 1000
+        )
+        kernel = jax.vmap(blackjax.dhmc(logdensity, **params).step)
+
+        def step(states, keys):
+            states, info = kernel(keys, states)
+            return states, (states.position, info.num_integration_steps)
+
+        draws, steps = jax.lax.scan(step, states, jax.random.split(key, (num_draws, NUM_CHAINS)))[1]
+        return draws.swapaxes(0, 1), warmup.info.num_integration_steps.sum() + steps.sum()
+
+    def run(seed, starts, args):
+        draws, count = chains(jax.random.key(seed), starts, args)
+        return Run(np.asarray(draws), int(count))
+
+    return run
+
+
 def numpyro_nuts(posterior, num_draws, num_warmup=None):
     """With a dense metric up to 50 dimensions, and a diagonal one beyond."""
     from numpyro.infer import NUTS
@@ -214,6 +277,8 @@ SAMPLERS = {
     "hmckit": hmckit_sample,
     "hmckit-mclmc": partial(hmckit_sample, sampler="mclmc"),
     **{f"blackjax-{m}": partial(blackjax_nuts, metric=m) for m in ("diagonal", "dense", *FISHER)},
+    "blackjax-mams": blackjax_mams,
+    "blackjax-chees": blackjax_chees,
     "numpyro": numpyro_nuts,
     "nutpie-diagonal": partial(nutpie_nuts, low_rank=False),
     "nutpie-low-rank": partial(nutpie_nuts, low_rank=True),

@@ -39,7 +39,7 @@ PUBLISHED = {
     ("spect", 23): [(0.0122, 0.0008), (0.0254, 0.0006), (0.0259, 0.0013)],
     ("german", 25): [(0.0003, 0.0001), (0.0241, 0.0007), (0.0252, 0.0016)],
 }
-PUBLISHED |= {("wishart, misscored", d): PUBLISHED["wishart", d] for d in (100, 300)}
+PUBLISHED |= {("wishart, misscored", d): PUBLISHED["wishart", d] for d in (10, 30, 100, 300)}
 # The targets, and the gradients after which a sampler starts no further chain beyond its second.
 SIZES = {
     "quick": ([("spect", 23)], 1e5),
