@@ -1,6 +1,7 @@
 """The default warm-up: approach alone, tune pooled, and change kernel if that fails."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from hmckit.adapt.fisher_fit import ALWAYS_DENSE
 from hmckit.base import Params, State
 from hmckit.driver.chains import Chains
 from hmckit.driver.recipes import KernelFactory, Recipe, in_one_program
-from hmckit.driver.tuning import approach, lengths, pooled
+from hmckit.driver.tuning import approach, ascent, lengths, pooled
 from hmckit.driver.tuning.approach import Approach
 from hmckit.driver.tuning.pooled import Pooled
+
+_ASCENTS = (12, 24, 48)  # the draws of the approach after which stalled chains are lifted
 
 
 class Tuned(NamedTuple):
@@ -73,6 +76,8 @@ class DefaultWarmup:
         if isinstance(run.stage, Approach):
             run, statistics = run.step(self.chains, self.recipe.scout)
             run = run._replace(stage=approach.update(run.stage, run.states, statistics))
+            if run.stage.num_draws in _ASCENTS and run.num_steps < self.budget / 4:
+                run = self._lift_stalled(run)
             if self.given is None:
                 over = run.stage.done or run.num_steps >= self.budget / 2
             else:
@@ -102,6 +107,17 @@ class DefaultWarmup:
     def kernel_for(self, stage: Any) -> KernelFactory:
         """The kernel that the chains' states belong to."""
         return self.recipe.scout if isinstance(stage, Approach) else self.recipe_for(stage).kernel
+
+    def _lift_stalled(self, run: Warming) -> Warming:
+        which = ascent.stalled(run.stage.history)
+        if not which.any() or self.recipe.options.get("bounds") is not None:
+            return run
+        lifted = ascent.ascend(partial(self.chains.init, self.recipe.scout), run.states, which)
+        run = run._replace(num_gradients=run.num_gradients + ascent.NUM_STEPS * len(which))
+        # A log density may be low by a mere constant. Then there is little to gain.
+        if not (lifted.logdensity > 0.5 * run.states.logdensity)[which].any():
+            return run
+        return run._replace(states=lifted, stage=approach.start(lifted))
 
     def _hand_over(self, run: Warming) -> Warming:
         ended, states = approach.rescue(run.stage, run.states)
