@@ -12,6 +12,7 @@ from jax import Array
 
 from hmckit.base import Adaptation, Info, Kernel, LogDensity, Params, State
 from hmckit.dynamics.flows import canonical, isokinetic
+from hmckit.dynamics.hamiltonians import Power
 from hmckit.dynamics.integrators import Integrator, leapfrog, minimal_norm
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
@@ -70,7 +71,7 @@ class Recipe:
     length_is_distance: bool = False
     tunes_on_energy: bool = False  # some of its rejections have nothing to do with the step
     uneven: bool = False  # its chains take different numbers of steps
-    integrator: Integrator = leapfrog
+    integrator: Integrator | None = leapfrog  # None for the balanced step
     scout: KernelFactory = hmc
     fallback: "Recipe | None" = None
     options: dict[str, Any] = field(default_factory=dict)
@@ -87,7 +88,7 @@ class Recipe:
 
     def first_length(self, dimension: int) -> float:
         """The best length for a whitened Gaussian."""
-        return (1.0 if self.length_rule == "decoherence" else 1.5) * self.length_unit(dimension)
+        return 1.5 * self.length_unit(dimension)
 
 
 def in_one_program(recipe: Recipe) -> Recipe:
@@ -119,7 +120,7 @@ def _billiard_cycle(logdensity: LogDensity, **options: Any) -> Kernel:
 
 
 _DISTANCES: dict[str, Any] = {"step_is_distance": True, "length_is_distance": True}
-_UNADJUSTED: dict[str, Any] = {"length_rule": "decoherence", "integrator": minimal_norm}
+_UNADJUSTED: dict[str, Any] = {"length_rule": "decoherence", "integrator": None}
 _NUTS = Recipe("nuts", nuts, length_rule=None, uneven=True)
 _RECIPES = {
     "auto": Recipe("mams", mams, fallback=_NUTS, **_DISTANCES),
@@ -172,7 +173,8 @@ def recipe(
             )
         kernel = partial(chosen.kernel, **options)
         kernel(lambda position: 0.0)  # a bad value is refused here, before any tracing
-        integrator = options.get("integrator") or chosen.integrator
+        weighted = options.get("weighted") or options.get("hamiltonian", Power(1)) != Power(1)
+        integrator = options.get("integrator") or (minimal_norm if weighted else chosen.integrator)
         chosen = replace(chosen, kernel=kernel, integrator=integrator, options=options)
     if options.get("bounds") is not None:
         chosen = replace(chosen, scout=partial(hmc, bounds=options["bounds"]))

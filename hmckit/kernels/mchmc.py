@@ -1,5 +1,7 @@
 """Microcanonical Hamiltonian Monte Carlo."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,8 +30,9 @@ def mchmc(
 
     Args:
         logdensity: A function of the position, up to a constant.
-        integrator: One of `hmckit.integrators`, or your own coefficients. The default is
-            `minimal_norm`, or `yoshida` for the Newtonian Hamiltonian.
+        integrator: One of `hmckit.integrators`, or your own coefficients. The default, at
+            two gradients, is a balanced step with far less bias. For the other Hamiltonians
+            it is `minimal_norm`, or `yoshida` for the Newtonian one.
         hamiltonian: One of `hmckit.hamiltonians`. Weights go in `info.log_weight`.
 
     Examples:
@@ -45,10 +48,12 @@ def mchmc(
     )
 
 
-def _bounce(key: Array, system: System, direction: Array, travelled: Array) -> tuple[Array, Array]:
+def _bounce(key: Array, system: System, direction: Array, travelled: Array) -> tuple[Any, Array]:
     def fresh() -> Array:
         return normalise(normals_and_uniforms(key, direction.size, 0, direction.dtype)[0])
 
-    direction = lax.cond(travelled >= system.length, fresh, lambda: direction)
+    def disturb(direction: Array) -> Array:
+        return lax.cond(travelled >= system.length, fresh, lambda: direction)
+
     # The remainder carries over, so the mean distance is L even where ε does not divide it.
-    return direction, jnp.fmod(travelled, system.length) + system.step_size
+    return disturb, jnp.fmod(travelled, system.length) + system.step_size

@@ -1,5 +1,8 @@
 """Microcanonical Langevin Monte Carlo."""
 
+from functools import partial
+from typing import Any
+
 from jax import Array
 
 from hmckit.base import Kernel, LogDensity
@@ -30,8 +33,9 @@ def mclmc(
 
     Args:
         logdensity: A function of the position, up to a constant.
-        integrator: One of `hmckit.integrators`, or your own coefficients. The default is
-            `minimal_norm`, or `yoshida` for the Newtonian Hamiltonian.
+        integrator: One of `hmckit.integrators`, or your own coefficients. The default, at
+            two gradients, is a balanced step with far less bias. For the other Hamiltonians
+            it is `minimal_norm`, or `yoshida` for the Newtonian one.
         hamiltonian: One of `hmckit.hamiltonians`. Weights go in `info.log_weight`.
         weighted: Short for `hamiltonian=variable_mass`: the paper's form, which divides the
             force by d, not d − 1, and gives each draw the weight π^(1/d).
@@ -42,11 +46,11 @@ def mclmc(
     return microcanonical_kernel(logdensity, hamiltonian, integrator, _refresh)
 
 
-def _refresh(key: Array, system: System, direction: Array, _: None) -> tuple[Array, None]:
+def _refresh(key: Array, system: System, direction: Array, _: None) -> tuple[Any, None]:
     d, dtype = direction.size, direction.dtype
     noise = (
         coarse_normals(key, d, dtype)
         if d >= _COARSE_FROM
         else normals_and_uniforms(key, d, 0, dtype)[0]
     )
-    return refresh_direction(direction, noise, system.step_size / system.length), None
+    return partial(refresh_direction, noise=noise, decay=system.step_size / system.length), None

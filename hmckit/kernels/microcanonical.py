@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmckit.base import Kernel, LogDensity, State
+from hmckit.dynamics import flows
 from hmckit.dynamics.accept import DIVERGENCE, describe
+from hmckit.dynamics.balanced import balanced_step
 from hmckit.dynamics.hamiltonians import (
     Hamiltonian,
     Newtonian,
@@ -30,14 +32,14 @@ def microcanonical_kernel(
     logdensity: LogDensity,
     hamiltonian: Hamiltonian,
     integrator: Integrator | None,
-    decohere: Callable[..., tuple[Array, Array | None]],
+    decohere: Callable[..., tuple[Callable[[Array], Array], Array | None]],
     *,
     measures_distance: bool = False,
 ) -> Kernel:
     """An unadjusted kernel that keeps its direction from one draw to the next.
 
-    `decohere(key, system, direction, travelled)` returns new values of its last two
-    arguments. `travelled` starts at 0 with `measures_distance`, and is otherwise None.
+    `decohere(key, system, direction, travelled)` returns this step's map from a direction to a
+    new one, and the new `travelled`. That is None without `measures_distance`.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise TypeError(
@@ -45,6 +47,7 @@ def microcanonical_kernel(
             f"newtonian, power(q) or relativistic(). Got {hamiltonian!r}."
         )
     is_newtonian = isinstance(hamiltonian, Newtonian)
+    balanced = integrator is None and hamiltonian == isokinetic
     if integrator is None:
         integrator = yoshida if is_newtonian else minimal_norm
     cost = gradients_per_step(integrator)
@@ -56,25 +59,29 @@ def microcanonical_kernel(
         )
 
     def transition(key: Array, system: System, draw: Draw) -> Outcome:
-        travelled, highest = draw.extra
-        direction, travelled = decohere(key, system, draw.point.momentum, travelled)
-        start = draw.point._replace(momentum=direction)
-        if isinstance(hamiltonian, Newtonian):
+        start, (travelled, highest) = draw.point, draw.extra
+        disturb, travelled = decohere(key, system, start.momentum, travelled)
+        if balanced:
+            end = balanced_step(system, start, disturb)
+            error = flows.isokinetic.energy_error(start, end)
+        elif isinstance(hamiltonian, Newtonian):
+            start = start._replace(momentum=disturb(start.momentum))
             highest = jnp.maximum(highest, start.logdensity)
             end, error = newtonian_step(highest, integrator, system, start)
         else:
+            start = start._replace(momentum=disturb(start.momentum))
             end, error = distance_step(hamiltonian, integrator, system, start)
 
         # Far from the typical set every step has a huge error, so one that climbs is kept.
         climbs = (end.logdensity > start.logdensity) & (error < jnp.inf)
         kept = (error <= DIVERGENCE) | climbs
-        point = select(kept, end, start._replace(momentum=-direction))
+        point = select(kept, end, start._replace(momentum=-start.momentum))
 
         info = describe(kept.astype(error.dtype), error, point.work - point.logdensity)
         info = info._replace(num_gradients=jnp.int32(cost))
         if not isinstance(hamiltonian, Newtonian) and hamiltonian != isokinetic:
             info = info._replace(
-                log_weight=hamiltonian.log_weight(point.logdensity, direction.size)
+                log_weight=hamiltonian.log_weight(point.logdensity, point.momentum.size)
             )
         return Outcome(point, info, _Memory(travelled, highest))
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from hmckit.base import Metric
 from hmckit.driver.tuning.history import Snapshot, centred
-from hmckit.dynamics.integrators import Integrator
+from hmckit.dynamics.balanced import corrected_share
+from hmckit.dynamics.integrators import Integrator, leapfrog
 
 # Where an integrator cancels these terms, others remain. This is the coefficient measured for
 # minimal_norm on stochastic volatility, against NUTS; its α + β is half as much.
@@ -27,13 +28,22 @@ def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
     return float(1 / 3 - drifts @ kicked**2) / -2, float(kicks @ time**2 - 1 / 3) / 2
 
 
+def _coefficients(integrator: Integrator | None, dimension: int) -> tuple[float, float]:
+    """Of the two effects. None stands for the balanced step, which cancels most of both."""
+    if integrator is None:
+        # At the default tolerance, this keeps each coordinate within half its stable step.
+        return _LEAST, sum(shadow_coefficients(leapfrog)) / 4 * (1 - corrected_share(dimension))
+    alpha, beta = shadow_coefficients(integrator)
+    return max(abs(beta - alpha), _LEAST / 2), max(abs(alpha + beta), _LEAST)
+
+
 def worst_bias(
-    window: Snapshot, metric: Metric, integrator: Integrator, effective_draws: float
+    window: Snapshot, metric: Metric, integrator: Integrator | None, effective_draws: float
 ) -> tuple[float, int]:
     """The largest bias over h², in posterior standard deviations, and its coordinate."""
-    alpha, beta = shadow_coefficients(integrator)
+    own, hierarchical = _coefficients(integrator, metric.dimension)
     x, squared = centred(window.position), metric.apply_transpose(window.gradient) ** 2
-    in_sd = max(abs(beta - alpha), _LEAST / 2) * squared.mean(axis=(0, 1))
+    in_sd = own * squared.mean(axis=(0, 1))
 
     force = centred(squared.sum(axis=2))
     sd_x, sd_force = np.sqrt((x**2).mean(axis=(0, 1))), force.std()
@@ -41,5 +51,5 @@ def worst_bias(
     correlation = covariance / np.maximum(sd_x * sd_force, np.finfo(x.dtype).tiny)
     noise = 2 * np.log(2 * x.shape[2]) / effective_draws  # the largest that chance would give
     signal = np.sqrt(np.maximum(correlation**2 - min(noise, 0.5) * (1 - correlation**2), 0))
-    bias = np.maximum(in_sd, max(abs(alpha + beta), _LEAST) * signal * sd_force)
+    bias = np.maximum(in_sd, hierarchical * signal * sd_force)
     return float(bias.max()), int(bias.argmax())

@@ -22,7 +22,7 @@ from hmckit.driver.tuning.history import (
     stacked,
     typical_spread,
 )
-from hmckit.driver.tuning.metric import fit_metric, from_scale
+from hmckit.driver.tuning.metric import draws_for_dense, fit_metric, from_scale
 from hmckit.driver.tuning.review import review
 from hmckit.dynamics.metrics import marginal_variances
 
@@ -118,7 +118,9 @@ def _remember(stage: Pooled, states: State, statistics: dict[str, np.ndarray]) -
         (time * metric.apply(states.momentum[members, :d])).astype(states.position.dtype),
     )
     num_draws, affordable = stage.num_draws + 1, max(9, history_size(d) // len(members))
-    keep = min(max(num_draws // 2, _block(stage)) + 1, affordable)
+    # Early draws are stale, but a dense fit that includes them is better than none.
+    for_dense = np.nan_to_num(1.25 * draws_for_dense(d) / len(members), posinf=0)
+    keep = min(max(num_draws // 2, _block(stage), int(for_dense)) + 1, affordable)
     return stage._replace(history=(*stage.history, snapshot)[-keep:], num_draws=num_draws)
 
 
