@@ -20,9 +20,12 @@ def fit_metric(draws: Draws, previous: Metric) -> Metric:
     if draws.count < 3:
         return previous
     fit_scale = fisher_fit.better_scale if len(draws.x) >= 64 else fisher_fit.fit_scale
-    scale = fit_scale(draws, np.sqrt(marginal_variances(previous)))
+    previous_scale = np.sqrt(marginal_variances(previous))
+    scale = fit_scale(draws, previous_scale)
     if draws.count > draws_for_dense(scale.size):
         return _cheapest_form(fisher_fit.fit_dense(draws, scale))
+    if draws.count >= 16 and _has_heavy_tails(draws):
+        return from_scale(_scale_of_core(draws, previous_scale))
     if draws.count >= 32:
         rank = min(MAX_RANK, int(draws.count) // 8)
         return _cheapest_form(fisher_fit.fit_low_rank(draws, scale, rank))
@@ -48,6 +51,25 @@ def nonlinearity(draws: Draws, metric: Metric) -> float:
     first, second = np.array_split(force, 2)
     excess = power.var() / (2 * np.mean((first @ second.T) ** 2) + 1e-30)
     return float(min(unexplained, max(0, 1 - 1.5 / (excess + 1e-30))))
+
+
+def _has_heavy_tails(draws: Draws) -> bool:
+    """Whether, in a tenth of the coordinates, the force weakens away from the middle."""
+    columns = slice(None, None, -(-draws.x.shape[1] // 1024))  # so many are enough to tell
+    x, g = (abs(rows[:, columns] - np.median(rows[:, columns], axis=0)) for rows in draws[:2])
+    x, g = x - x.mean(axis=0), g - g.mean(axis=0)
+    weakens = (x * g).sum(axis=0) < -0.3 * np.sqrt((x**2).sum(axis=0) * (g**2).sum(axis=0))
+    return bool(weakens.mean() > 0.1)
+
+
+def _scale_of_core(draws: Draws, previous: np.ndarray) -> np.ndarray:
+    """Scales from the largest force, where variances would be those of a few long excursions.
+
+    A scale that grew with an excursion would lengthen it, and be unstable on the way back.
+    """
+    scale = 2 / abs(draws.g).max(axis=0).clip(1 / fisher_fit.LARGEST_SCALE)
+    stayed_in_tail = (draws.x * draws.g).sum(axis=0) >= 0
+    return np.where(stayed_in_tail, np.minimum(previous, scale), scale)
 
 
 def _cheapest_form(metric: LowRank) -> Metric:
