@@ -7,6 +7,18 @@ from hmckit.diagnostics import summarize
 MEAN_TOLERANCE, SD_TOLERANCE, RHAT_LIMIT = 0.15, 0.12, 1.02
 
 
+def _leverage(posterior, draws):
+    """How many times an error in a parameter's sd shows in the sd of its scored quantity.
+
+    A normal's square has the variance 4μ²s² + 2s⁴, so this runs from 1 at large μ to 2 at μ = 0.
+    """
+    if not posterior.squared:
+        return 1
+    parameters = posterior.parameters(draws)
+    mean_squared, variance = parameters.mean((0, 1)) ** 2, parameters.var((0, 1))
+    return 1 + variance / (2 * mean_squared + variance)
+
+
 def score(posterior, draws, num_gradients):
     """Compare unconstrained draws, shaped (chain, draw, d), with the posterior's reference.
 
@@ -22,7 +34,9 @@ def score(posterior, draws, num_gradients):
     with np.errstate(all="ignore"):  # A failed run may overflow.
         values = posterior.quantities(draws)
         mean_error = worst(np.abs(values.mean((0, 1)) - posterior.mean) / posterior.sd)
-        sd_error = worst(np.abs(values.std((0, 1)) / posterior.sd - 1))
+        sd_error = worst(
+            np.abs(values.std((0, 1)) / posterior.sd - 1) / _leverage(posterior, draws)
+        )
         summary = summarize(posterior.parameters(draws))
     rhat = worst(summary.rhat)
     ess = float(np.min(np.nan_to_num([summary.ess_bulk, summary.ess_tail])))

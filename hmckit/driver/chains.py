@@ -141,9 +141,9 @@ class Chains:
                 )
             return states, records.positions, records.statistics
 
-        return self._program(
-            factory, jax.tree.structure((each[2], shared[0])), program, each, shared
-        )
+        leaves, structure = jax.tree.flatten((each[2], shared[0]))
+        form = (structure, *(x.shape for x in leaves))
+        return self._program(factory, form, program, each, shared)
 
     def _kernel(self, factory: KernelFactory, arrays: list[Any], switch: Any) -> Kernel:
         def logdensity(position: PyTree) -> Any:

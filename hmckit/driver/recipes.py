@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmckit.base import Adaptation, Info, Kernel, LogDensity, Params, State
-from hmckit.dynamics.flows import canonical, isokinetic
+from hmckit.dynamics.balanced import for_leapfrog as isokinetic
+from hmckit.dynamics.flows import canonical
 from hmckit.dynamics.hamiltonians import Power
 from hmckit.dynamics.integrators import Integrator, leapfrog, minimal_norm
 from hmckit.kernels.adaptive_step import adaptive_step_hmc

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hmckit.base import Numeric
 from hmckit.dynamics.system import Point, System
 
 
@@ -63,7 +64,9 @@ def canonical_kick(point: Point, time: Array) -> Point:
     return point._replace(momentum=point.momentum + time * point.force)
 
 
-def isokinetic_kick(point: Point, time: Array, divisor: float | None = None) -> Point:
+def isokinetic_kick(
+    point: Point, time: Array, divisor: Numeric = None, gain: Callable[[Array], Array] | None = None
+) -> Point:
     """Turn the unit momentum u toward the force (Robnik et al., Equation 16).
 
     With e the force's direction, c = u·e and δ = t·‖force‖/divisor,
@@ -71,19 +74,25 @@ def isokinetic_kick(point: Point, time: Array, divisor: float | None = None) -> 
         u ← [u + e·(sinh δ + c·(cosh δ − 1))] / (cosh δ + c·sinh δ)
 
     and the kinetic energy grows by divisor·log(cosh δ + c·sinh δ). Both are written with
-    e^(−δ), which cannot overflow. The default divisor, d − 1, needs no weights.
+    e^(−δ), which cannot overflow. The default divisor, d − 1, needs no weights. If there is
+    a `gain`, δ is multiplied by `gain(δ)`.
     """
     u, force = point.momentum, point.force
     divisor = u.size - 1 if divisor is None else divisor
-    power, along = dots((force, force), (u, force))
-    size = jnp.sqrt(power)
+    power, along, square = dots((force, force), (u, force), (u, u))
+    size, to_unit_u = jnp.sqrt(power), lax.rsqrt(square)  # so that rounding cannot build up
     to_unit = jnp.where(size > 0, jnp.sign(time) / size, 0)  # going backward turns away
-    c = jnp.clip(along * to_unit, -1, 1)
+    # Within rounding of c = −1, the division below could make u far too long.
+    c = jnp.clip(along * to_unit * to_unit_u, 4 * jnp.finfo(u.dtype).eps - 1, 1)
     delta = abs(time) * size / divisor
+    delta = delta * gain(delta) if gain else delta
     turn = -jnp.expm1(-delta)
-    turned = 2 * (1 - turn) * u + turn * (2 - (1 - c) * turn) * to_unit * force
-    work = divisor * (delta + jnp.log1p(-0.5 * (1 - c) * turn * (2 - turn)))
-    return point._replace(momentum=normalise(turned), work=point.work + work)
+    shrink = 0.5 * (1 - c) * turn * (2 - turn)  # cosh δ + c·sinh δ = e^δ·(1 − shrink)
+    kept = 1 - turn
+    length = 1 + c + (1 - c) * kept**2
+    toward = turn * (1 + c + (1 - c) * kept)
+    turned = (2 * kept * to_unit_u / length) * u + (toward * to_unit / length) * force
+    return point._replace(momentum=turned, work=point.work + divisor * (delta + jnp.log1p(-shrink)))
 
 
 def refresh_direction(u: Array, noise: Array, decay: Array) -> Array:

@@ -3,6 +3,7 @@
 from jax import Array
 
 from hmckit.base import Kernel, LogDensity
+from hmckit.dynamics import balanced
 from hmckit.dynamics.flows import isokinetic, refresh_direction
 from hmckit.dynamics.integrators import Integrator, leapfrog
 from hmckit.kernels.trajectory import trajectory_kernel
@@ -25,7 +26,8 @@ def mams(
 
     Args:
         logdensity: A function of the position, up to a constant.
-        integrator: One of `hmckit.integrators`, or your own coefficients.
+        integrator: One of `hmckit.integrators`, or your own coefficients. From d = 16, the
+            kicks of `leapfrog` are corrected, which allows far longer steps on a whitened target.
         refreshment: Partial refreshment between steps: over one trajectory the direction's
             memory falls by e^(−refreshment). The authors' Langevin variant has 0.8.
         jitter: The length varies by this fraction either way, which avoids resonances.
@@ -39,7 +41,7 @@ def mams(
 
     return trajectory_kernel(
         logdensity,
-        isokinetic,
+        balanced.for_leapfrog if integrator is leapfrog else isokinetic,
         integrator,
         jitter,
         max_steps,

@@ -73,12 +73,12 @@ def _scale_of_core(draws: Draws, previous: np.ndarray) -> np.ndarray:
 
 
 def _cheapest_form(metric: LowRank) -> Metric:
-    """One of just three forms, since each new shape means another compilation."""
+    """One of a few forms, since each new shape means another compilation."""
     matters = abs(np.log(metric.stretch)) > 0.2
     if metric.dimension > ALWAYS_DENSE and not matters.any():
         return Diagonal(metric.scale)
     if metric.dimension <= 4 * MAX_RANK or matters.sum() > MAX_RANK:
         return fisher_fit.as_dense(metric)
-    spare = MAX_RANK - matters.sum()
+    spare = -matters.sum() % (MAX_RANK if metric.dimension <= _LARGEST_DENSE else 8)
     directions = np.pad(metric.directions[matters], ((0, spare), (0, 0)))
     return LowRank(metric.scale, directions, np.append(metric.stretch[matters], np.ones(spare)))

@@ -11,7 +11,7 @@ from hmckit.driver.tuning import lengths
 from hmckit.driver.tuning.bias import worst_bias
 from hmckit.driver.tuning.history import Snapshot, climb, draws_pooled, typical_spread
 from hmckit.driver.tuning.metric import draws_for_dense, fit_metric, nonlinearity
-from hmckit.dynamics.metrics import marginal_variances
+from hmckit.dynamics.metrics import LowRank, marginal_variances
 
 _HIGHEST_ACCEPTANCE = 0.96
 
@@ -59,6 +59,7 @@ def review(recipe: Recipe, params: Params, target: float, window: Snapshot, rece
         and 0.7 < length / params.length < 1.3
         and 1 - new_target > 0.6 * (1 - target)
         and not drifting
+        and _widest_stretch(metric) < 1.2 * _widest_stretch(params.metric)
     )
     needs_fallback = failures > 0.1 or lengths.steps_per_trajectory(recipe, tuned) > 512
     needed = _draws_needed(recipe, tuned, mixing, num_chains)
@@ -74,6 +75,11 @@ def _carried_over(recipe: Recipe, draws: Draws, old: Metric, new: Metric) -> tup
     return np.sqrt(old_force / new_force).clip(1e-3, 10), min(
         1, 1.3 * (new_width / old_width) ** 0.5
     )
+
+
+def _widest_stretch(metric: Metric) -> float:
+    """A wide direction among many coordinates shows in none of them, only in this growing."""
+    return max(float(metric.stretch.max()), 1.5) if isinstance(metric, LowRank) else 1.5
 
 
 def _acceptance_for(curved: float, dimension: int, usual: float) -> float:
