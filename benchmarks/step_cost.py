@@ -1,7 +1,8 @@
 """Microseconds for each gradient of each chain, in float32, with leapfrog and a diagonal metric.
 
-Each kernel runs in the same `scan`, vectorised over chains if there are several; the figure is the
-best of five runs. The bare loop only takes gradients and adds them, and is the limit.
+Each kernel runs in the same `scan`, vectorised over chains if there are several. The programs of
+a row take turns, and each figure is the best of nine runs. The bare loop only takes gradients and
+adds them, and is the limit.
 """
 
 from functools import partial
@@ -76,14 +77,15 @@ def theirs(kernel, logdensity, step_size, length, variances):
 BUILDERS = {"bare": bare, "hmckit": ours, "blackjax": theirs}
 
 
-def microseconds(who, kernel, name, num_chains):
+def timer(who, kernel, name, num_chains):
+    """A function that makes one run, and returns its microseconds for each gradient."""
     logdensity, start, variances = target(name)
     d = start.size
     # Microcanonical particles move at unit speed and canonical ones at √d.
     step_size = 0.2 * (np.sqrt(d) if kernel in ("mams", "mclmc") else 1)
     length = NUM_STEPS * step_size * (np.sqrt(d) if kernel == "fdhmc" else 1)
     work = num_chains * (1000 if name == "german_credit" else d)
-    num_gradients = int(np.clip(5e6 / work, 8 * NUM_STEPS, 8000))
+    num_gradients = int(np.clip(3e6 / work, 4 * NUM_STEPS, 4000))
     num_draws = num_gradients if kernel in ("mclmc", "loop") else num_gradients // NUM_STEPS
 
     def chain(key, x, *params):
@@ -97,23 +99,31 @@ def microseconds(who, kernel, name, num_chains):
         chain = jax.vmap(chain, (0, 0, None, None, None))
         key, x = jax.random.split(key, num_chains), np.tile(x, (num_chains, 1))
     inputs = jax.device_put((key, x, *map(np.float32, (step_size, length, variances))))
-    program, seconds = jax.jit(chain).lower(*inputs).compile(), []
-    for _ in range(5):
+    program = jax.jit(chain).lower(*inputs).compile()
+
+    def once():
         began = perf_counter()
         end, counts = jax.block_until_ready(program(*inputs))
-        seconds.append(perf_counter() - began)
-    if not np.isfinite(end).all() or np.array_equal(end, x):
-        raise RuntimeError(f"{who}'s {kernel} failed to move on {name}: its time means nothing.")
-    return 1e6 * min(seconds) / int(np.sum(counts))
+        seconds = perf_counter() - began
+        if not np.isfinite(end).all() or np.array_equal(end, x):
+            raise RuntimeError(f"{who}'s {kernel} failed to move on {name}: its time is void.")
+        return 1e6 * seconds / int(np.sum(counts))
+
+    return once
+
+
+def side_by_side(kernel, *case):
+    timers = {"bare": timer("bare", "loop", *case), "hmckit": timer("hmckit", kernel, *case)}
+    if kernel in SHARED:
+        timers["blackjax"] = timer("blackjax", kernel, *case)
+    rounds = [[once() for once in timers.values()] for _ in range(9)]
+    return dict(zip(timers, np.min(rounds, axis=0), strict=True))
 
 
 def row(kernel, name, num_chains):
-    def cost(who, kernel):
-        key = [kernel, name, num_chains]
-        return harness.measure("step_cost", who, key, partial(microseconds, who, *key))
-
-    limit, own = cost("bare", "loop"), cost("hmckit", kernel)
-    peer = cost("blackjax", kernel) if kernel in SHARED else None
+    key = [kernel, name, num_chains]
+    costs = harness.measure("step_cost", "hmckit", key, partial(side_by_side, *key)) or {}
+    limit, own, peer = map(costs.get, BUILDERS)
     return {
         "kernel": kernel,
         "target": name if isinstance(name, str) else f"Gaussian, d = {name:,}",

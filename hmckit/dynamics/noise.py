@@ -73,9 +73,16 @@ def nth_key(key: Array, n: Numeric) -> Array:
 def _bits(key: Array, size: int, stream: Numeric) -> tuple[Array, Array]:
     # The top bit keeps these counters apart from those of `jax.random` on the same key.
     stream = jnp.full(size, stream, np.uint32) | np.uint32(2**31)
-    bits = threefry(key_words(key), stream, lax.iota(np.uint32, size))
-    # Otherwise XLA copies the generator into each use, and can take minutes to compile.
-    return lax.optimization_barrier(bits)
+    return threefry(key_words(key), stream, lax.iota(np.uint32, size))
+
+
+def _computed_once(values: Array, bits: Array) -> Array:
+    """Stop XLA from copying the generator into each use, which is slow to compile and to run.
+
+    Older XLA drops the barrier, but never copies a division by a value that it cannot fold.
+    """
+    one = jnp.where(bits == ~bits, 2, 1).astype(values.dtype)
+    return lax.optimization_barrier(lax.div(values, one))
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -86,8 +93,7 @@ def uniforms(key: Array, size: int, dtype: DTypeLike, stream: Numeric = 0) -> Ar
         count, total = high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20, 2.0**32
     else:
         count, total = (high >> 9).astype(np.float32) + 0.5, 2.0**23
-    # Older XLA drops the barrier, but never copies a division by a value that it cannot fold.
-    return (count / jnp.where(high == ~high, 1, total).astype(count.dtype)).astype(dtype)
+    return _computed_once(count / total, high).astype(dtype)
 
 
 def normals_and_uniforms(
@@ -95,7 +101,8 @@ def normals_and_uniforms(
 ) -> tuple[Array, Array]:
     """All the noise of a transition, from one pass of the generator."""
     values = uniforms(key, num_normals + num_uniforms, dtype, stream)
-    return math.sqrt(2) * lax.erf_inv(2 * values[:num_normals] - 1), values[num_normals:]
+    normals = math.sqrt(2) * lax.erf_inv(2 * values[:num_normals] - 1)
+    return _computed_once(normals, normals > 0), values[num_normals:]
 
 
 def coarse_normals(key: Array, size: int, dtype: DTypeLike) -> Array:
@@ -104,6 +111,7 @@ def coarse_normals(key: Array, size: int, dtype: DTypeLike) -> Array:
     Random signs would be cheaper still, but they visibly thin the tails of MCLMC's draws.
     """
     words = jnp.concatenate(_bits(key, -(-size // 8), 0))
+    words = _computed_once(words, words)
     byte = (words[None, :] >> np.arange(0, 32, 8, dtype=np.uint32)[:, None]) & 255
     values = (byte < 43).astype(dtype) - (byte >= 256 - 43).astype(dtype)
     return math.sqrt(256 / 86) * values.reshape(-1)[:size]
