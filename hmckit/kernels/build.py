@@ -5,16 +5,18 @@ that a kernel's own file holds its algorithm and nothing else.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hmckit.base import Info, Kernel, LogDensity, Loop, Metric, Params, PyTree, State
 from hmckit.dynamics import metrics
 from hmckit.dynamics.flows import dot, normalise
 from hmckit.dynamics.noise import as_key, normals_and_uniforms
 from hmckit.dynamics.system import Point, System, differentiate
+from hmckit.kernels.looping import walk_to_end
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 
@@ -41,6 +43,7 @@ def build_kernel(
     finish: Callable[[System, Point, Any], Outcome] | None = None,
     *,
     uneven: bool = False,
+    scratch: str | None = None,
     min_dimension: int = 1,
     persistent: bool = False,
     init_extra: Callable[[Array, State], PyTree] | None = None,
@@ -53,6 +56,7 @@ def build_kernel(
         advance: `(system, walk) -> walk`. A walk has a boolean field `running`.
         finish: `(system, start, walk) -> outcome`, where `start` is the draw's point.
         uneven: Whether chains with equal `Params` take different numbers of steps.
+        scratch: A large field of the walk that `finish` does not read.
         min_dimension: Smaller positions are padded with standard normal coordinates.
         persistent: Whether `init` draws a unit momentum for the kernel to keep.
         init_extra: `(key, state) -> state.extra`, where the kernel needs one. It is also
@@ -110,7 +114,7 @@ def build_kernel(
         if advance is None or finish is None:
             return pack(state, walk)
         walk = varying_like(walk, walk, state, params)
-        walk = lax.while_loop(lambda walk: walk.running, lambda walk: advance(system, walk), walk)
+        walk = walk_to_end(partial(advance, system), walk, scratch)
         return pack(state, finish(system, draw.point, walk))
 
     if not uneven or advance is None or finish is None:

@@ -184,4 +184,4 @@ def nuts(
             point, info._replace(num_gradients=cost * steps, num_steps=steps, capped=capped)
         )
 
-    return build_kernel(logdensity, begin, advance, finish, uneven=True)
+    return build_kernel(logdensity, begin, advance, finish, uneven=True, scratch="spans")
