@@ -44,14 +44,15 @@ class Approach(NamedTuple):
         return self.done and not self.settled.all()
 
 
-def start(states: State) -> Approach:
+def start(states: State, moved: tuple[int, ...] = ()) -> Approach:
     """Begin at the variances 1/|g|, which are right in order of magnitude for any units."""
     num_chains, d = states.position.shape
     size = abs(states.gradient.astype(float))
     scale = np.where(size > 0, size.clip(1e-24, 1e24), 1) ** -0.5
     dense = d <= 2 * fisher_fit.ALWAYS_DENSE and num_chains * d * d <= 2**23
     metric = Dense(_diagonal_matrices(scale)) if dense else Diagonal(scale)
-    return Approach(_params(np.full(num_chains, 0.3), metric), (), 0, np.zeros(num_chains, bool))
+    params = _params(np.full(num_chains, 0.3), metric)
+    return Approach(params, (), 0, np.zeros(num_chains, bool), moved)
 
 
 def update(stage: Approach, states: State, statistics: dict[str, np.ndarray]) -> Approach:
@@ -87,9 +88,10 @@ def rescue(stage: Approach, states: State) -> tuple[Approach, State]:
     source = np.where(trapped, best, np.arange(len(mass)))
     history = tuple(Snapshot(*(x[source] for x in draw[:4])) for draw in stage.history)
     params = _params(stage.params.step_size[source], Dense(metric.factor[source]))
-    moved = tuple(np.flatnonzero(trapped).tolist())
+    moved = tuple(sorted({*stage.moved, *np.flatnonzero(trapped).tolist()}))
+    agreed = stage.agreed or bool(np.ptp(height[source]) < 4 * typical_spread(metric.dimension))
     states = State(*(None if x is None else x[source] for x in states))
-    return stage._replace(params=params, history=history, moved=moved), states
+    return stage._replace(params=params, history=history, moved=moved, agreed=agreed), states
 
 
 def lie_apart(logdensity: np.ndarray, states: State) -> bool:

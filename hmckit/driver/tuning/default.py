@@ -93,7 +93,7 @@ class DefaultWarmup:
         if stage.status == "split" and run.num_steps < approach.MAX_DRAWS:
             states = self.chains.init(self.recipe.scout, run.states.position)
             spent = run.num_gradients + len(states.position)
-            return Warming(states, approach.start(states), run.num_steps, spent)
+            return Warming(states, approach.start(states, stage.moved), run.num_steps, spent)
         if stage.status == "split":
             stage = stage._replace(status="learning", agreed=False)
         if stage.used_fallback and not run.stage.used_fallback:
@@ -117,7 +117,7 @@ class DefaultWarmup:
         # A log density may be low by a mere constant. Then there is little to gain.
         if not (lifted.logdensity > 0.5 * run.states.logdensity)[which].any():
             return run
-        return run._replace(states=lifted, stage=approach.start(lifted))
+        return run._replace(states=lifted, stage=approach.start(lifted, run.stage.moved))
 
     def _hand_over(self, run: Warming) -> Warming:
         ended, states = approach.rescue(run.stage, run.states)

@@ -28,6 +28,8 @@ from hmckit.dynamics.metrics import marginal_variances
 
 MAX_DRAWS = 1000
 _MAX_MEMBERS = 64
+# Draws of all chains. Once one minor mode is known, the best so far may well be another.
+_WATCH_FOR_MODES = 2000
 _FALLBACK_FROM = 75  # draws; before that, trouble may just be a poor first metric
 
 
@@ -89,7 +91,8 @@ def _reviewed(recipe: Recipe, stage: Pooled, states: State, open_ended: bool) ->
     if open_ended and stage.agreed and lie_apart(window.logdensity[:, -recent:], states):
         return stage._replace(status="split")
     found = review(recipe, stage.params, stage.target, window, recent)
-    ready = found.steady and stage.num_draws >= max(found.draws_needed, 2 * _block(stage))
+    watch = min(_WATCH_FOR_MODES / len(stage.members), MAX_DRAWS / 2) if stage.moved else 0
+    ready = found.steady and stage.num_draws >= max(found.draws_needed, 2 * _block(stage), watch)
     ran_away = abs(states.position).max() > LARGEST_SCALE
     capped = open_ended and not ready and bool(ran_away or stage.num_draws >= MAX_DRAWS)
     stage = stage._replace(
