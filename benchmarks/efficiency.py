@@ -32,8 +32,12 @@ COSTLY = {
     "item_response": ([BASELINE, "blackjax-fisher", *FIXED_LENGTH], 2),
     "volatility": (["nutpie-diagonal", "blackjax-diagonal", *FIXED_LENGTH], 1),
 }
-# Our other rows: the dtype, and the options of `sample`.
-VARIANTS = {"hmckit-float32": (np.float32, {}), "hmckit-longer": (np.float64, {"thin": 10})}
+# Our other rows: the dtype, and the options of `sample`. A run that is not right is made longer.
+VARIANTS = {
+    "hmckit-float32": (np.float32, {}),
+    "hmckit-longer": (np.float64, {"thin": 4}),
+    "hmckit-float32-longer": (np.float32, {"thin": 4}),
+}
 
 
 def runs(who, name, seeds):
@@ -62,8 +66,9 @@ def compare(name, full):
     """The scores on one posterior, by sampler."""
     seeds = harness.seeds(5 if full else 1)
     results = {who: runs(who, name, seeds) for who in ["hmckit", "hmckit-float32"]}
-    if full and not all(record["right"] for record in results["hmckit"]):
-        results["hmckit-longer"] = runs("hmckit-longer", name, seeds[:1])
+    for who in list(results) if full else []:
+        wrong = [seed for seed in seeds if not all(r["right"] for r in runs(who, name, [seed]))]
+        results[f"{who}-longer"] = runs(f"{who}-longer", name, wrong)
     peers, most = peers_for(name)
     return results | {who: runs(who, name, seeds[:most]) for who in peers[: None if full else 1]}
 

@@ -118,9 +118,9 @@ def volatility():
         return mean, np.sqrt(variance)
 
     def from_prior(rng, n):
-        scales = rng.exponential(size=(n, 2))
-        steps = SIGMA_MEAN * scales[:, :1] * rng.standard_normal((n, returns.size))
-        return np.hstack([np.cumsum(steps, 1), np.log(scales)])
+        """As in the authors' code, σ and ν start at their prior means."""
+        walks = np.cumsum(SIGMA_MEAN * rng.standard_normal((n, returns.size)), axis=1)
+        return np.hstack([walks, np.zeros((n, 2))])
 
     return Posterior(
         "volatility",

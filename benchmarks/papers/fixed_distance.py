@@ -2,7 +2,7 @@
 
 Each chain tunes itself, with the identity metric, and keeps 1,000 draws. A figure is the mean over
 chains ± its 95% interval. The published NUTS is the multinomial one. `--full` runs the paper's 50
-chains; `python -m benchmarks.papers.fixed_distance medium` runs fewer where they are costly.
+chains on every target.
 
 As in the authors' experiment, the Wishart matrix is the precision. Their ESS takes it for the
 covariance, and so do the rows marked "misscored", which start from N(0, I). The other synthetic
@@ -21,7 +21,6 @@ import hmckit
 from benchmarks import harness
 from benchmarks.models.classics import logistic
 from benchmarks.models.data import data_path
-from benchmarks.papers.sizes import main
 from hmckit import adapt, targets
 
 PILOT, BURN_IN, NUM_DRAWS, NUM_CHAINS = 500, 200, 1000, 50
@@ -43,7 +42,6 @@ PUBLISHED |= {("wishart, misscored", d): PUBLISHED["wishart", d] for d in (10, 3
 # The targets, and the gradients after which a sampler starts no further chain beyond its second.
 SIZES = {
     "quick": ([("spect", 23)], 1e5),
-    "medium": (list(PUBLISHED), 5e5),
     "full": (list(PUBLISHED), math.inf),
 }
 # The file, its rows and its label's column. The authors' SPECT is the training set alone.
@@ -194,7 +192,3 @@ def table_1(size):
 
 def run(full):
     return table_1("full" if full else "quick")
-
-
-if __name__ == "__main__":
-    main(SIZES, table_1)

@@ -4,7 +4,6 @@ ESS is 200 over the gradients spent when b₂ first falls to 0.1. The step size 
 searched on some seeds, and scored on others: the mean ± the sd over seeds, where a run that does
 not arrive within its budget counts as 0. If none arrives, the figure is a bound. "Best of grid"
 is the chosen setting's figure on the seeds that chose it, which shows what selection adds.
-`python -m benchmarks.papers.microcanonical medium` runs every row with less effort than `--full`.
 """
 
 import math
@@ -25,7 +24,6 @@ from benchmarks.papers.first_passage import (
     survey,
     tuned_passages,
 )
-from benchmarks.papers.sizes import main
 from hmckit import adapt, targets
 from hmckit.dynamics.hamiltonians import newtonian, variable_mass
 from hmckit.dynamics.integrators import leapfrog, minimal_norm, yoshida
@@ -40,6 +38,7 @@ TARGETS = {
     "volatility": ((0.5, 25), 50_000),
 }
 PUBLISHED = {  # in the order of TARGETS
+    "MCLMC, balanced": [None] * len(TARGETS),
     "MCLMC, minimal norm": [0.110, 0.064, 0.0033, 0.021, 0.0099, 0.023],
     "MCLMC, leapfrog": [0.075, 0.047, 0.0031, 0.013, 0.0105, 0.016],
     "bounces": [0.039, 0.039, 0.0030, 0.021, 0.0040, 0.014],
@@ -51,6 +50,7 @@ PUBLISHED = {  # in the order of TARGETS
 }
 _bounces = partial(hmckit.mchmc, integrator=leapfrog, hamiltonian=variable_mass)
 KERNELS = {
+    "MCLMC, balanced": hmckit.mclmc,  # our default, which is not in the paper
     "MCLMC, minimal norm": partial(hmckit.mclmc, integrator=minimal_norm, weighted=True),
     "MCLMC, leapfrog": partial(hmckit.mclmc, integrator=leapfrog, weighted=True),
     "bounces": _bounces,
@@ -77,23 +77,18 @@ class Size(NamedTuple):
     samplers: list
     seeds: tuple  # to search, and to score
     seeds_with_data: tuple  # the same, for the two costly targets
-    patience: int  # multiplies the budgets
     dimensions: tuple = ()
     condition_numbers: tuple = ()
 
 
 SIZES = {
-    "quick": Size(["ill_conditioned"], list(KERNELS)[:3], (3, 10), (), 1),
-    "medium": Size(
-        list(TARGETS), list(KERNELS), (3, 10), (1, 3), 1, (50, 200, 800), (1, 100, 10_000)
-    ),
+    "quick": Size(["ill_conditioned"], list(KERNELS)[1:3], (3, 10), ()),
     "full": Size(
         list(TARGETS),
         list(KERNELS),
-        (10, 10),
-        (10, 10),
-        10,
-        (50, 100, 300, 1000, 3000, 10_000),
+        (5, 10),
+        (2, 10),
+        (50, 200, 800, 3200),
         (1, 10, 100, 1000, 10_000, 100_000),
     ),
 }
@@ -137,6 +132,7 @@ def measure(target, sampler, search, guess, seeds, budget):
     """One sampler's record. `guess` is for MCLMC with leapfrog, and is converted for the others."""
     (step, length), speed = guess, math.sqrt(len(target.second_moment))
     guess = {
+        "MCLMC, balanced": (2 * step, length),
         "MCLMC, minimal norm": (2 * step, length),
         "no bounce": (step, math.inf),
         "ESH": (step, math.inf),
@@ -157,7 +153,6 @@ def recorded(size, name, target, sampler, guess, budget):
     seeds = plan.seeds_with_data if name in CONSTRAIN else plan.seeds
     if name in NOISY and sampler not in ("no bounce", "ESH"):
         seeds, search = (10, 40), search and survey
-    budget *= plan.patience
     compute = partial(measure, target, sampler, search, guess, seeds, budget)
     record = harness.measure("microcanonical", "hmckit", [size, name, sampler], compute)
     return record | {"bound": WORTH / budget, "best_of_grid": search is survey}
@@ -244,7 +239,3 @@ def by_condition_number(size):
 def run(full):
     size = "full" if full else "quick"
     return [*table_1(size), *by_dimension(size), *by_condition_number(size)]
-
-
-if __name__ == "__main__":
-    main(SIZES, table_1, by_dimension, by_condition_number)

@@ -90,9 +90,10 @@ def row(name, num_seeds):
 
 
 def run(full):
-    names = PUBLISHED if full else ["ill_conditioned", "funnel"]
+    names = harness.targets(list(PUBLISHED) if full else ["ill_conditioned"], PUBLISHED)
     seeds = harness.seeds(10 if full else 3)
-    return [
+    rows = (
         harness.measure("self_tuned", "hmckit", [name, len(seeds)], partial(row, name, len(seeds)))
         for name in names
-    ]
+    )
+    return [row for row in rows if row]
