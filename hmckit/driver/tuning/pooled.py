@@ -30,6 +30,7 @@ MAX_DRAWS = 1000
 _MAX_MEMBERS = 64
 # Draws of all chains. Once one minor mode is known, the best so far may well be another.
 _WATCH_FOR_MODES = 2000
+_LARGEST_SPIKE = 50  # times the target of the energy variance
 _FALLBACK_FROM = 75  # draws; before that, trouble may just be a poor first metric
 
 
@@ -70,6 +71,9 @@ def update(
     statistics = {name: x[stage.members].astype(float) for name, x in statistics.items()}
     stage = _remember(stage, states, statistics)
     info = _pooled_info(recipe, statistics, stage.history[-1])
+    if recipe.tolerance:  # one near-instability would be read by the ε⁶ law, and cut far too deep
+        limit = _LARGEST_SPIKE * stage.target * states.momentum.shape[1]
+        info = info._replace(energy_error=np.minimum(info.energy_error, limit**0.5))
     tuner = _step_tuner(recipe, stage)
     params, step_tuning = tuner.update(stage.step_tuning, stage.params, _example(states), info)
     stage = stage._replace(params=_limited(recipe, stage, params), step_tuning=step_tuning)
