@@ -6,6 +6,8 @@ import pytest
 from scipy import special
 
 import hmckit
+from hmckit.driver.tuning import approach
+from hmckit.driver.tuning.history import Snapshot
 from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
 
 
@@ -128,8 +130,48 @@ def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
         result = quietly(hmckit.sample, 0, logdensity, np.zeros(601), **options, progress=False)
         return abs(result.draws.mean()), hmckit.diagnostics.mcse(result.draws), result.params
 
-    bias, error, params = run("mclmc", 2000)
+    bias, error, _ = run("mclmc", 2000)
     assert bias < 0.1 + 3 * error < 0.4
-    energy_alone = hmckit.Sampler(hmckit.mclmc, hmckit.adapt.energy_variance(), params)
+    plain = hmckit.recipe("mclmc", integrator=hmckit.integrators.minimal_norm)
+    bias, error, params = run(plain, 2000)
+    assert bias < 0.1 + 3 * error < 0.4
+    energy_alone = hmckit.Sampler(plain.kernel, hmckit.adapt.energy_variance(), params)
     bias, error, _ = run(energy_alone, 10_000)
     assert bias > 0.1 + 3 * error
+
+
+def test_chains_that_start_far_down_an_exponential_wall_arrive():
+    def logdensity(x):
+        return jnp.sum(200 * x - jnp.exp(100 * x))
+
+    starts = np.random.default_rng(0).uniform(1, 2, (4, 3))
+    result = hmckit.sample(0, logdensity, initial_positions=starts, progress=False)
+    assert_moments(100 * result.draws, special.digamma(2), special.polygamma(1, 2))
+
+
+def test_a_wide_direction_among_many_coordinates_is_learned():
+    directions = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 6)))[0]
+    sd = np.geomspace(0.05, 20, 6)
+
+    def logdensity(x):
+        return -0.5 * (x @ x + (sd**-2 - 1) @ (x @ directions) ** 2)
+
+    keep = lambda x: x @ directions  # noqa: E731
+    result = hmckit.sample(0, logdensity, np.zeros(600), keep=keep, progress=False)
+    assert_moments(result.draws, 0, sd**2)
+
+
+def test_heavy_tails_do_not_run_away_with_the_metric():
+    options = {"sampler": "mclmc", "num_chains": 1, "num_warmup": 3000, "num_draws": 1}
+    cauchy = hmckit.targets.cauchy(600).logdensity
+    result = quietly(hmckit.sample, 0, cauchy, np.zeros(600), **options, progress=False)
+    assert result.params.metric.scale.max() < 2 * np.median(result.params.metric.scale)
+
+
+def test_a_rescue_keeps_earlier_moves_on_record_and_watches_for_more():
+    heights, x = np.array([0.0, 0.0, -500.0]), np.ones((3, 2))
+    states = hmckit.State(x, heights, x, x, np.zeros(3))
+    history = (Snapshot(x, x, heights, np.zeros(3)),) * 8
+    stage = approach.start(states, moved=(0,))._replace(history=history, num_draws=200)
+    ended, states = approach.rescue(stage, states)
+    assert ended.moved == (0, 2) and ended.agreed and (states.logdensity == 0).all()

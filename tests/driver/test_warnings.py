@@ -124,3 +124,13 @@ def test_thousands_of_healthy_coordinates_raise_no_alarm_but_one_bad_one_does():
     assert checks.mixing(draws, summarize(draws), draws[..., 0]) == []
     draws[0, :, 1234] += 1
     assert checks.mixing(draws, summarize(draws), draws[..., 0])[0].parameter == "x[1234]"
+
+
+def test_many_coordinates_need_more_effective_draws():
+    def kinds(size):
+        draws = np.random.default_rng(0).normal(size=(4, 1000, size))
+        summary = summarize(draws)
+        summary.ess_bulk[:] = 450
+        return [finding.kind for finding in checks.mixing(draws, summary, draws[..., 0])]
+
+    assert kinds(10) == [] and kinds(200) == ["ess"]

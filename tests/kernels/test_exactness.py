@@ -103,3 +103,18 @@ def test_mclmc_with_coarse_noise_keeps_a_gaussian():
     assert abs(np.mean(ends * starts)) < 0.1
     assert abs(np.mean(ends**2) - 1) < 4 * np.sqrt(2 / ends.size)
     assert abs(np.mean(ends**4) - 3) < 4 * np.sqrt(96 / ends.size)
+
+
+def test_vectorised_nuts_gives_each_chain_its_own_draw():
+    kernel, keys = hmckit.nuts(skewed), jax.random.split(jax.random.key(0), 12)
+
+    def draw(key, x):
+        state, info = kernel.step(key, kernel.init(key, x), Params(0.2))
+        return state.position, info.num_steps, info.acceptance
+
+    starts = skewed_draws(12, 3)
+    alone = jax.lax.map(lambda pair: draw(*pair), (keys, starts))
+    nested = jax.jit(jax.vmap(jax.vmap(draw)))(keys.reshape(3, 4), starts.reshape(3, 4, 3))
+    assert len(set(alone[1].tolist())) > 1
+    for one, many in zip(alone, nested, strict=True):
+        np.testing.assert_allclose(many.reshape(one.shape), one, atol=1e-9)
