@@ -2,8 +2,8 @@
 
 hmckit's run is repeated, four times as long by thinning, until it is right or would take too long;
 the last run is reported. The ratio compares hmckit's best right run with the best peer, right or
-not. Quick mode takes 500 draws, and one peer with 300 warm-up steps; `--full` takes 1,000 draws and
-the peers' own warm-up.
+not. Quick mode takes one target, 500 draws, and one peer with 300 warm-up steps; `--full` takes
+1,000 draws and the peers' own warm-up.
 """
 
 import numpy as np
@@ -16,11 +16,11 @@ from benchmarks.peers import NUM_CHAINS, SAMPLERS
 from benchmarks.scoring import score
 
 OURS = ["hmckit", "hmckit-mclmc"]
-# The likeliest best peer comes first.
+# The peers with the best metric for each, from the section on efficiency.
 PEERS = {
-    "item_response": ["blackjax-fisher", "blackjax-low-rank", "numpyro", "nutpie-low-rank"],
-    "tall_logistic": ["nutpie-low-rank", "blackjax-low-rank", "blackjax-dense", "numpyro"],
-    "volatility": ["blackjax-diagonal", "blackjax-fisher", "numpyro", "nutpie-diagonal"],
+    "tall_logistic": ["nutpie-low-rank", "blackjax-low-rank"],
+    "item_response": ["nutpie-low-rank", "blackjax-fisher"],
+    "volatility": ["numpyro", "blackjax-diagonal"],
 }
 
 
@@ -59,7 +59,7 @@ def runs(who, name, seeds, full):
 
 def run(full):
     details, verdicts = [], []
-    for name in harness.targets(list(PEERS), PEERS):
+    for name in harness.targets(list(PEERS)[: None if full else 1], PEERS):
         peers, seeds = PEERS[name][: None if full else 1], harness.seeds(3 if full else 1)
         results = {who: found for who in OURS + peers if (found := runs(who, name, seeds, full))}
         details += [

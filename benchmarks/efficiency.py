@@ -24,13 +24,16 @@ DIAGONAL = ["nutpie-diagonal", "blackjax-fisher", "blackjax-diagonal"]
 FIXED_LENGTH = ["blackjax-mams", "blackjax-chees"]
 
 # A diagonal metric cannot be best on these, and takes hundreds of steps a draw to show it.
-COLLINEAR = ["earnings", "kidiq", "mesquite", "lynx_hare", "raw_regression_8", "raw_regression_30"]
-# Where NUTS takes minutes: the peers likely to be best, and their number of seeds.
+COLLINEAR = ["earnings", "kidiq", "mesquite", "raw_regression_8"]
+# Where NUTS takes minutes, if only when trapped: the likeliest best peers, and their seeds.
 COSTLY = {
+    "arma": ([BASELINE, "blackjax-low-rank", "nutpie-diagonal"], None),
+    "lynx_hare": ([BASELINE], None),
+    "raw_regression_30": ([BASELINE, "blackjax-low-rank"], 2),
     "latent_gp": ([BASELINE, "blackjax-low-rank", *FIXED_LENGTH], 2),
     "sparse_german_credit": (["blackjax-diagonal", "blackjax-fisher", *FIXED_LENGTH], 2),
     "item_response": ([BASELINE, "blackjax-fisher", *FIXED_LENGTH], 2),
-    "volatility": (["nutpie-diagonal", "blackjax-diagonal", *FIXED_LENGTH], 1),
+    "volatility": (["nutpie-diagonal", *FIXED_LENGTH], 1),
 }
 # Our other rows: the dtype, and the options of `sample`. A run that is not right is made longer.
 VARIANTS = {

@@ -1,7 +1,8 @@
 """Time and peak memory of `hmckit.sample` with default settings, each case in a fresh process.
 
 The target is a Gaussian with standard deviations from 0.1 to 10, and each chain keeps 100 draws.
-One core is compared with two on second calls of longer runs, by setting the CPU affinity.
+The peak is the whole process's, over the first call. One core is compared with two on second calls
+of longer runs, by setting the CPU affinity.
 """
 
 import os
@@ -26,6 +27,10 @@ def gaussian(x, scales):
     return -0.5 * jnp.sum((x / scales) ** 2)
 
 
+def logistic(x, signed_design):
+    return jnp.sum(jax.nn.log_sigmoid(signed_design @ x)) - 0.5 * jnp.sum(x**2)
+
+
 def peak_megabytes():
     if device := jax.devices()[0].memory_stats():
         return device["peak_bytes_in_use"] / 2**20
@@ -34,19 +39,21 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def two_calls(num_chains, dimension, num_draws):
+def two_calls(num_chains, dimension, num_draws, num_rows):
     start_up("hmckit")
     warnings.simplefilter("ignore", hmckit.SamplingWarning)  # Of too few draws.
     starts = np.random.default_rng(0).uniform(-2, 2, (num_chains, dimension))
-    options = {"args": (np.geomspace(0.1, 10, dimension),), "num_draws": num_draws}
+    design = np.random.default_rng(1).normal(size=(num_rows, dimension))
+    model, data = (logistic, design) if num_rows else (gaussian, np.geomspace(0.1, 10, dimension))
+    options = {"args": (data,), "num_draws": num_draws}
 
     def gradients():
-        result = hmckit.sample(0, gaussian, initial_positions=starts, progress=False, **options)
+        result = hmckit.sample(0, model, initial_positions=starts, progress=False, **options)
         jax.block_until_ready(result.draws)
         return int(result.num_gradients)
 
-    (_, first), (count, second) = timed(gradients), timed(gradients)
-    return {"first": first, "second": second, "gradients": count, "memory": peak_megabytes()}
+    (_, first), memory, (count, second) = timed(gradients), peak_megabytes(), timed(gradients)
+    return {"first": first, "second": second, "gradients": count, "memory": memory}
 
 
 def measure(*case, cores=None):
@@ -55,7 +62,7 @@ def measure(*case, cores=None):
 
 
 def size_row(num_chains, dimension):
-    record = measure(num_chains, dimension, 100)
+    record = measure(num_chains, dimension, 100, 0)
     return {
         "chains": num_chains,
         "d": dimension,
@@ -67,9 +74,11 @@ def size_row(num_chains, dimension):
     }
 
 
-def cores_row(num_chains, dimension, num_draws):
-    one, two = (measure(num_chains, dimension, num_draws, cores=n).get("second") for n in (1, 2))
+def cores_row(*case):
+    num_chains, dimension, num_draws, num_rows = case
+    one, two = (measure(*case, cores=n).get("second") for n in (1, 2))
     return {
+        "target": f"logistic regression, {num_rows:,} rows" if num_rows else "Gaussian",
         "chains": num_chains,
         "d": dimension,
         "draws": num_draws,
@@ -84,6 +93,6 @@ def run(full):
     dimensions = (100, 1000, 10_000, 100_000) if full else (1000, 10_000)
     rows = [size_row(n, 10) for n in chains] + [size_row(4, d) for d in dimensions]
     if jax.default_backend() == "cpu" and hasattr(os, "sched_setaffinity") and num_cores() > 1:
-        cases = [(4, 1000, 2000), (4, 10, 50_000), (128, 100, 1000)]
+        cases = [(4, 20, 4000, 5000), (4, 1000, 2000, 0), (4, 10, 50_000, 0), (128, 100, 1000, 0)]
         rows += [cores_row(*case) for case in cases[: None if full else 1]]
     return rows
