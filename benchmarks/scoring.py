@@ -24,8 +24,9 @@ def score(posterior, draws, num_gradients):
 
     Returns:
         A dict of the worst values over the coordinates: `mean_error` (in reference sds),
-        `sd_error` (relative), `rhat` and `ess` (bulk or tail); and `num_gradients`,
-        `ess_per_gradient` and `right`. What cannot be computed counts as the worst possible.
+        `sd_error` (relative), `rhat` and `ess` (bulk or tail); and `sd_error_at`,
+        `num_gradients`, `ess_per_gradient` and `right`. What cannot be computed counts as the
+        worst possible.
     """
 
     def worst(values):
@@ -34,15 +35,14 @@ def score(posterior, draws, num_gradients):
     with np.errstate(all="ignore"):  # A failed run may overflow.
         values = posterior.quantities(draws)
         mean_error = worst(np.abs(values.mean((0, 1)) - posterior.mean) / posterior.sd)
-        sd_error = worst(
-            np.abs(values.std((0, 1)) / posterior.sd - 1) / _leverage(posterior, draws)
-        )
+        sd_errors = np.abs(values.std((0, 1)) / posterior.sd - 1) / _leverage(posterior, draws)
         summary = summarize(posterior.parameters(draws))
-    rhat = worst(summary.rhat)
+    sd_error, rhat = worst(sd_errors), worst(summary.rhat)
     ess = float(np.min(np.nan_to_num([summary.ess_bulk, summary.ess_tail])))
     return {
         "mean_error": mean_error,
         "sd_error": sd_error,
+        "sd_error_at": int(np.argmax(sd_errors)),
         "rhat": rhat,
         "ess": ess,
         "num_gradients": int(num_gradients),
