@@ -80,7 +80,7 @@ def mixing(draws: PyTree, summary: Summary, logdensity: np.ndarray) -> list[Find
     # Each of many coordinates is one more chance of a mean that is off by 3/√needed sds.
     z = 3 * np.sqrt(np.fmax(ess, needed) / needed)[~np.isnan(ess)]
     if not short and np.sum(0.8 * np.exp(-(z**2) / 2) / z) > 0.1:
-        needed *= (NormalDist().inv_cdf(0.05 / ess.size) / 3) ** 2
+        needed *= max(1, (NormalDist().inv_cdf(0.05 / ess.size) / 3) ** 2)
     if (ess < needed).any():
         worst = int(np.nanargmin(ess))
         message = (

@@ -100,7 +100,7 @@ def adaptive_step_hmc(
         d, dtype = draw.point.position.size, draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, d + 1, 1, dtype)
         point = draw.point._replace(momentum=noise[:d])
-        change = jnp.zeros_like if sigma else _move(system, point, point.position, True)[1]
+        change = _move(system, point, point.position, True)[1] if sigma is None else jnp.zeros_like
         log_sigma, rate = _log_sigma_and_rate(sigma, layout, system, point, change)
         z = draw.extra if z_range else jnp.exp(_SPREAD * noise[d] - log_sigma)
         length = system.length * jitter_factor(draw.number, jitter, dtype)

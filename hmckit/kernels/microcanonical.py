@@ -59,17 +59,17 @@ def microcanonical_kernel(
         )
 
     def transition(key: Array, system: System, draw: Draw) -> Outcome:
-        start, (travelled, highest) = draw.point, draw.extra
-        disturb, travelled = decohere(key, system, start.momentum, travelled)
+        travelled, highest = draw.extra
+        disturb, travelled = decohere(key, system, draw.point.momentum, travelled)
+        # An undone step keeps this direction too, or a chain could stay in a corner for good.
+        start = draw.point._replace(momentum=disturb(draw.point.momentum))
         if balanced:
-            end = balanced_step(system, start, disturb)
+            end = balanced_step(system, draw.point, disturb)
             error = flows.isokinetic.energy_error(start, end)
         elif isinstance(hamiltonian, Newtonian):
-            start = start._replace(momentum=disturb(start.momentum))
             highest = jnp.maximum(highest, start.logdensity)
             end, error = newtonian_step(highest, integrator, system, start)
         else:
-            start = start._replace(momentum=disturb(start.momentum))
             end, error = distance_step(hamiltonian, integrator, system, start)
 
         # Far from the typical set every step has a huge error, so one that climbs is kept.

@@ -88,3 +88,10 @@ def test_bad_hamiltonians_are_refused():
         mchmc(log_gammas, hamiltonian=hamiltonians.relativistic)
     with pytest.raises(ValueError, match="only one"):
         mclmc(log_gammas, weighted=True, hamiltonian=hamiltonians.newtonian)
+
+
+def test_no_chain_stays_in_a_corner():
+    kernel = mclmc(lambda x: jnp.sum(jnp.where(x > 0, -0.5 * x**2, -jnp.inf)))
+    starts = abs(np.random.default_rng(0).normal(size=(128, 10)))
+    _, infos = runner(kernel, 3000)(starts, Params(0.3, 30.0))
+    assert 0.05 < infos.diverged[:, 500:].mean(axis=1).max() < 0.9

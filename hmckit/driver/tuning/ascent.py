@@ -34,7 +34,7 @@ def ascend(evaluate: Callable[[np.ndarray], State], states: State, which: np.nda
         position = np.where(finite[:, None], trial.position, position)
         signs = np.where(finite[:, None], np.sign(trial.gradient), signs)
         best = _where(which & finite & (trial.logdensity > best.logdensity), trial, best)
-    return best
+    return best._replace(num_draws=states.num_draws)  # or the chains' jitters would differ
 
 
 def _where(chains: np.ndarray, new: State, old: State) -> State:
