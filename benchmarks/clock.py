@@ -21,6 +21,8 @@ from benchmarks.scoring import score
 
 NUM_DRAWS = 1000
 QUICK = ["sblri", "gp_regr", "hmm"]
+# From U(−2, 2), half of the peers' chains are trapped at |θ| > 1, which says nothing about speed.
+NARROWER = {"arma": 0.5}
 DEFAULT = "blackjax-diagonal"
 PEERS = [DEFAULT, "blackjax-dense", "numpyro", "nutpie-low-rank"]
 
@@ -74,7 +76,7 @@ def import_seconds():
 
 def runs(who, name, seeds):
     def fresh(seed):
-        starts = load(name).starts(seed).tolist()
+        starts = (load(name).starts(seed) * NARROWER.get(name, 1)).tolist()
         return harness.in_fresh_process(two_calls, who, name, seed, starts)
 
     found = [harness.measure("clock", who, [name, s], lambda s=s: fresh(s)) for s in seeds]

@@ -35,7 +35,7 @@ def one_call(who, name, seed, num_draws, options):
 
 
 def runs(who, name, seeds, full):
-    num_draws, patience = (1000, 600) if full else (500, 20)
+    num_draws, patience = (1000, 30) if full else (500, 20)
 
     def attempt(seed, **options):
         def fresh():

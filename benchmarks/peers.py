@@ -207,7 +207,7 @@ def _value_and_gradient(logdensity):
 
 
 def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
-    """nutpie draws its own starts from U(−2, 2), and calls JAX from Python for each gradient."""
+    """nutpie draws its own starts from the same box, and calls JAX from Python for each gradient."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -218,7 +218,7 @@ def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
         metric = {"low_rank_modified_mass_matrix": low_rank}
 
     def run(seed, starts, args):
-        args = jax.device_put(args)
+        args, radius = jax.device_put(args), np.ceil(abs(starts).max())
 
         def evaluate(x):
             both = np.asarray(packed(x, args))
@@ -231,7 +231,7 @@ def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
             [np.dtype("float64")],
             [(d,)],
             ["x"],
-            make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, d),
+            make_initial_point_fn=lambda s: np.random.default_rng(s).uniform(-radius, radius, d),
         )
         trace = nutpie.sample(
             model,
