@@ -207,7 +207,7 @@ def _value_and_gradient(logdensity):
 
 
 def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
-    """nutpie draws its own starts from the same box, and calls JAX from Python for each gradient."""
+    """nutpie draws its own starts from the same box, and calls JAX through Python."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
