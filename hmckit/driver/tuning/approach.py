@@ -115,6 +115,7 @@ def _refit(metric: Dense | Diagonal, window: Snapshot, settled: np.ndarray) -> D
         return Diagonal(scale)
     factor = np.where((draws.count >= 2)[:, None, None], _diagonal_matrices(scale), metric.factor)
     ready = (draws.count > metric.dimension + 2) & np.isfinite(draws.g).all(axis=(1, 2))
+    ready &= draws.x.any(axis=1).all(axis=1)  # a frozen coordinate would be shrunk to nothing
     if ready.any():
         own = fisher_fit.Draws(*(x[ready] for x in draws))
         factor[ready] = fisher_fit.as_dense(fisher_fit.fit_dense(own, scale[ready])).factor

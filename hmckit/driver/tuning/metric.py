@@ -20,7 +20,7 @@ def fit_metric(draws: Draws, previous: Metric) -> Metric:
     if draws.count < 3:
         return previous
     fit_scale = fisher_fit.better_scale if len(draws.x) >= 64 else fisher_fit.fit_scale
-    previous_scale = np.sqrt(marginal_variances(previous))
+    previous_scale = np.sqrt(marginal_variances(previous)).clip(1e-30)  # a frozen one may be 0
     scale = fit_scale(draws, previous_scale)
     if draws.count > draws_for_dense(scale.size):
         return _cheapest_form(fisher_fit.fit_dense(draws, scale))
