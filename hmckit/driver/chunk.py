@@ -52,21 +52,22 @@ class Chunk:
 
         def start(words: Array, state: State, params: Params) -> Any:
             n = jnp.int32(0)
+            # Only its shapes matter. Draws must all begin in `tick`, or they would round apart.
             walk = loop.begin(self._key(words, n), self._tree(state), params)
-            return n, state, walk, self._empty(state)
+            return n, state, walk, self._empty(state), jnp.bool_(False)
 
         def tick(words: Array, carry: Any, params: Params) -> Any:
-            n, flat, walk, records = carry
+            n, flat, walk, records, under_way = carry
             state = self._tree(flat)
+            walk = select(under_way, walk, loop.begin(self._key(words, n), state, params))
             walk = loop.advance(walk, state, params)
             ended = ~walk.running & (n < self.num_steps)
             state, info = loop.finish(walk, state, params)
             records = self._record(records, n, state, info, only_if=ended)
-            following = loop.begin(self._key(words, n + 1), state, params)
-            walk = select(walk.running, walk, following)
-            return jnp.where(ended, n + 1, n), select(ended, flat_state(state), flat), walk, records
+            flat = select(ended, flat_state(state), flat)
+            return jnp.where(ended, n + 1, n), flat, walk, records, walk.running
 
-        _, states, _, records = lax.while_loop(
+        _, states, _, records, _ = lax.while_loop(
             lambda carry: (carry[0] < self.num_steps).any(),
             lambda carry: vmap(tick)(words, carry, params),
             vmap(start)(words, states, params),
