@@ -5,7 +5,7 @@ from hmckit.adapt.warmup import warmup
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
 from hmckit.driver.recipes import Sampler, recipe
 from hmckit.driver.recording import expectations
-from hmckit.driver.result import Result
+from hmckit.driver.results.result import Result
 from hmckit.driver.sample import sample
 from hmckit.dynamics import hamiltonians, integrators, metrics
 from hmckit.importance import evidence

@@ -11,8 +11,8 @@ import numpy as np
 from hmckit.base import State
 from hmckit.diagnostics.streaming import Moments
 from hmckit.driver.chains import Chains
-from hmckit.driver.checkpoint import Checkpoint
 from hmckit.driver.recording import Recorder
+from hmckit.driver.storage.checkpoint import Checkpoint
 from hmckit.driver.tuning.custom import CustomWarmup
 from hmckit.driver.tuning.default import DefaultWarmup, Tuned, Warming
 

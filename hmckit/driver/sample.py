@@ -11,15 +11,15 @@ from jax.sharding import Mesh
 
 from hmckit.base import LogDensity, Params, PyTree, SamplingWarning
 from hmckit.driver.chains import Chains, is_per_chain
-from hmckit.driver.checkpoint import Checkpoint, fingerprint
 from hmckit.driver.model import Arguments, load_model
 from hmckit.driver.placement import choose_placement
 from hmckit.driver.recipes import Recipe, Sampler, resolve_sampler
 from hmckit.driver.recording import Expectations, Recorder
-from hmckit.driver.report import conclude
-from hmckit.driver.result import Result
+from hmckit.driver.results.report import conclude
+from hmckit.driver.results.result import Result
 from hmckit.driver.runner import Runner
 from hmckit.driver.starts import Origin, start_chains
+from hmckit.driver.storage.checkpoint import Checkpoint, fingerprint
 from hmckit.driver.tuning.custom import CustomWarmup
 from hmckit.driver.tuning.default import DefaultWarmup
 from hmckit.dynamics import metrics

@@ -8,7 +8,7 @@ import jax
 
 from hmckit.base import PyTree
 from hmckit.driver.recording import Expectations
-from hmckit.driver.result import Result
+from hmckit.driver.results.result import Result
 from hmckit.driver.sample import sample
 from hmckit.dynamics.noise import as_key
 from hmckit.validate import require_extra

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import hmckit
-from hmckit.driver import archive, checkpoint
 from hmckit.driver.chains import Chains
+from hmckit.driver.storage import archive, checkpoint
 from tests.driver.support import (
     ONE,
     ZERO,
@@ -83,7 +83,7 @@ def test_kill_at_each_moment_of_a_write(tmp_path):
     """One process copies its folder as a kill would leave it, and at last is really killed."""
     script = """
 import os, shutil, signal, tests.conftest
-from hmckit.driver import checkpoint
+from hmckit.driver.storage import checkpoint
 from tests.driver.support import sample_normal
 checkpoint._INTERVAL, checkpoint._COST, replace, moments = 0, 1e9, os.replace, []
 

@@ -10,7 +10,7 @@ from hmckit.diagnostics import checks
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.divergences import divergences
 from hmckit.diagnostics.streaming import merge_moments
-from hmckit.driver.result import Result
+from hmckit.driver.results.result import Result
 from hmckit.driver.runner import Runner
 from hmckit.driver.starts import Origin
 from hmckit.driver.tuning.default import DefaultWarmup, Tuned

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmckit.base import Params, PyTree
+from hmckit.base import Params
 from hmckit.trees import leaf_name
 from hmckit.validate import require_extra
 
@@ -19,9 +19,10 @@ _NAMES = {
 
 
 def to_arviz(
-    draws: PyTree, stats: dict[str, np.ndarray], params: Any, coords: Any, dims: Any
+    result: Any, coords: Any, dims: Any, log_likelihood: bool, posterior_predictive: bool
 ) -> Any:
     """See `Result.to_arviz`."""
+    draws, stats, params = result.draws, result.stats, result.params
     arviz = require_extra("arviz")
     posterior = {leaf_name(path): x for path, x in jax.tree.leaves_with_path(draws)}
     sample_stats = {_NAMES.get(name, name): x for name, x in stats.items()}

@@ -12,8 +12,8 @@ from hmckit.base import PyTree
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, summarize
-from hmckit.driver import archive
-from hmckit.driver.arviz import to_arviz
+from hmckit.driver.results.arviz import to_arviz
+from hmckit.driver.storage import archive
 from hmckit.trees import leaf_name
 
 
@@ -43,6 +43,7 @@ class Result:
     sampler: str
     findings: tuple[Finding, ...] = ()
     expectations: Moments | None = None
+    source: Any = field(default=None, init=False, repr=False, compare=False)
     _summary: Summary | None = field(default=None, init=False, repr=False, compare=False)
 
     def __repr__(self) -> str:
@@ -60,7 +61,12 @@ class Result:
         return self._summary
 
     def to_arviz(
-        self, coords: dict[str, Any] | None = None, dims: dict[str, list[str]] | None = None
+        self,
+        coords: dict[str, Any] | None = None,
+        dims: dict[str, list[str]] | None = None,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
     ) -> Any:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
@@ -69,8 +75,11 @@ class Result:
         Args:
             coords: Labels for each named dimension.
             dims: For each leaf's name, the names of its dimensions after chain and draw.
+            log_likelihood: Add the pointwise log likelihood of a NumPyro or PyMC model.
+            posterior_predictive: Add such a model's simulated data, one set for each draw.
         """
-        return to_arviz(self._stored_draws(), self.stats, self.params, coords, dims)
+        self._stored_draws()
+        return to_arviz(self, coords, dims, log_likelihood, posterior_predictive)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, in NumPy's `.npz` format and with no pickle."""

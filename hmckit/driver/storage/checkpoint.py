@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmckit.driver import archive
+from hmckit.driver.storage import archive
 
 _INTERVAL = 1.0  # seconds between writes, at least
 _COST = 0.05  # the share of a run's time that writing may take

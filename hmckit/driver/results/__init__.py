@@ -1,0 +1,1 @@
+"""What a run returns: the `Result`, its findings and its exports."""

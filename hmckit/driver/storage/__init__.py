@@ -1,0 +1,1 @@
+"""Files: saved results and checkpoint folders."""
