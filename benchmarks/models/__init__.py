@@ -2,11 +2,20 @@
 
 from functools import cache, partial
 
-from benchmarks.models import classics, hard, posteriordb
+from benchmarks.models import classics, generated, hard, hard_set, posteriordb
 from benchmarks.models.data import MissingData
 from benchmarks.models.posterior import Posterior
 
-__all__ = ["NAMES", "POSTERIORDB", "SUITE", "MissingData", "Posterior", "load"]
+__all__ = [
+    "GENERATED",
+    "HARD_SET",
+    "NAMES",
+    "POSTERIORDB",
+    "SUITE",
+    "MissingData",
+    "Posterior",
+    "load",
+]
 
 _POSTERIORDB = {
     "earnings": posteriordb.earnings,
@@ -30,16 +39,18 @@ _SUITE = _POSTERIORDB | {
     "item_response": classics.item_response,
     "volatility": classics.volatility,
 }
-_ALL = _SUITE | {"tall_logistic": hard.tall_logistic}
+_ALL = _SUITE | {"tall_logistic": hard.tall_logistic} | hard_set.MODELS | generated.MODELS
 
 POSTERIORDB = list(_POSTERIORDB)
 SUITE = list(_SUITE)
+HARD_SET = list(hard_set.MODELS)
+GENERATED = list(generated.MODELS)
 NAMES = list(_ALL)
 
 
 @cache
 def load(name):
-    """The `Posterior` called `name`: one of SUITE, or "tall_logistic"."""
+    """The `Posterior` called `name`: one of NAMES."""
     if name not in _ALL:
         raise ValueError(f"There is no posterior called {name!r}. Choose from {', '.join(_ALL)}.")
     return _ALL[name]()

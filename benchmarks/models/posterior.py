@@ -16,10 +16,12 @@ class Posterior:
         logdensity: Called as `logdensity(x, *args)`. It includes the Jacobians.
         args: The data, as NumPy arrays.
         constrain: Maps draws (..., d) to the model's parameters (..., k), in NumPy.
-        reference: Returns the mean and sd of `quantities`. It is called on first use.
+        reference: Returns the mean and sd of `quantities`, and their 5% quantiles if there
+            are `scales`. It is called on first use.
         squared: The reference describes the parameters' squares.
         paper_start: `paper_start(rng, n)` gives n starting points as in Robnik et al.
             (arXiv:2212.08549), for the targets of that paper.
+        scales: Which parameters are hierarchical standard deviations.
     """
 
     name: str
@@ -30,6 +32,7 @@ class Posterior:
     reference: Callable
     squared: bool = False
     paper_start: Callable | None = None
+    scales: tuple[int, ...] = ()
 
     def parameters(self, draws):
         """The constrained parameters, in float64."""
@@ -50,6 +53,11 @@ class Posterior:
     @property
     def sd(self):
         return self._moments[1]
+
+    @property
+    def necks(self):
+        """The true 5% quantile of each of `scales`."""
+        return self._moments[2][list(self.scales)] if self.scales else np.zeros(0)
 
     @property
     def second_moment(self):
