@@ -6,15 +6,19 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from hmckit.base import Numeric
+from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics import estimators
-from hmckit.diagnostics.estimators import split
-from hmckit.trees import leaf_name
+from hmckit.diagnostics.estimators import center, mean_product, mean_square, split
+from hmckit.diagnostics.ranks import DeviceRanks, HostRanks, SketchedRanks
+from hmckit.trees import leaf_name, namespace
 
-BLOCK_SIZE = 2**16  # values in a block, unless one coordinate has more
+BLOCK_SIZE = 2**16  # values in a block on the host, unless one coordinate has more
 _MAX_THREADS = 4  # each needs several megabytes
+_DEVICE_BLOCKS = 32  # a block's temporaries then take no more room than the draws, even under vmap
 MIN_DRAWS = 8  # four in each half of a chain
 PROBABILITIES = np.array([0.05, 0.5, 0.95])
 
@@ -32,99 +36,116 @@ class _Cached:
 
 
 class Block:
-    """Finite draws shaped (coordinate, chain, draw). Its statistics share one sort.
+    """Finite NumPy or JAX draws shaped (coordinate, chain, draw). Its statistics share one sort.
 
-    Weights, if any, are shaped (chain, draw) and sum to 1.
+    Weights, if any, are shaped (chain, draw) and sum to 1. `ranker` is a class from `ranks`.
     """
 
-    def __init__(self, values: np.ndarray, weights: np.ndarray | None) -> None:
-        self.values, self.weights = values, weights
-        self.rows = values.reshape(len(values), -1)
+    def __init__(self, values: Numeric, weights: Numeric, ranker: type) -> None:
+        self.values, self.weights, self.ranker = values, weights, ranker
+        self.xp, self.rows = namespace(values), values.reshape(len(values), -1)
         self.too_short = values.shape[-1] < MIN_DRAWS
-        self.undefined = np.full(len(values), np.nan)
+        self.undefined = np.full(len(values), np.nan, values.dtype)
 
-    def standardized(self) -> tuple[np.ndarray, np.ndarray]:
-        """A scale, and the draws less the first in that unit: safe to square at any magnitude."""
-        shifted = self.values - self.values[:, :1, :1]
-        scale = np.maximum(np.ptp(self.rows, axis=1), np.finfo(float).tiny)
-        shifted /= scale[:, None, None]
-        return scale, shifted
-
-    @_Cached
-    def mean_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
-        scale, shifted = self.standardized()
-        size = self.rows.shape[1]
-        rows = shifted.reshape(-1, size)
-        weights = np.full(size, 1 / size) if self.weights is None else self.weights.ravel()
-        mean = np.einsum("in,n->i", rows, weights)
-        rows -= mean[:, None]
-        variance = np.einsum("in,in,n->i", rows, rows, weights) / (1 - np.sum(weights**2))
-        return self.rows[:, 0] + scale * mean, scale * np.sqrt(variance)
+    def average(self, values: Numeric) -> Numeric:
+        """The weighted mean over chains and draws."""
+        if self.weights is None:
+            return values.mean(axis=(1, 2))
+        return mean_product(values, self.weights[None]) * self.weights.size
 
     @_Cached
-    def sorted_halves(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each coordinate's split draws in ascending order, and that order."""
-        return _sort(split(self.values).reshape(len(self.values), -1))
+    def standardized(self) -> tuple[Numeric, Numeric, Numeric]:
+        """The mean, a unit, and the deviations in that unit: safe to square at any magnitude."""
+        unit = self.xp.maximum(self.xp.ptp(self.rows, axis=1), np.finfo(self.rows.dtype).tiny)
+        deviations = self.values - self.values[:, :1, :1]
+        deviations /= unit[:, None, None]
+        offset = self.average(deviations)
+        deviations -= offset[:, None, None]
+        return self.rows[:, 0] + unit * offset, unit, deviations
 
     @_Cached
-    def scores(self) -> np.ndarray:
+    def mean_and_sd(self) -> tuple[Numeric, Numeric]:
+        mean, unit, deviations = self.standardized
+        if self.weights is None:
+            variance = mean_square(deviations) / (1 - 1 / self.rows.shape[1])
+        else:
+            variance = self.average(deviations**2) / (1 - (self.weights**2).sum())
+        return mean, unit * variance**0.5
+
+    @_Cached
+    def ranks(self) -> Any:
+        """Of the draws in the split chains."""
+        weights = None if self.weights is None else split(self.weights)
+        return self.ranker(split(self.values).reshape(len(self.values), -1), weights)
+
+    @_Cached
+    def scores(self) -> Numeric:
         """The split chains, rank-normalised."""
-        scores = estimators.normal_scores(*self.sorted_halves)
-        return scores.reshape(len(scores), 2 * self.values.shape[1], -1)
+        return self.ranks.scores().reshape(len(self.values), 2 * self.values.shape[1], -1)
 
     @_Cached
-    def quantiles(self) -> np.ndarray:
+    def quantiles(self) -> Numeric:
         """The 5%, 50% and 95% points, shaped (3, coordinate)."""
-        ascending, order = _sort(self.rows) if self.values.shape[-1] % 2 else self.sorted_halves
-        if self.weights is not None:
-            mass = self.weights.ravel()[order].cumsum(axis=1)
-            rows = np.arange(len(mass))
-            return np.stack([ascending[rows, (mass < p).sum(axis=1)] for p in PROBABILITIES])
-        index = PROBABILITIES * (ascending.shape[1] - 1)
-        below, above = (ascending[:, f(index).astype(int)] for f in (np.floor, np.ceil))
-        return (below + (above - below) * (index % 1)).T
+        ranks = self.ranker(self.rows, self.weights) if self.values.shape[-1] % 2 else self.ranks
+        return ranks.quantiles(PROBABILITIES)
 
-    def _ess(self, halves: np.ndarray) -> np.ndarray:
+    def _ess(self, halves: Numeric) -> Numeric:
         if self.weights is None:
             return estimators.effective_size(halves)
         return estimators.weighted_effective_size(halves, split(self.weights))
 
-    def ess_mean(self) -> np.ndarray:
-        return self.undefined if self.too_short else self._ess(split(self.standardized()[1]))
+    def ess_mean(self) -> Numeric:
+        return self.undefined if self.too_short else self._ess(split(self.standardized[2]))
 
-    def ess_bulk(self) -> np.ndarray:
+    def ess_bulk(self) -> Numeric:
         return self.undefined if self.too_short else self._ess(self.scores)
 
-    def ess_tail(self) -> np.ndarray:
+    def ess_tail(self) -> Numeric:
         if self.too_short:
             return self.undefined
-        low, high = (self._ess(split(self.values <= q[:, None, None])) for q in self.quantiles[::2])
-        return np.fmin(low, high)  # in discrete draws, one indicator may be constant
+        below = self.values[None] <= self.quantiles[::2, :, None, None]
+        indicators = below.reshape(-1, *self.values.shape[1:]).astype(self.values.dtype)
+        low, high = self._ess(split(indicators)).reshape(2, -1)
+        return self.xp.fmin(low, high)  # in discrete draws, one indicator may be constant
 
-    def mcse(self) -> np.ndarray:
-        return self.mean_and_sd[1] / np.sqrt(self.ess_mean())
+    def mcse(self) -> Numeric:
+        return self.mean_and_sd[1] / self.ess_mean() ** 0.5
 
-    def rhat(self) -> np.ndarray:
+    def rhat(self) -> Numeric:
         if self.too_short:
             return self.undefined
-        ascending, order = self.sorted_halves
-        middle = ascending.shape[1] // 2
-        median = ascending[:, middle - 1 : middle + 1].mean(axis=1, keepdims=True)
-        # The distances fall and then rise, so a stable sort has only to merge two runs.
-        distances, merged = _sort(np.abs(ascending - median), stable=True)
-        merged = np.take_along_axis(order, merged, axis=1)
-        folded = estimators.normal_scores(distances, merged).reshape(self.scores.shape)
-        return np.fmax(estimators.scale_reduction(self.scores), estimators.scale_reduction(folded))
+        folded = self.ranks.folded_scores().reshape(self.scores.shape)
+        return self.xp.fmax(*map(estimators.scale_reduction, (self.scores, folded)))
+
+    def nested_rhat(self, num_superchains: int) -> Numeric:
+        """Of as many chains as divide evenly."""
+
+        def variance(deviations: Numeric) -> Numeric:
+            count = deviations.shape[-1]
+            return mean_square(deviations) * count / max(count - 1, 1)
+
+        chains = self.standardized[2][
+            :, : self.values.shape[1] // num_superchains * num_superchains
+        ]
+        if chains[0].size == num_superchains:
+            return self.undefined
+        means, within_chains = center(chains)
+        supermeans, between_chains = center(means.reshape(len(means), num_superchains, -1))
+        within = variance(within_chains) + variance(between_chains)
+        return (1 + supermeans.var(axis=1, ddof=1) / within) ** 0.5
 
 
-def _sort(rows: np.ndarray, stable: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(rows, axis=1, stable=stable)
-    return np.take_along_axis(rows, order, axis=1), order
+Statistics = Callable[[Block], Sequence[Numeric]]
 
 
-def as_draws(path: tuple[Any, ...], leaf: Numeric) -> np.ndarray:
-    """A leaf as a NumPy array, checked to be real and shaped (chain, draw, ...)."""
-    draws = np.asarray(leaf)
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf has no value yet, as under `jit` or `vmap`."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def as_draws(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
+    """A leaf as a tracer or a NumPy array, checked to be real and shaped (chain, draw, ...)."""
+    draws = leaf if is_traced(leaf) else np.asarray(leaf)
     if not np.can_cast(draws.dtype, np.float64, "same_kind"):
         raise TypeError(f"draws must be real, but {leaf_name(path)} has dtype {draws.dtype}.")
     if draws.ndim < 2:
@@ -135,32 +156,40 @@ def as_draws(path: tuple[Any, ...], leaf: Numeric) -> np.ndarray:
     return draws
 
 
+def normalize(log_weights: Numeric) -> Numeric:
+    """Weights that sum to 1, or None if they are known to be equal."""
+    if is_traced(log_weights):
+        return jax.nn.softmax(log_weights.ravel()).reshape(log_weights.shape)
+    log_weights = np.asarray(log_weights, np.float64)
+    with np.errstate(all="ignore"):
+        weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
+    return None if (weights == 1).all() else weights / weights.sum()
+
+
 def map_blocks(
-    statistics: Callable[[Block], Sequence[np.ndarray]],
+    statistics: Statistics,
     count: int,
-    draws: np.ndarray,
-    weights: np.ndarray | None = None,
-) -> np.ndarray:
-    """Statistics shaped (count, coordinate), with NaN where a draw is not finite."""
-    size, total = math.prod(draws.shape[2:]), math.prod(draws.shape[:2])
-    results = np.full((count, size), np.nan)
-    if total == 0:
+    leaves: Sequence[Numeric],
+    weights: Numeric = None,
+    sketch: bool = False,
+) -> Numeric:
+    """Statistics shaped (count, coordinate), with NaN where a draw or a weight is not finite.
+
+    The leaves share their axes of chains and draws. With `sketch`, tracers get rough ranks.
+    """
+    size, total = sum(math.prod(x.shape[2:]) for x in leaves), math.prod(leaves[0].shape[:2])
+    if size * total == 0:
+        return np.full((count, size), np.nan)
+    if is_traced(leaves, weights):
+        return _on_device(statistics, leaves, weights, SketchedRanks if sketch else DeviceRanks)
+    results, step = np.full((count, size), np.nan), max(BLOCK_SIZE // total, 1)
+    if weights is not None and not np.isfinite(weights).all():
         return results
-    by_coordinate = np.moveaxis(draws[..., None], (0, 1), (-2, -1))
-    step = max(BLOCK_SIZE // total, 1)
 
     def fill(start: int) -> None:
-        # Indexing copies just the block, where a reshape might copy the whole input.
         index = np.arange(start, min(start + step, size))
-        where = np.unravel_index(index, by_coordinate.shape[:-2])
-        values = np.ascontiguousarray(by_coordinate[where], np.float64)
-        if weights is not None and not weights.all():  # a weightless draw may hold anything
-            heaviest = values.reshape(len(index), 1, -1)[..., weights.argmax(), None]
-            values = np.where(weights > 0, values, heaviest)
-        finite = np.isfinite(values).all(axis=(1, 2))
-        values[~finite] = 0
         with np.errstate(all="ignore"):
-            results[:, index] = np.where(finite, statistics(Block(values, weights)), np.nan)
+            results[:, index] = _of_block(statistics, columns(leaves, index), weights, HostRanks)
 
     starts = range(0, size, step)
     if len(starts) < 4:
@@ -169,3 +198,54 @@ def map_blocks(
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
             list(pool.map(fill, starts))
     return results
+
+
+def columns(leaves: Sequence[Numeric], index: Numeric) -> Numeric:
+    """Some coordinates of the draws, as floats shaped (coordinate, chain, draw)."""
+    if namespace(leaves, index) is jnp:
+        return _by_coordinate(leaves)[index]
+    values, start = np.empty((len(index), *leaves[0].shape[:2])), 0
+    for leaf in leaves:
+        stop = start + math.prod(leaf.shape[2:])
+        if (here := (start <= index) & (index < stop)).any():
+            # Indexing copies just these, where a reshape might copy the whole input.
+            where = np.unravel_index(index[here] - start, (*leaf.shape[2:], 1))
+            values[here] = leaf[..., None].transpose(*range(2, leaf.ndim + 1), 0, 1)[where]
+        start = stop
+    return values
+
+
+def _by_coordinate(leaves: Sequence[Numeric]) -> jax.Array:
+    floats = [x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float for x in leaves]
+    dtype = max(map(jnp.result_type, [np.float32, *floats]), key=lambda t: t.itemsize)
+    flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])).astype(dtype) for x in leaves]
+    return jnp.concatenate([jnp.moveaxis(x, 2, 0) for x in flat])
+
+
+def _on_device(
+    statistics: Statistics, leaves: Sequence[Numeric], weights: Numeric, ranker: type
+) -> jax.Array:
+    values = _by_coordinate(leaves)
+    weights = None if weights is None else jnp.asarray(weights, values.dtype)
+    size, step = len(values), math.ceil(len(values) / _DEVICE_BLOCKS)
+    # The last block overlaps the one before it, so that one body compiles.
+    starts = np.minimum(np.arange(0, size, step), size - step)
+
+    def of_block(start: jax.Array) -> jax.Array:
+        block = jax.lax.dynamic_slice_in_dim(values, start, step)
+        return _of_block(statistics, block, weights, ranker).T
+
+    rows = jax.lax.map(of_block, starts)
+    rows = rows.reshape(-1, rows.shape[-1])
+    return jnp.concatenate([rows[: size - step], rows[-step:]]).T
+
+
+def _of_block(statistics: Statistics, values: Numeric, weights: Numeric, ranker: type) -> Numeric:
+    xp = namespace(values)
+    if weights is not None:  # a weightless draw may hold anything
+        heaviest = values.reshape(len(values), -1)[:, weights.argmax(), None, None]
+        values = xp.where(weights[None] > 0, values, heaviest)
+    finite = xp.isfinite(values).all(axis=(1, 2))
+    if xp is jnp or not finite.all():
+        values = xp.where(finite[:, None, None], values, 0)
+    return xp.where(finite[None], xp.stack(statistics(Block(values, weights, ranker))), np.nan)

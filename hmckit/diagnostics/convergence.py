@@ -1,4 +1,7 @@
-"""ESS, R-hat and MCSE for pytrees of draws. They run in NumPy, so nothing compiles."""
+"""ESS, R-hat and MCSE for pytrees of draws.
+
+Arrays are measured in NumPy, so nothing compiles. Tracers take the same formulas through JAX.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +11,6 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.blocks import Block, as_draws, map_blocks
-from hmckit.diagnostics.estimators import center, mean_square
 from hmckit.trees import leaf_name
 from hmckit.validate import require_choice, require_count
 
@@ -89,24 +91,12 @@ def nested_rhat(draws: PyTree, num_superchains: int) -> PyTree:
                 f"and {leaf_name(path)} has {len(leaf)} chains."
             )
 
-    def variance(deviations: np.ndarray) -> np.ndarray:
-        count = deviations.shape[-1]
-        return mean_square(deviations) * count / max(count - 1, 1)
-
-    def statistic(block: Block) -> np.ndarray:
-        if block.rows.shape[1] == num_superchains:
-            return block.undefined
-        means, within_chains = center(block.standardized()[1])
-        supermeans, between_chains = center(means.reshape(len(means), num_superchains, -1))
-        within = variance(within_chains) + variance(between_chains)
-        return np.sqrt(1 + supermeans.var(axis=1, ddof=1) / within)
-
-    return _map_coordinates(statistic, draws)
+    return _map_coordinates(lambda block: block.nested_rhat(num_superchains), draws)
 
 
-def _map_coordinates(statistic: Callable[[Block], np.ndarray], draws: PyTree) -> PyTree:
+def _map_coordinates(statistic: Callable[[Block], Numeric], draws: PyTree) -> PyTree:
     def of_leaf(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
         leaf = as_draws(path, leaf)
-        return map_blocks(lambda block: [statistic(block)], 1, leaf).reshape(leaf.shape[2:])[()]
+        return map_blocks(lambda block: [statistic(block)], 1, [leaf]).reshape(leaf.shape[2:])[()]
 
     return jax.tree.map_with_path(of_leaf, draws)

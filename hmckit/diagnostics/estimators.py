@@ -1,118 +1,127 @@
-"""The formulas of Vehtari et al. (2021), on float64 arrays shaped (coordinate, chain, draw).
+"""The formulas of Vehtari et al. (2021), on NumPy or JAX arrays shaped (coordinate, chain, draw).
 
 "Rank-normalization, folding, and localization: an improved R-hat for assessing convergence of
 MCMC", Bayesian Analysis 16(2). Callers silence NumPy's warnings: 0/0 is meant to give NaN.
 """
 
-import functools
 import math
 
+import jax
 import numpy as np
 
+from hmckit.base import Numeric
+from hmckit.trees import namespace
 
-def split(chains: np.ndarray) -> np.ndarray:
+# Geyer's sum ends within so many lags for most chains that mix well, and on the host these few
+# cost a fifth of an FFT.
+_FEW_LAGS = 16
+_FFT_VALUES = 2**18  # for each coordinate at a time, to bound the host's memory
+
+
+def split(chains: Numeric) -> Numeric:
     """Make each half of a chain a chain of its own, without the middle draw of an odd count."""
     *leading, num_chains, num_draws = chains.shape
+    half = num_draws // 2
     if num_draws % 2:
-        chains = np.delete(chains, num_draws // 2, axis=-1)
-    return chains.reshape(*leading, 2 * num_chains, num_draws // 2)
+        chains = namespace(chains).concatenate([chains[..., :half], chains[..., half + 1 :]], -1)
+    return chains.reshape(*leading, 2 * num_chains, half)
 
 
-def center(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def center(chains: Numeric) -> tuple[Numeric, Numeric]:
     """Each chain's mean, and the deviations from it: exactly zero for a constant chain."""
-    deviations = np.subtract(chains, chains[..., :1], dtype=np.float64)
+    deviations = chains - chains[..., :1]
     offset = deviations.mean(axis=-1, keepdims=True)
     deviations -= offset
     return chains[..., 0] + offset[..., 0], deviations
 
 
-def mean_square(chains: np.ndarray) -> np.ndarray:
+def mean_product(first: Numeric, second: Numeric) -> Numeric:
+    """The mean of the products over chains and draws."""
+    if isinstance(first, np.ndarray):
+        return np.vecdot(first, second).sum(axis=1) / first[0].size
+    return (first * second).mean(axis=(1, 2))  # a GPU would round a dot product's factors
+
+
+def mean_square(chains: Numeric) -> Numeric:
     """The mean of the squares over chains and draws."""
-    return np.einsum("icn,icn->i", chains, chains) / chains[0].size
+    return mean_product(chains, chains)
 
 
-def scale_reduction(chains: np.ndarray) -> np.ndarray:
+def scale_reduction(chains: Numeric) -> Numeric:
     """R-hat: the root of the total variance over the variance within chains."""
     num_draws = chains.shape[-1]
     means, deviations = center(chains)
     within = mean_square(deviations)
-    return np.sqrt((1 + means.var(axis=1, ddof=1) / within) * (num_draws - 1) / num_draws)
+    return ((1 + means.var(axis=1, ddof=1) / within) * (num_draws - 1) / num_draws) ** 0.5
 
 
-def autocovariance(deviations: np.ndarray) -> np.ndarray:
+def autocovariance(deviations: Numeric) -> Numeric:
     """The autocovariance at every lag, averaged over chains."""
-    _, num_chains, num_draws = deviations.shape
+    xp, (_, num_chains, num_draws) = namespace(deviations), deviations.shape
     unit = 2 ** max(num_draws.bit_length() - 2, 1)  # few prime factors make the FFT quick
     length = unit * math.ceil(2 * num_draws / unit)
-    group = max(2**18 // length, 1)  # chains at a time, to bound the memory
-    power = np.zeros((len(deviations), length + 2))
+    group = max(_FFT_VALUES // length, 1) if xp is np else num_chains
+    power = 0
     for start in range(0, num_chains, group):
-        spectrum = np.fft.rfft(deviations[:, start : start + group], length).view(np.float64)
-        power += np.einsum("icf,icf->if", spectrum, spectrum)
-    products = np.fft.irfft(power[:, ::2] + power[:, 1::2], length)
-    return products[:, :num_draws] / (num_chains * num_draws)
+        spectrum = xp.fft.rfft(deviations[:, start : start + group], length)
+        power += (spectrum.real**2 + spectrum.imag**2).sum(axis=1)
+    return xp.fft.irfft(power, length)[:, :num_draws] / (num_chains * num_draws)
 
 
-def effective_size(chains: np.ndarray) -> np.ndarray:
+def effective_size(chains: Numeric) -> Numeric:
     """The ESS of the mean, by Geyer's initial monotone sequence. It needs four draws a chain."""
-    _, num_chains, num_draws = chains.shape
+    xp, (_, num_chains, num_draws) = namespace(chains), chains.shape
     means, deviations = center(chains)
-    covariance = autocovariance(deviations)
-    within = covariance[:, :1] * num_draws / (num_draws - 1)
-    total = covariance[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
-    num_pairs = max((num_draws - 1) // 2, 2)
-    correlation = 1 - (within - covariance[:, : 2 * num_pairs]) / total
-    correlation[:, 0] = 1
-
-    # Sums over pairs of lags are positive and falling, until noise takes over.
-    pairs = correlation[:, ::2] + correlation[:, 1::2]
-    falling = np.minimum.accumulate(pairs[:, :-1], axis=1)
-    time = 2 * np.maximum(falling, 0).sum(axis=1) - 1
-
-    # The next even lag improves the estimate for antithetic chains.
-    rows, stop = np.arange(len(chains)), (falling > 0).sum(axis=1)
-    even = correlation[rows, 2 * stop]
-    time += np.where(pairs[rows, stop] >= 0, even, np.maximum(even, 0))
-    size = num_chains * num_draws
-    return np.where(total[:, 0] > 0, size / np.maximum(time, 1 / math.log10(size)), np.nan)
+    between, size = means.var(axis=1, ddof=1, keepdims=True), num_chains * num_draws
+    if xp is np and num_draws > 2 * _FEW_LAGS:
+        time, unfinished = _correlation_time(_first_lags(deviations), between, num_draws)
+        if unfinished.any():
+            covariance = autocovariance(deviations[unfinished])
+            time[unfinished], _ = _correlation_time(covariance, between[unfinished], num_draws)
+    else:
+        time, _ = _correlation_time(autocovariance(deviations), between, num_draws)
+    return size / xp.maximum(time, 1 / math.log10(size))
 
 
-def weighted_effective_size(chains: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted_effective_size(chains: Numeric, weights: Numeric) -> Numeric:
     """The ESS of a weighted mean, whose error is the plain mean of w·(x − mean)."""
-    weights = weights / weights.mean()
+    xp, weights = namespace(chains, weights), weights[None] / weights.mean()
     deviations = chains - (chains * weights).mean(axis=(1, 2), keepdims=True)
     errors = deviations * weights
-    efficiency = (errors * deviations).mean(axis=(1, 2)) / mean_square(errors)
+    efficiency = mean_product(errors, deviations) / mean_square(errors)
     # A dominant draw sits on the mean and seems to have no error, so Kish's ratio is a cap.
-    size = effective_size(errors) * np.minimum(efficiency, 1 / np.mean(weights**2))
-    return np.where(chains.max(axis=(1, 2)) > chains.min(axis=(1, 2)), size, np.nan)
+    size = effective_size(errors) * xp.minimum(efficiency, 1 / (weights**2).mean())
+    return xp.where((chains != chains[:, :1, :1]).any(axis=(1, 2)), size, np.nan)
 
 
-def normal_scores(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The normal quantile of each value's rank, given sorted rows and the order that sorted them.
-
-    Ties share their average rank.
-    """
-    size = ascending.shape[1]
-    table = _score_table(size)
-    is_new = np.ones(ascending.shape, bool)
-    np.not_equal(ascending[:, 1:], ascending[:, :-1], out=is_new[:, 1:])
-    in_order = table[::2]
-    if not is_new.all():
-        first = np.flatnonzero(is_new)
-        counts = np.diff(first, append=is_new.size)
-        first %= size
-        in_order = np.repeat(table[2 * first + counts - 1], counts).reshape(ascending.shape)
-    scores = np.empty(ascending.shape)
-    np.put_along_axis(scores, order, in_order, axis=1)
-    return scores
+def _first_lags(deviations: np.ndarray) -> np.ndarray:
+    """The start of `autocovariance`, by direct sums."""
+    count, num_chains, num_draws = deviations.shape
+    products = np.empty((_FEW_LAGS, count, num_chains), deviations.dtype)
+    for lag in range(_FEW_LAGS):
+        np.vecdot(deviations[..., lag:], deviations[..., : num_draws - lag], out=products[lag])
+    return products.sum(axis=2).T / (num_chains * num_draws)
 
 
-@functools.lru_cache(maxsize=1)
-def _score_table(size: int) -> np.ndarray:
-    """Blom's normal scores for the ranks 1, 1.5, 2, ..., size."""
-    from statistics import NormalDist  # far quicker to import than SciPy
+def _correlation_time(
+    covariance: Numeric, between: Numeric, num_draws: int
+) -> tuple[Numeric, Numeric]:
+    """Geyer's sum over the lags given, NaN for a constant; and whether it ran out of lags."""
+    xp = namespace(covariance)
+    within = covariance[:, :1] * num_draws / (num_draws - 1)
+    total = covariance[:, :1] + between
+    num_pairs = min(max((num_draws - 1) // 2, 2), covariance.shape[1] // 2)
+    correlation = 1 - (within - covariance[:, : 2 * num_pairs]) / total
+    evens = xp.where(np.arange(num_pairs)[None] == 0, 1, correlation[:, ::2])
 
-    probabilities = (np.arange(size - 1) / 2 + 5 / 8) / (size + 1 / 4)
-    lower = np.fromiter(map(NormalDist().inv_cdf, probabilities.data), float, size - 1)
-    return np.concatenate([lower, [0.0], -lower[::-1]])
+    # Sums over pairs of lags are positive and falling, until noise takes over.
+    pairs = evens + correlation[:, 1::2]
+    running_minimum = np.minimum.accumulate if xp is np else jax.lax.cummin
+    falling = running_minimum(pairs[:, :-1], axis=1)
+    time = 2 * xp.maximum(falling, 0).sum(axis=1) - 1
+
+    # The next even lag improves the estimate for antithetic chains.
+    rows, stop = np.arange(len(pairs)), (falling > 0).sum(axis=1)
+    even = evens[rows, stop]
+    time += xp.where(pairs[rows, stop] >= 0, even, xp.maximum(even, 0))
+    return xp.where(total[:, 0] > 0, time, np.nan), falling[:, -1] > 0

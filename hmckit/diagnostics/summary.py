@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics.blocks import Block, as_draws, map_blocks
+from hmckit.diagnostics.blocks import Block, as_draws, is_traced, map_blocks, normalize
+from hmckit.diagnostics.checks import Finding, indexed
 from hmckit.trees import leaf_name
 
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "rhat")
@@ -29,7 +30,10 @@ class Summary:
         ess_bulk: The effective sample size for the centre of the distribution.
         ess_tail: The effective sample size for the 5% and 95% quantiles.
         rhat: Rank-normalised split R-hat.
+        findings: Those of the run, if this is a `Result`'s summary. They print above the table.
     """
+
+    findings: tuple[Finding, ...] = ()
 
     def __init__(self, leaves: list[tuple[str, tuple[int, ...]]], table: np.ndarray) -> None:
         self._leaves, self._table = leaves, table
@@ -42,12 +46,12 @@ class Summary:
         index = range(len(self.mean))[index]
         leaf = int(np.searchsorted(self._starts, index, side="right")) - 1
         name, shape = self._leaves[leaf]
-        return _indexed(name, np.unravel_index(index - self._starts[leaf], shape))
+        return indexed(name, np.unravel_index(index - self._starts[leaf], shape))
 
     @cached_property
     def names(self) -> list[str]:
         """The names of all coordinates."""
-        return [_indexed(name, i) for name, shape in self._leaves for i in np.ndindex(shape)]
+        return [indexed(name, i) for name, shape in self._leaves for i in np.ndindex(shape)]
 
     def __contains__(self, name: str) -> bool:
         return name in dict(self._leaves)
@@ -71,7 +75,8 @@ class Summary:
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             for name, *cells in rows
         ]
-        return "\n".join(lines)
+        notes = [f"{finding.kind}: {finding.message}" for finding in self.findings]
+        return "\n".join([*notes, "", *lines] if notes else lines)
 
     def _shown(self) -> list[int]:
         """The rows to print: both ends of each leaf, and as much of it as there is room for."""
@@ -111,8 +116,12 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
         diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
         return [*block.mean_and_sd, *block.quantiles, *diagnostics]
 
-    weights = None if log_weights is None else _normalize(log_weights)
-    usable = weights is None or np.isfinite(weights).all()
+    if is_traced(draws, log_weights):
+        raise TypeError(
+            "summarize makes a table on the host, so it cannot run under jit or vmap. Call it "
+            "outside them, or use ess, rhat and mcse, which can."
+        )
+    weights = None if log_weights is None else normalize(log_weights)
     leaves, tables = [], [np.empty((len(COLUMNS), 0))]
     for path, leaf in jax.tree.leaves_with_path(draws):
         leaf = as_draws(path, leaf)
@@ -122,20 +131,8 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
                 f"{leaf_name(path)}, not {np.shape(log_weights)}."
             )
         leaves.append((leaf_name(path), leaf.shape[2:]))
-        tables.append(map_blocks(columns, len(COLUMNS), leaf if usable else leaf[:0], weights))
+        tables.append(map_blocks(columns, len(COLUMNS), [leaf], weights))
     return Summary(leaves, np.concatenate(tables, axis=1))
-
-
-def _normalize(log_weights: Numeric) -> np.ndarray | None:
-    """Weights that sum to 1, or None if they are all equal."""
-    log_weights = np.asarray(log_weights, np.float64)
-    with np.errstate(all="ignore"):
-        weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
-    return None if (weights == 1).all() else weights / weights.sum()
-
-
-def _indexed(name: str, index: tuple[Numeric, ...]) -> str:
-    return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
 def _ends(items: range | list[int], count: int) -> list[int]:

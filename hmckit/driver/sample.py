@@ -10,12 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hmckit.base import LogDensity, Params, PyTree, SamplingWarning
+from hmckit.diagnostics.checks import Finding
 from hmckit.driver.chains import Chains, is_per_chain
 from hmckit.driver.model import Arguments, load_model
 from hmckit.driver.placement import choose_placement
 from hmckit.driver.recipes import Recipe, Sampler, resolve_sampler
 from hmckit.driver.recording import Expectations, Recorder
-from hmckit.driver.results.report import conclude
+from hmckit.driver.results.report import Facts, conclude, examine, warning_text
 from hmckit.driver.results.result import Result
 from hmckit.driver.runner import Runner
 from hmckit.driver.starts import Origin, start_chains
@@ -132,11 +133,48 @@ def sample(
     runner = Runner(chains, warmup, recorder, folder, *starts)
     runner.run(int(num_draws), int(thin), progress)
 
-    result = conclude(runner, origin, int(num_draws))
-    if result.findings:
-        lines = "".join(f"\n- {finding.message}" for finding in result.findings)
-        warnings.warn(f"These draws may be wrong.{lines}", SamplingWarning, stacklevel=2)
+    result = _conclude(runner, origin, int(num_draws))
+    if text := warning_text(result):
+        warnings.warn(text, SamplingWarning, stacklevel=2)
     return result
+
+
+def _conclude(runner: Runner, origin: Origin, wanted: int) -> Result:
+    """The result of the draws made, which are fewer than `wanted` after Ctrl-C."""
+    (warming, made, moments, first_positions), recorder = runner.carry, runner.recorder
+    tuned, count, last = warming.stage, min(made, wanted), warming.states
+    recipe = runner.warmup.recipe_for(tuned) if isinstance(runner.warmup, DefaultWarmup) else None
+    stats = {name: x[:, :count] for name, x in recorder.statistics.items()}
+    metric = tuned.params.metric if isinstance(tuned.params, Params) else None
+    scale = np.sqrt(np.asarray(metrics.marginal_variances(metric), float))
+    notes = []
+    if count < wanted:
+        message = f"The run was interrupted after {count} of {wanted} draws, which are returned."
+        notes.append(Finding("interrupted", None, message))
+    if runner.checkpoint and runner.checkpoint.failure:
+        message = (
+            f"The checkpoint could not be brought up to date ({runner.checkpoint.failure}). The "
+            "last good one remains. This result is whole: keep it with result.save."
+        )
+        notes.append(Finding("checkpoint", None, message))
+    moved = np.isin(np.arange(len(last.position)), tuned.moved)
+    return conclude(
+        draws=recorder.draws(count),
+        moments=moments,
+        stats=stats,
+        params=jax.tree.map(lambda x: np.asarray(x, origin.points.dtype)[()], tuned.params),
+        num_gradients=warming.num_gradients + int(stats["num_gradients"].sum(dtype=np.int64)),
+        num_warmup=warming.num_steps,
+        sampler=recipe.name if recipe else "custom",
+        layout=origin.layout,
+        ends=examine(
+            origin.points, first_positions, last, scale.max(0) if scale.ndim > 1 else scale
+        ),
+        facts=Facts(tuned.capped, moved, *(tuned.bias or (0.0, 0))),
+        tolerance=recipe.tolerance if recipe else None,
+        energy_target=recipe.target * last.momentum.shape[1] if recipe else 1.0,
+        notes=tuple(notes),
+    )
 
 
 def _checked_params(params: Any, position: np.ndarray, num_chains: int) -> Any:

@@ -1,4 +1,5 @@
-import arviz
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +40,8 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_matches_arviz(case):
+    import arviz  # slow, so only here
+
     draws = CASES[case]
 
     def expected(function, **options):
@@ -131,3 +134,37 @@ def test_nested_rhat_sees_a_remembered_start_in_one_draw():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def all_statistics(draws):
+    return [f(draws) for f in STATISTICS] + [nested_rhat(draws, 2)]
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-4), (np.float32, 3e-3)])
+def test_traced_statistics_agree_with_numpy(dtype, rtol):
+    x = autoregressive(0.7, 4, 201, 2, 35)  # an odd length, and blocks that overlap
+    x[..., 0], x[0, 3, :, 1], x[..., 2] = 0.1, np.nan, x[..., 2].round()
+    x[..., 3], x[..., 4], x[..., 5] = 1e-25 * x[..., 3], 1e25 * x[..., 4], 1e3 + x[..., 5]
+    x[..., 6], x[..., 7] = np.exp(3 * x[..., 6]), x[..., 7] + np.arange(4)[:, None, None]
+    fits = np.moveaxis(x, 2, 0).astype(dtype)
+    with jax.enable_x64(dtype is np.float64):
+        traced = jax.jit(jax.vmap(all_statistics))(fits)
+    for i, draws in enumerate(fits):
+        for actual, expected in zip(traced, all_statistics(draws), strict=True):
+            assert actual.dtype == dtype
+            np.testing.assert_allclose(actual[i], expected, rtol=rtol)
+
+
+def test_traced_statistics_take_pytrees_and_lower_for_accelerators():
+    x = normal(4, 20, 2).astype(np.float32)
+    draws = {"flag": x > 0, "short": x[:, :3], "empty": x[..., :0], "scalar": x[..., 0]}
+    with jax.enable_x64(False):
+        jax.tree.map(
+            partial(np.testing.assert_allclose, rtol=1e-4), jax.jit(ess)(draws), ess(draws)
+        )
+        exported = jax.export.export(jax.jit(all_statistics), platforms=["cuda", "tpu"])(x)
+    assert "callback" not in exported.mlir_module() and "f64" not in exported.mlir_module()
+
+
+def test_concrete_jax_arrays_are_measured_in_numpy():
+    assert type(ess(jnp.asarray(normal(4, 20, 2)))) is np.ndarray

@@ -6,7 +6,6 @@ import pytest
 
 import hmckit
 from hmckit import Params, constraints
-from hmckit.diagnostics import checks, summarize
 from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
 
 
@@ -52,12 +51,13 @@ def test_separate_modes_are_reported_left_alone_and_not_taken_for_a_scale():
     assert abs(result.params.metric.factor).max() < 1.2
 
 
-def test_leaving_a_negligible_mode_is_reported():
+def test_leaving_a_negligible_mode_is_visible_and_warns_if_most_chains_needed_it():
     options = {"initial_positions": ON_BOTH_SIDES, "args": (-100.0,)}
+    result = hmckit.sample(0, two_modes, **options, progress=False)
+    assert result.moved_chains == (2, 3) and result.findings == ()
+    assert_moments(result.draws["x"], -20, 1)
+    options["initial_positions"] = ON_BOTH_SIDES | {"x": np.array([-20.0, 19, 20, 21])}
     assert list(findings(hmckit.sample, 0, two_modes, **options)) == ["moved_chains"]
-    assert_moments(
-        quietly(hmckit.sample, 0, two_modes, **options, progress=False).draws["x"], -20, 1
-    )
 
 
 @pytest.mark.parametrize(
@@ -115,22 +115,3 @@ def test_many_short_chains_use_nested_rhat():
 
 def test_healthy_runs_are_silent():
     assert sum(bool(quietly(sample_normal, seed).findings) for seed in range(40)) <= 1
-
-
-def test_thousands_of_healthy_coordinates_raise_no_alarm_but_one_bad_one_does():
-    draws = np.random.default_rng(0).normal(size=(4, 1000, 2000))
-    for n in range(1, 1000):
-        draws[:, n] = 0.4 * draws[:, n - 1] + np.sqrt(1 - 0.4**2) * draws[:, n]
-    assert checks.mixing(draws, summarize(draws), draws[..., 0]) == []
-    draws[0, :, 1234] += 1
-    assert checks.mixing(draws, summarize(draws), draws[..., 0])[0].parameter == "x[1234]"
-
-
-def test_many_coordinates_need_more_effective_draws():
-    def kinds(size):
-        draws = np.random.default_rng(0).normal(size=(4, 1000, size))
-        summary = summarize(draws)
-        summary.ess_bulk[:] = 450
-        return [finding.kind for finding in checks.mixing(draws, summary, draws[..., 0])]
-
-    assert kinds(10) == [] and kinds(200) == ["ess"]

@@ -1,87 +1,124 @@
 """Turn a finished run into a `Result`, with whatever is doubtful about it."""
 
-from collections.abc import Iterator
+from collections.abc import Collection
 
 import jax
 import numpy as np
 
-from hmckit.base import PyTree
-from hmckit.diagnostics import checks
-from hmckit.diagnostics.checks import Finding
-from hmckit.diagnostics.divergences import divergences
-from hmckit.diagnostics.streaming import merge_moments
+from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics.blocks import is_traced
+from hmckit.diagnostics.checks import Finding, Names, Setting
+from hmckit.diagnostics.convergence import ess
+from hmckit.diagnostics.ends import Ends, examine
+from hmckit.diagnostics.streaming import Moments, merge_moments
+from hmckit.diagnostics.tuning import Facts
 from hmckit.driver.results.result import Result
-from hmckit.driver.runner import Runner
-from hmckit.driver.starts import Origin
-from hmckit.driver.tuning.default import DefaultWarmup, Tuned
+from hmckit.driver.results.verdict import Run, judge
+from hmckit.trees import Layout, flatten, leaf_name
+
+__all__ = ["Ends", "Facts", "conclude", "examine", "least_ess", "warning_text"]
+
+_judge_on_device = jax.jit(judge, static_argnames="setting")
 
 
-@np.errstate(all="ignore")  # the draws of a failed run may overflow
-def conclude(runner: Runner, origin: Origin, wanted: int) -> Result:
-    """The result of the draws made, which are fewer than `wanted` after Ctrl-C."""
-    (warming, made, moments, first_positions), recorder = runner.carry, runner.recorder
-    tuned, count, layout = warming.stage, min(made, wanted), origin.layout
-    recipe = runner.warmup.recipe_for(tuned) if isinstance(runner.warmup, DefaultWarmup) else None
-    stats = {name: x[:, :count] for name, x in recorder.statistics.items()}
-    result = Result(
-        draws=recorder.draws(count),
-        stats=stats,
-        params=_in_dtype(tuned.params, origin.points.dtype),
-        num_gradients=warming.num_gradients + int(stats["num_gradients"].sum(dtype=np.int64)),
-        num_warmup=warming.num_steps,
-        sampler=recipe.name if recipe else "custom",
-        expectations=moments and merge_moments(moments),
-    )
+def conclude(
+    *,
+    draws: PyTree,
+    moments: Moments | None,
+    stats: dict[str, Numeric],
+    params: PyTree,
+    num_gradients: Numeric,
+    num_warmup: Numeric,
+    sampler: str,
+    layout: Layout,
+    ends: Ends,
+    facts: Facts,
+    tolerance: float | None,
+    energy_target: float,
+    notes: tuple[Finding, ...] = (),
+    min_ess: float | None = None,
+    watched: Collection[str] | None = None,
+) -> Result:
+    """Check a run: on the device if any of it is traced, and otherwise in NumPy.
 
-    last, tolerance = warming.states, recipe.tolerance if recipe else None
-    if moments is None:
-        mixing = checks.mixing(result.draws, result.summary(), stats["logdensity"])
-    else:
-        mixing = checks.streamed_mixing(moments, stats["logdensity"])
-    findings = checks.unbounded(origin.points, last.position, stats["logdensity"], mixing, layout)
-    if not findings:  # running away causes both of these
-        findings += checks.precision(last, tuned.params, stats["logdensity"], layout)
-        findings += checks.stuck(first_positions, last.position, stats["acceptance"], layout)
-    findings += [
-        *divergences(stats, result.draws, unadjusted=tolerance is not None),
-        *mixing,
-        *checks.caps(stats),
-        *_warmup_findings(tuned, warming.num_steps),
-    ]
-    if recipe and tolerance:
-        energy = stats["energy_variance"].mean() / last.momentum.shape[1] / recipe.target
-        findings += checks.bias(tuned.bias, energy, tolerance, layout)
-    if count < wanted:
-        message = f"The run was interrupted after {count} of {wanted} draws, which are returned."
-        findings.insert(0, Finding("interrupted", None, message))
-    if runner.checkpoint and runner.checkpoint.failure:
-        message = (
-            f"The checkpoint could not be brought up to date ({runner.checkpoint.failure}). The "
-            "last good one remains. This result is whole: keep it with result.save."
+    Args:
+        draws: What was kept, shaped (chain, draw, ...), or None.
+        moments: Streamed moments of each chain, or None.
+        stats: As in `Result`, which gains "sticky".
+        params: As in `Result`.
+        num_gradients: Of all chains, in warm-up and sampling together.
+        num_warmup: As in `Result`.
+        sampler: As in `Result`.
+        layout: Of the flat, unconstrained position.
+        ends: From `examine`.
+        facts: From warm-up.
+        tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
+        energy_target: The mean squared energy error that an unadjusted sampler aimed at.
+        notes: Findings that the host made, such as an interruption.
+        min_ess: The ESS that the user asked for.
+        watched: Top-level names in the draws or moments that the checks skip.
+    """
+    traced = is_traced(draws, moments, stats, ends, facts, num_warmup)
+    if not traced:
+        draws, moments, stats, params, ends, facts = jax.tree.map(
+            _on_host, (draws, moments, stats, params, ends, facts)
         )
-        findings.append(Finding("checkpoint", None, message))
-    result.findings = tuple(findings)
+        num_gradients, num_warmup = int(num_gradients), int(num_warmup)
+    kept = _checked_part(draws, watched)
+    means, variances = (_checked_part(x, watched) for x in (moments or (None, None))[:2])
+    setting = Setting(
+        position=Names(tuple(zip(layout.leaf_names(), layout.shapes, strict=True))),
+        kept=Names.of(kept if jax.tree.leaves(kept) else {"logdensity": stats["logdensity"]}, 2),
+        streamed=Names.of(means, 1),
+        dtype=ends.coarsest_value.dtype.name,
+        tolerance=tolerance,
+        traced=traced,
+    )
+    run = Run(
+        draws=jax.tree.leaves(kept),
+        means=jax.tree.leaves(means),
+        variances=jax.tree.leaves(variances),
+        stats=stats,
+        ends=ends,
+        facts=facts,
+        num_warmup=num_warmup,
+        energy_target=energy_target,
+        min_ess=float(min_ess or 0),
+    )
+    verdict, sticky, _ = (_judge_on_device if traced else judge)(run, setting)
+    with np.errstate(all="ignore"):
+        expectations = moments and merge_moments(moments)
+    stats = stats | {"sticky": sticky}
+    result = Result(draws, stats, params, num_gradients, num_warmup, sampler, notes, expectations)
+    result._verdict = verdict
     return result
 
 
-def _in_dtype(params: PyTree, dtype: np.dtype) -> PyTree:
-    """The values that the kernel saw."""
-    return jax.tree.map(lambda x: np.asarray(x, dtype)[()], params)
+def least_ess(result: Result) -> float:
+    """The least bulk or tail ESS of what was checked: the log density if no draws were kept."""
+    if result._verdict is not None:
+        return float(result._verdict.least_ess)
+    draws = result.stats["logdensity"] if result.draws is None else result.draws
+    sizes = flatten([ess(draws, "bulk"), ess(draws, "tail")])
+    return float(np.fmin.reduce(sizes, initial=np.inf))
 
 
-def _warmup_findings(tuned: Tuned, num_steps: int) -> Iterator[Finding]:
-    if tuned.moved:
-        yield Finding(
-            "moved_chains",
-            None,
-            f"In warm-up, chains {list(tuned.moved)} were trapped in a separate mode of negligible "
-            "mass, and were moved to the best chain. There may be other modes that no chain "
-            "found: compare runs from other starting points.",
-        )
-    if tuned.capped:
-        yield Finding(
-            "warmup_cap",
-            None,
-            f"Warm-up reached its cap after {num_steps} steps, before the tuning had settled. "
-            "The target mixes slowly. Set a larger num_warmup, or reparameterise.",
-        )
+def warning_text(result: Result) -> str | None:
+    """The text of a run's one `SamplingWarning`, if it needs one."""
+    messages = [finding.message for finding in result.findings]
+    if result.doubtful:
+        return "\n- ".join(["These draws may be wrong.", *messages])
+    return " ".join(messages) or None
+
+
+def _on_host(leaf: Numeric) -> Numeric:
+    return jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _checked_part(tree: PyTree, skipped: Collection[str] | None) -> PyTree:
+    """The tree with None for each leaf that is empty or skipped."""
+
+    def keep(path: tuple[object, ...], leaf: Numeric) -> Numeric:
+        return None if leaf.size == 0 or leaf_name(path[:1]) in (skipped or ()) else leaf
+
+    return jax.tree.map_with_path(keep, tree)

@@ -1,0 +1,147 @@
+"""Three ways to rank rows of draws: on the host, on a device, and roughly but with no long sort.
+
+Each gives the normal scores of the draws, the scores of their distances from the median, and
+quantiles. Tied draws share their average rank.
+"""
+
+import functools
+from statistics import NormalDist  # far quicker to import than SciPy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hmckit.base import Numeric
+
+# XLA sorts slowly on a CPU. So many draws place a 5% quantile to within about 1.4%.
+_SKETCH_SIZE = 256
+_KNOTS = np.array([NormalDist().cdf(z) for z in np.linspace(-2.5, 2.5, 9)])  # even in the score
+
+
+class HostRanks:
+    """Exact ranks in NumPy, from one sort. Weights, if any, bear on the quantiles alone."""
+
+    def __init__(self, rows: np.ndarray, weights: np.ndarray | None) -> None:
+        self.weights, self.starts = weights, rows.shape[1] * np.arange(len(rows))[:, None]
+        self.order = np.argsort(rows, axis=1) + self.starts  # flat indices are the quickest
+        self.ascending = rows.take(self.order)
+
+    def scores(self) -> np.ndarray:
+        return _host_scores(self.ascending, self.order)
+
+    def folded_scores(self) -> np.ndarray:
+        distances = abs(self.ascending - _median(self.ascending))
+        # The distances fall and then rise, so a stable sort has only to merge two runs.
+        merged = np.argsort(distances, axis=1, stable=True) + self.starts
+        return _host_scores(distances.take(merged), self.order.take(merged))
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        if self.weights is None:
+            return _interpolate(self.ascending, probabilities)
+        mass = self.weights.ravel()[self.order - self.starts].cumsum(axis=1)
+        rows = np.arange(len(mass))
+        return np.stack([self.ascending[rows, (mass < p).sum(axis=1)] for p in probabilities])
+
+
+class DeviceRanks:
+    """Exact ranks in JAX, of draws with no weights."""
+
+    def __init__(self, rows: Array, weights: None = None) -> None:
+        self.rows = rows
+        self.places = jax.lax.broadcasted_iota(np.int32, rows.shape, 1)
+        self.ascending, self.order = jax.lax.sort((rows, self.places), is_stable=False)
+
+    def scores(self) -> Array:
+        size = self.rows.shape[1]
+        rises = self.ascending[:, 1:] != self.ascending[:, :-1]
+        begins, ends = (jnp.pad(rises, ((0, 0), pad)) for pad in [(1, 0), (0, 1)])
+        first = jax.lax.cummax(jnp.where(begins, self.places, 0), axis=1)
+        last = jax.lax.cummin(jnp.where(ends, self.places, size - 1), axis=1, reverse=True)
+        in_order = jnp.asarray(_score_table(size), self.rows.dtype)[first + last]
+        return jnp.put_along_axis(in_order, self.order, in_order, axis=1, inplace=False)
+
+    def folded_scores(self) -> Array:
+        shifted = self.rows - self.ascending[:, self.rows.shape[1] // 2, None]  # for float32's sake
+        median = _median(self.ascending - self.ascending[:, self.rows.shape[1] // 2, None])
+        return DeviceRanks(abs(shifted - median)).scores()
+
+    def quantiles(self, probabilities: np.ndarray) -> Array:
+        return _interpolate(self.ascending, probabilities)
+
+
+class SketchedRanks:
+    """Ranks in JAX, interpolated between the quantiles of a few draws that are taken by weight.
+
+    The diagnostics hold for any bounded and rising function of the draws. This one is so near the
+    normal score that they move by a few percent.
+    """
+
+    def __init__(self, rows: Array, weights: Array | None) -> None:
+        size = rows.shape[1]
+        grid = (np.arange(min(size, _SKETCH_SIZE)) + 0.5) / min(size, _SKETCH_SIZE)
+        chosen: Numeric = (grid * size).astype(int)
+        if weights is not None:
+            mass = weights.ravel().cumsum()
+            chosen = jnp.searchsorted(mass, grid.astype(mass.dtype) * mass[-1])
+        self.rows, self.ascending = rows, jnp.sort(rows[:, chosen], axis=1, stable=False)
+
+    def scores(self) -> Array:
+        return _ramps(self.rows, self.ascending)
+
+    def folded_scores(self) -> Array:
+        median = _median(self.ascending)
+        distances = jnp.sort(abs(self.ascending - median), axis=1, stable=False)
+        return _ramps(abs(self.rows - median), distances)
+
+    def quantiles(self, probabilities: np.ndarray) -> Array:
+        return _interpolate(self.ascending, probabilities)
+
+
+def _median(ascending: Numeric) -> Numeric:
+    size = ascending.shape[1]
+    return ascending[:, (size - 1) // 2 : size // 2 + 1].mean(axis=1, keepdims=True)
+
+
+def _interpolate(ascending: Numeric, probabilities: np.ndarray) -> Numeric:
+    """Quantiles of sorted rows, shaped (probability, row)."""
+    index = probabilities * (ascending.shape[1] - 1)
+    below, above = (ascending[:, f(index).astype(int)] for f in (np.floor, np.ceil))
+    return (below + (above - below) * (index % 1).astype(ascending.dtype)[None]).T
+
+
+def _ramps(rows: Array, ascending: Array) -> Array:
+    """A broken line that rises by 1 from each knot to the next, and jumps where they coincide."""
+    knots = ascending[:, (_KNOTS * ascending.shape[1]).astype(int)]
+    middles = (knots[:, 1:] + knots[:, :-1]) / 2
+    slopes = 1 / jnp.maximum(jnp.diff(knots, axis=1), jnp.finfo(rows.dtype).tiny)
+    total = jnp.zeros_like(rows)
+    for k in range(len(_KNOTS) - 1):
+        total += jnp.clip((rows - middles[:, k : k + 1]) * slopes[:, k : k + 1], -0.5, 0.5)
+    return total
+
+
+def _host_scores(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The normal quantile of each value's rank, given sorted rows and their flat indices."""
+    size = ascending.shape[1]
+    table = _score_table(size)
+    in_order = np.tile(table[::2], len(ascending))
+    repeats = np.zeros(ascending.shape, bool)
+    np.equal(ascending[:, 1:], ascending[:, :-1], out=repeats[:, 1:])
+    (tied,) = repeats.ravel().nonzero()  # every rejected move makes a tie
+    if tied.size:
+        (runs,) = (np.diff(tied, prepend=-1) > 1).nonzero()
+        first, extra = tied[runs] - 1, np.diff(runs, append=tied.size)
+        in_order[first] = shared = table[2 * (first % size) + extra]
+        in_order[tied] = np.repeat(shared, extra)
+    scores = np.empty(ascending.size)
+    scores[order.ravel()] = in_order
+    return scores.reshape(ascending.shape)
+
+
+@functools.lru_cache(maxsize=1)
+def _score_table(size: int) -> np.ndarray:
+    """Blom's normal scores for the ranks 1, 1.5, 2, ..., size."""
+    probabilities = (np.arange(size - 1) / 2 + 5 / 8) / (size + 1 / 4)
+    lower = np.fromiter(map(NormalDist().inv_cdf, probabilities.data), float, size - 1)
+    return np.concatenate([lower, [0.0], -lower[::-1]])

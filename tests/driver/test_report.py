@@ -1,0 +1,254 @@
+"""The checks and the `Result`, on made-up runs: on the host, and under jit and vmap."""
+
+import copy
+import dataclasses
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import hmckit
+from hmckit import Params, Result, State
+from hmckit.diagnostics import init_moments, mixing
+from hmckit.diagnostics.checks import Finding
+from hmckit.driver.results.report import Facts, conclude, examine, least_ess, warning_text
+from hmckit.trees import Layout
+
+LAYOUT = Layout.of({"a": np.zeros((), np.float32), "b": np.zeros(2, np.float32)})
+
+
+@pytest.fixture(autouse=True)
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def autoregressive(phi, *shape, seed=0):
+    x = np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+    for t in range(1, shape[1]):
+        x[:, t] = phi * x[:, t - 1] + (1 - phi**2) ** 0.5 * x[:, t]
+    return x
+
+
+def healthy(num_chains=4, num_draws=1000, seed=0):
+    x = autoregressive(0.2, num_chains, num_draws, 3, seed=seed)
+    zero = np.zeros((num_chains, num_draws), np.float32)
+    stats = {"logdensity": -0.5 * (x**2).sum(2), "acceptance": zero + 0.95, "log_weight": zero + 0}
+    stats |= {"diverged": zero > 0, "capped": zero > 0, "energy_variance": zero + 0.1}
+    facts = Facts(moved=np.zeros(num_chains, bool), straightened=np.zeros(3, bool))
+    return {"x": x, "stats": stats, "facts": facts}
+
+
+def report(run, **options):
+    x = run["x"]
+    last = State(x[:, -1], None, 0 * x[:, -1], None, None)
+    options = {"draws": LAYOUT.unflatten(x), "moments": None, "tolerance": None} | options
+    return conclude(
+        stats=run["stats"],
+        params=Params(0.5),
+        num_gradients=12345,
+        num_warmup=100,
+        sampler="mams",
+        layout=LAYOUT,
+        ends=examine(np.zeros((1, 3), np.float32), x[:, 0], last, np.ones(3, np.float32)),
+        facts=run["facts"],
+        energy_target=0.1,
+        **options,
+    )
+
+
+def faulty(fault):
+    run = healthy()
+    x, stats = run["x"], run["stats"]
+    low = x[..., 1] < -2
+    match fault:
+        case "apart":
+            x[0, :, 2] += 1.2
+        case "modes":
+            x[:2, :, 1] += 20
+        case "slow":
+            x[..., 0] = autoregressive(0.87, 4, 1000)
+        case "drift":
+            x[..., 2] = 1e6 * x[..., 2].cumsum(axis=1)
+        case "stuck":
+            stats["acceptance"][1] = 0.01
+        case "coarse":
+            x[..., 0] += 4e6
+        case "huge density":
+            stats["logdensity"] += 1e8
+        case "diverged":
+            stats["diverged"] = x[..., 2] > 2.5
+        case "sticky":
+            stats["acceptance"][:, 1:][low[:, :-1]], stats["energy_variance"][low] = 0.1, 50
+        case "capped":
+            stats["capped"][:, :20] = True
+        case "weights":
+            stats["log_weight"] = 3 * x[..., 0]
+        case dict():
+            run["facts"] = run["facts"]._replace(**fault)
+    return run
+
+
+HALF, MOST = np.array([0, 1, 0, 1], bool), np.array([1, 1, 0, 1], bool)
+FAULTS = [
+    (None, {}),
+    ("apart", {"rhat": "b[1]", "ess": "b[1]"}),
+    ("modes", {"modes": "b[0]", "ess": "b[0]"}),
+    ("slow", {"ess": "a"}),
+    ("drift", {"unbounded": "b[1]", "rhat": "b[1]", "ess": "b[1]"}),
+    ("stuck", {"stuck": "a"}),
+    ("coarse", {"precision": "a"}),
+    ("huge density", {"precision": None}),
+    ("diverged", {"divergences": "b[1]"}),
+    ("sticky", {"divergences": "b[0]"}),
+    ("capped", {"caps": None}),
+    ("weights", {"ess": ...}),
+    ({"bad_start": True}, {"start": None}),
+    ({"wrong_gradient": 1}, {"gradient": "b"}),
+    ({"neck_at": 1}, {"neck": "b[0]"}),
+    ({"straightened": np.array([1, 0, 1], bool), "moved": HALF}, {}),
+    ({"moved": MOST}, {"moved_chains": None}),
+    ({"moved": HALF, "capped": True}, {"warmup_cap": None, "moved_chains": None}),
+]
+
+
+def assert_found(result, expected):
+    found = {finding.kind: finding.parameter for finding in result.findings}
+    assert found == {kind: found.get(kind) if at is ... else at for kind, at in expected.items()}
+    assert result.doubtful == bool(expected)
+
+
+def stack(trees):
+    return jax.tree.map(lambda *x: np.stack(x), *trees)
+
+
+def pick(results, i):
+    return jax.tree.map(lambda x: x[i], results)
+
+
+@pytest.fixture(scope="module")
+def batch():
+    with jax.enable_x64(False):
+        return jax.jit(jax.vmap(report))(stack([faulty(fault) for fault, _ in FAULTS]))
+
+
+@pytest.mark.parametrize("i", range(len(FAULTS)), ids=[str(fault) for fault, _ in FAULTS])
+def test_the_host_and_the_device_find_the_same_faults(batch, i):
+    fault, expected = FAULTS[i]
+    eager, traced = report(faulty(fault)), pick(jax.device_get(batch), i)
+    assert_found(eager, expected)
+    assert_found(traced, expected)
+    assert (traced.moved_chains, traced.straightened) == (eager.moved_chains, eager.straightened)
+    np.testing.assert_array_equal(traced.stats["sticky"], eager.stats["sticky"])
+    assert eager.stats["sticky"].any() == (fault == "sticky")
+    assert least_ess(traced) == pytest.approx(least_ess(eager), rel=0.3)
+
+
+def test_sticky_draws_lie_in_the_tail():
+    result = report(faulty("sticky"))
+    marked = result.draws["b"][..., 0][result.stats["sticky"]]
+    assert len(marked) > 40 and marked.max() < -2
+
+
+def test_a_batch_shows_its_size_and_asks_for_one_fit(batch, tmp_path):
+    assert isinstance(batch.doubtful, jax.Array) and batch.doubtful.shape == (len(FAULTS),)
+    assert f"{len(FAULTS)} fits, each 4 chains of 1000 draws, {len(FAULTS) - 2} doubtful" in repr(
+        batch
+    )
+    for ask in (Result.summary, lambda r: r.findings, lambda r: r.save(tmp_path / "r")):
+        with pytest.raises(ValueError, match=r"one fit.*jax.tree.map"):
+            ask(batch)
+    one = pick(batch, 2)
+    assert repr(one.summary()).startswith("modes: The chains are in separate modes of b[0]")
+    one.save(tmp_path / "one")
+    assert Result.load(tmp_path / "one").findings == one.findings
+
+
+def test_traced_checks_lower_for_accelerators_and_words_wait_for_values():
+    def fit(run):
+        result = report(run, tolerance=0.1)
+        assert "traced" in repr(result)
+        with pytest.raises(TypeError, match="inside jit"):
+            result.summary()
+        return result.doubtful
+
+    text = jax.export.export(jax.jit(fit), platforms=["cuda", "tpu"])(healthy()).mlir_module()
+    assert "callback" not in text and "f64" not in text
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "device"])
+def test_many_short_chains_with_streamed_moments_and_bias(transform):
+    @transform
+    def fit(run):
+        empty = jax.tree.map(
+            lambda x: np.stack([x] * 64), init_moments(LAYOUT.unflatten(np.zeros(3)))
+        )
+        mean, variance = (LAYOUT.unflatten(x) for x in (run["x"].mean(1), run["x"].var(1)))
+        moments = empty._replace(mean=mean, variance=variance)
+        return report(run, draws=None, moments=moments, tolerance=0.1)
+
+    run = healthy(64, 30)
+    assert_found(fit(run), {})
+    assert_found(fit(run | {"facts": run["facts"]._replace(bias=0.3, bias_at=2)}), {"bias": "b[1]"})
+    run["x"][:8, :, 1] += 3
+    assert_found(fit(run), {"rhat": "b[0]"})
+
+
+def test_skipped_leaves_and_the_ess_that_was_asked_for():
+    assert_found(report(faulty("modes"), watched={"b"}), {})
+    result = report(healthy(), min_ess=5000)
+    assert "cap" in result.findings[0].message and "min_ess=5000" in result.findings[0].message
+    summary = result.summary()
+    assert least_ess(result) == pytest.approx(min(*summary.ess_bulk, *summary.ess_tail))
+    assert_found(report(healthy(), min_ess=least_ess(result)), {})
+
+
+def test_a_note_alone_casts_no_doubt():
+    notes = (Finding("checkpoint", None, "The disk is full."),)
+    assert warning_text(report(healthy())) is None
+    result = report(healthy(), notes=notes)
+    assert result.doubtful is False and warning_text(result) == "The disk is full."
+    assert warning_text(report(faulty("slow"), notes=notes)).startswith("These draws may be wrong")
+
+
+def test_an_eager_result_is_plain_data(tmp_path):
+    result = report(faulty({"moved": MOST, "straightened": np.array([1, 0, 1], bool)}))
+    result.source = lambda: "a model"
+    assert not any(isinstance(x, jax.Array) for x in jax.tree.leaves(result))
+    assert type(result.num_gradients) is int and result.doubtful is True
+    result.save(tmp_path / "result")
+    mapped = jax.tree.map(lambda x: x, result)
+    for other in (mapped, pickle.loads(pickle.dumps(result)), Result.load(tmp_path / "result")):
+        assert (other.moved_chains, other.straightened) == ((0, 1, 3), ("a", "b[1]"))
+        assert other.findings == result.findings and other.doubtful and repr(other) == repr(result)
+    assert mapped.source is copy.copy(result).source is result.source
+    assert dataclasses.replace(result) == result != dataclasses.replace(result, sampler="nuts")
+    result.findings = ()
+    assert result.findings == () and result.doubtful is False
+
+
+def test_eager_results_stack():
+    assert stack([report(healthy()), report(faulty("slow"))]).doubtful.tolist() == [False, True]
+
+
+def test_a_result_of_format_1_opens():
+    result = hmckit.Result.load(Path(__file__).with_name("result-format-1.npz"))
+    assert result.draws["b"].shape == (2, 10, 2) and result.doubtful and result.moved_chains == ()
+    assert repr(result.summary()).startswith(f"{result.findings[0].kind}: ")
+
+
+def test_thousands_of_healthy_coordinates_raise_no_alarm_but_one_bad_one_does():
+    x = autoregressive(0.4, 4, 1000, 2000)
+    assert_found(report(healthy(), draws=x), {})
+    x[0, :, 1234] += 1
+    assert report(healthy(), draws=x).findings[0].parameter == "x[1234]"
+
+
+def test_many_coordinates_need_more_effective_draws():
+    def raised(size):
+        survey = mixing.Survey(*np.full((len(mixing.Survey._fields), size), 450.0))
+        return mixing.few_draws(survey, 4, 1000, asked=0).raised
+
+    assert not raised(10) and raised(200)
