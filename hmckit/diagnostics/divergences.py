@@ -102,7 +102,7 @@ def _most_unusual(leaves: Sequence[Numeric], flagged: Numeric) -> tuple[Numeric,
     def rank(row: Numeric) -> Numeric:
         return (row[None] > others).sum(axis=0) - (row[None] < others).sum(axis=0)
 
-    ranks = sum(map(rank, rows)) if xp is np else jax.vmap(rank)(rows).sum(axis=0)
+    ranks: Numeric = sum(map(rank, rows)) if xp is np else jax.vmap(rank)(rows).sum(axis=0)
     worst = abs(ranks).argmax()
     return worst, ranks[worst] > 0
 

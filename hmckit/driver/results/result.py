@@ -216,7 +216,7 @@ class Result:
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.stats.get("logdensity"))[:-2]
+        return np.shape(self.stats.get("logdensity", ()))[:-2]
 
     @property
     def _has_values(self) -> bool:
