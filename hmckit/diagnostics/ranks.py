@@ -23,9 +23,8 @@ class HostRanks:
     """Exact ranks in NumPy, from one sort. Weights, if any, bear on the quantiles alone."""
 
     def __init__(self, rows: np.ndarray, weights: np.ndarray | None) -> None:
-        self.weights, self.starts = weights, rows.shape[1] * np.arange(len(rows))[:, None]
-        self.order = np.argsort(rows, axis=1) + self.starts  # flat indices are the quickest
-        self.ascending = rows.take(self.order)
+        self.weights = weights
+        self.ascending, self.order = _host_sort(rows)
 
     def scores(self) -> np.ndarray:
         return _host_scores(self.ascending, self.order)
@@ -33,13 +32,13 @@ class HostRanks:
     def folded_scores(self) -> np.ndarray:
         distances = abs(self.ascending - _median(self.ascending))
         # The distances fall and then rise, so a stable sort has only to merge two runs.
-        merged = np.argsort(distances, axis=1, stable=True) + self.starts
+        merged = _stable_order(distances)
         return _host_scores(distances.take(merged), self.order.take(merged))
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         if self.weights is None:
             return _interpolate(self.ascending, probabilities)
-        mass = self.weights.ravel()[self.order - self.starts].cumsum(axis=1)
+        mass = self.weights.ravel()[self.order % self.weights.size].cumsum(axis=1)
         rows = np.arange(len(mass))
         return np.stack([self.ascending[rows, (mass < p).sum(axis=1)] for p in probabilities])
 
@@ -119,6 +118,30 @@ def _ramps(rows: Array, ascending: Array) -> Array:
     for k in range(len(_KNOTS) - 1):
         total += jnp.clip((rows - middles[:, k : k + 1]) * slopes[:, k : k + 1], -0.5, 0.5)
     return total
+
+
+def _stable_order(rows: np.ndarray) -> np.ndarray:
+    """The order of each row, as flat indices, which are the quickest to take."""
+    order = np.argsort(rows, axis=1, stable=True)
+    order += rows.shape[1] * np.arange(len(rows))[:, None]
+    return order
+
+
+def _host_sort(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in ascending order, and the flat indices that the values came from.
+
+    NumPy sorts 16-bit integers by radix, in linear time, and two such passes sort a float32.
+    """
+    bits = rows.astype(np.float32).view(np.int32)
+    keys = bits ^ ((bits >> 31) | np.int32(-(2**31)))  # unsigned, these rise with the floats
+    order = _stable_order(keys.astype(np.uint16))
+    order = order.take(_stable_order((keys >> 16).astype(np.uint16).take(order)))
+    ascending = rows.take(order)
+    # Values that round to one float32 may be out of order, which a stable sort mends quickly.
+    for i in np.flatnonzero((ascending[:, 1:] < ascending[:, :-1]).any(axis=1)):
+        mended = ascending[i].argsort(stable=True)
+        ascending[i], order[i] = ascending[i, mended], order[i, mended]
+    return ascending, order
 
 
 def _host_scores(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
