@@ -20,6 +20,7 @@ BLOCK_SIZE = 2**16  # values in a block on the host, unless one coordinate has m
 _MAX_THREADS = 4  # each needs several megabytes
 _DEVICE_BLOCKS = 32  # a block's temporaries then take no more room than the draws, even under vmap
 MIN_DRAWS = 8  # four in each half of a chain
+_BATCHES = 32  # few enough to be nearly independent, and enough to give an error to about 13%
 PROBABILITIES = np.array([0.05, 0.5, 0.95])
 
 
@@ -116,6 +117,30 @@ class Block:
             return self.undefined
         folded = self.ranks.folded_scores().reshape(self.scores.shape)
         return self.xp.fmax(*map(estimators.scale_reduction, (self.scores, folded)))
+
+    def quick_rhat(self) -> Numeric:
+        """Like `rhat`, but it folds the scores themselves, which needs no second ranking."""
+        if self.too_short:
+            return self.undefined
+        return self.xp.fmax(*map(estimators.scale_reduction, (self.scores, abs(self.scores))))
+
+    def sd_error(self) -> Numeric:
+        """The sd's Monte Carlo error over the sd: half that of the variance, by batch means."""
+        length = self.rows.shape[1] // _BATCHES
+        if length == 0:
+            return self.undefined
+        squares = self.standardized[2] ** 2
+        errors = squares / self.average(squares)[:, None, None] - 1
+        if self.weights is not None:
+            errors *= self.weights[None] * self.weights.size
+        batches = errors.reshape(self.rows.shape)[:, : _BATCHES * length]
+        means = batches.reshape(-1, _BATCHES, length).mean(axis=2)
+        return means.std(axis=1, ddof=1) / _BATCHES**0.5 / 2
+
+    def mean_deviation(self) -> Numeric:
+        """The mean distance from the mean, in sds: 0.8 for a Gaussian, and less for heavy tails."""
+        _, unit, deviations = self.standardized
+        return self.average(abs(deviations)) * unit / self.mean_and_sd[1]
 
     def nested_rhat(self, num_superchains: int) -> Numeric:
         """Of as many chains as divide evenly."""

@@ -21,11 +21,20 @@ _LEAST_CHAIN_ESS = 20  # R-hat's limit is not eased for chains that are worth le
 _FAR_OFF = 3  # standard errors at the needed ESS: a mean that is off by so many is wrong
 _RISK = 0.1  # that one mean among many is so far off
 
+# An sd that is off by an eighth is wrong. A lower limit on its estimated error would flag over one
+# healthy run in twenty of lognormal(0, 1), whose true error in 4,000 draws is 8%.
+_SD_ERROR = 0.15
+# Below this mean deviation (lognormal(0, 1) has 0.58), much of the variance lies beyond the draws,
+# and so does much of its error.
+_HEAVY_TAIL = 0.47
+_UNSEEN_ERROR = 2  # the true error over the estimate, for such tails
+
 _SUSPECTS = 10  # coordinates, of the highest R-hat, to search for separate modes
 _SUSPECT_RHAT = 1.05  # a gap between chains gives far more
 _MIN_DRAWS_FOR_MODES = 20  # to know a chain's own width
 _GAP = 2  # between two chains' means, in sums of their sds
 _MOBILE = 30  # summed squared jumps over the variance, where a drifting random walk has about 6
+_LEAST_JUMPS = 100  # a shorter chain is credited with so many, or it could never count as mobile
 
 
 class Survey(NamedTuple):
@@ -34,6 +43,7 @@ class Survey(NamedTuple):
     ess_bulk: Numeric
     ess_tail: Numeric
     rhat: Numeric
+    sd_error: Numeric
 
 
 def survey(leaves: Sequence[Numeric], weights: Numeric) -> Survey:
@@ -42,8 +52,13 @@ def survey(leaves: Sequence[Numeric], weights: Numeric) -> Survey:
     nested = is_nested(num_chains, num_draws)
 
     def statistics(block: Block) -> Survey:
-        rhat = block.nested_rhat(num_superchains(num_chains)) if nested else block.rhat()
-        return Survey(block.ess_bulk(), block.ess_tail(), rhat)
+        rhat = block.nested_rhat(num_superchains(num_chains)) if nested else block.quick_rhat()
+        if not nested and block.xp is np and (rhat > _RHAT).any():
+            rhat = np.where(rhat > _RHAT, block.rhat(), rhat)  # quote what the summary will show
+        error = block.sd_error()
+        error = block.xp.where(block.mean_deviation() < _HEAVY_TAIL, _UNSEEN_ERROR * error, error)
+        low, _, high = block.quantiles  # which are equal for a rare event, whose sd nobody wants
+        return Survey(block.ess_bulk(), block.ess_tail(), rhat, error * (low < high))
 
     return Survey(*map_blocks(statistics, len(Survey._fields), leaves, weights, sketch=True))
 
@@ -132,7 +147,7 @@ def few_draws(found: Survey, num_chains: int, num_draws: int, asked: float) -> F
     """Is a bulk or tail ESS too low? A constant coordinate has none, and passes."""
     xp, size = namespace(found), found.rhat.size
     ess, total = xp.fmin(found.ess_bulk, found.ess_tail), num_chains * num_draws
-    needed = float(np.clip(_SHORT_RUN_SHARE * total, _ENOUGH / 4, _ENOUGH))
+    needed = _needed_ess(total)
     ess = xp.where(xp.isnan(ess), total if num_draws < MIN_DRAWS else np.inf, ess)
     if is_nested(num_chains, num_draws):
         ess = xp.maximum(ess, num_chains)
@@ -144,6 +159,32 @@ def few_draws(found: Survey, num_chains: int, num_draws: int, asked: float) -> F
     failing = ess < xp.maximum(needed, asked)
     needed, asked = xp.asarray(needed), xp.asarray(asked)
     return FewDraws(failing.any(), ess.argmin(), failing.sum(), ess.min(), needed, asked)
+
+
+class NoisySd(NamedTuple):
+    """An sd with a large Monte Carlo error, in a run that has mixed."""
+
+    raised: Numeric
+    at: Numeric
+    num_failing: Numeric
+    error: Numeric
+
+    def finding(self, setting: Setting) -> Finding:
+        name = setting.kept.at(self.at)
+        message = (
+            f"The sd of {among(name, self.num_failing)} has a Monte Carlo error of about "
+            f"{self.error:.0%}, since a few extreme draws dominate it. The tail is heavy, and "
+            "there may be no finite sd at all. The chains have mixed, so the median and the "
+            "quantiles hold: report those, or a logarithm. For the sd itself, raise num_draws."
+        )
+        return Finding("sd", name, message)
+
+
+def noisy_sd(found: Survey, total_draws: int) -> NoisySd:
+    """Is an sd's error large? The limit eases for a short run, as that of the ESS does."""
+    error = namespace(found).nan_to_num(found.sd_error)
+    failing = error > _SD_ERROR * (_ENOUGH / _needed_ess(total_draws)) ** 0.5
+    return NoisySd(failing.any(), error.argmax(), failing.sum(), error.max())
 
 
 class MeansApart(NamedTuple):
@@ -175,6 +216,10 @@ def means_apart(means: list[Numeric], variances: list[Numeric], num_draws: int) 
     return MeansApart(raised, ratio.argmax(), (1 + ratio.max()) ** 0.5)
 
 
+def _needed_ess(total_draws: int) -> float:
+    return min(max(_SHORT_RUN_SHARE * total_draws, _ENOUGH / 4), _ENOUGH)
+
+
 def _chance_ratio(freedom: int, num_tests: int) -> float:
     """How large χ²/freedom gets by chance in so many tests (Wilson and Hilferty, 1931)."""
     z, variance = NormalDist().inv_cdf(1 - _FALSE_ALARMS / num_tests), 2 / (9 * freedom)
@@ -190,7 +235,7 @@ def _separated(leaves: Sequence[Numeric], rhat: Numeric, limit: float) -> tuple[
     values = columns(leaves, suspects)
     values = (values - values[:, :1, :1]) / xp.ptp(values, axis=(1, 2), keepdims=True)
     means, variances = values.mean(axis=2), values.var(axis=2)
-    jumps = (xp.diff(values, axis=2) ** 2).mean(axis=2) * max(num_draws, 100)
+    jumps = (xp.diff(values, axis=2) ** 2).mean(axis=2) * max(num_draws, _LEAST_JUMPS)
     mobile = (jumps > _MOBILE * variances).mean(axis=1) >= 0.5
 
     order = means.argsort(axis=1)

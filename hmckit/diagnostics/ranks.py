@@ -1,7 +1,7 @@
 """Three ways to rank rows of draws: on the host, on a device, and roughly but with no long sort.
 
-Each gives the normal scores of the draws, the scores of their distances from the median, and
-quantiles. Tied draws share their average rank.
+Each gives the draws' normal scores and quantiles, and the exact ones also give the scores of the
+distances from the median. Tied draws share their average rank.
 """
 
 import functools
@@ -61,9 +61,9 @@ class DeviceRanks:
         return jnp.put_along_axis(in_order, self.order, in_order, axis=1, inplace=False)
 
     def folded_scores(self) -> Array:
-        shifted = self.rows - self.ascending[:, self.rows.shape[1] // 2, None]  # for float32's sake
-        median = _median(self.ascending - self.ascending[:, self.rows.shape[1] // 2, None])
-        return DeviceRanks(abs(shifted - median)).scores()
+        # Far from zero, float32 could not hold the point halfway between two draws.
+        middle = self.ascending[:, self.rows.shape[1] // 2, None]
+        return DeviceRanks(abs(self.rows - middle - _median(self.ascending - middle))).scores()
 
     def quantiles(self, probabilities: np.ndarray) -> Array:
         return _interpolate(self.ascending, probabilities)
@@ -88,11 +88,6 @@ class SketchedRanks:
     def scores(self) -> Array:
         return _ramps(self.rows, self.ascending)
 
-    def folded_scores(self) -> Array:
-        median = _median(self.ascending)
-        distances = jnp.sort(abs(self.ascending - median), axis=1, stable=False)
-        return _ramps(abs(self.rows - median), distances)
-
     def quantiles(self, probabilities: np.ndarray) -> Array:
         return _interpolate(self.ascending, probabilities)
 
@@ -110,7 +105,7 @@ def _interpolate(ascending: Numeric, probabilities: np.ndarray) -> Numeric:
 
 
 def _ramps(rows: Array, ascending: Array) -> Array:
-    """A broken line that rises by 1 from each knot to the next, and jumps where they coincide."""
+    """A broken line that rises by 1 from knot to knot, and is 0 at the median."""
     knots = ascending[:, (_KNOTS * ascending.shape[1]).astype(int)]
     middles = (knots[:, 1:] + knots[:, :-1]) / 2
     slopes = 1 / jnp.maximum(jnp.diff(knots, axis=1), jnp.finfo(rows.dtype).tiny)

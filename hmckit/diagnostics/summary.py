@@ -2,13 +2,16 @@
 
 import math
 from functools import cached_property
+from itertools import groupby
+from typing import Any
 
 import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics import notebook
 from hmckit.diagnostics.blocks import Block, as_draws, is_traced, map_blocks, normalize
-from hmckit.diagnostics.checks import Finding, indexed
+from hmckit.diagnostics.checks import Finding, Names, indexed
 from hmckit.trees import leaf_name
 
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "rhat")
@@ -43,10 +46,7 @@ class Summary:
 
     def name(self, index: int) -> str:
         """The name of one coordinate, such as `theta[0]` or `a[1, 2]`."""
-        index = range(len(self.mean))[index]
-        leaf = int(np.searchsorted(self._starts, index, side="right")) - 1
-        name, shape = self._leaves[leaf]
-        return indexed(name, np.unravel_index(index - self._starts[leaf], shape))
+        return Names(tuple(self._leaves)).at(range(len(self.mean))[index])
 
     @cached_property
     def names(self) -> list[str]:
@@ -63,13 +63,16 @@ class Summary:
                 return dict(zip(COLUMNS, columns.reshape(len(COLUMNS), *shape), strict=True))
         raise KeyError(f"No leaf is named {name!r}. Choose from {', '.join(dict(self._leaves))}.")
 
+    def to_pandas(self) -> Any:
+        """The whole table as a `DataFrame`, with a row for each of `names`."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from error
+        return pandas.DataFrame(self._table.T, index=self.names, columns=COLUMNS, copy=True)
+
     def __repr__(self) -> str:
-        rows, previous = [["", *COLUMNS]], -1
-        for index in self._shown():
-            if index > previous + 1:
-                rows.append(["..."] + [""] * len(COLUMNS))
-            rows.append([self.name(index), *_format_row(self._table[:, index])])
-            previous = index
+        rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
@@ -77,6 +80,24 @@ class Summary:
         ]
         notes = [f"{finding.kind}: {finding.message}" for finding in self.findings]
         return "\n".join([*notes, "", *lines] if notes else lines)
+
+    def _repr_html_(self) -> str:
+        return notebook.findings_list(self.findings) + self._html_table()
+
+    def _html_table(self) -> str:
+        shown, size = len(self._shown()), len(self.mean)
+        note = f"{shown} of {size} rows. The summary's to_pandas() has them all."
+        return notebook.table(self._rows()) + (notebook.paragraph(note) if shown < size else "")
+
+    def _rows(self) -> list[list[str]]:
+        """The cells to show, with headings."""
+        rows, previous = [["", *COLUMNS]], -1
+        for index in self._shown():
+            if index > previous + 1:
+                rows.append(["..."] + [""] * len(COLUMNS))
+            rows.append([self.name(index), *_format_row(self._table[:, index])])
+            previous = index
+        return rows
 
     def _shown(self) -> list[int]:
         """The rows to print: both ends of each leaf, and as much of it as there is room for."""
@@ -122,7 +143,7 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
             "outside them, or use ess, rhat and mcse, which can."
         )
     weights = None if log_weights is None else normalize(log_weights)
-    leaves, tables = [], [np.empty((len(COLUMNS), 0))]
+    leaves = []
     for path, leaf in jax.tree.leaves_with_path(draws):
         leaf = as_draws(path, leaf)
         if log_weights is not None and np.shape(log_weights) != leaf.shape[:2]:
@@ -130,9 +151,14 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
                 f"log_weights must be shaped (chain, draw), which is {leaf.shape[:2]} for "
                 f"{leaf_name(path)}, not {np.shape(log_weights)}."
             )
-        leaves.append((leaf_name(path), leaf.shape[2:]))
-        tables.append(map_blocks(columns, len(COLUMNS), [leaf], weights))
-    return Summary(leaves, np.concatenate(tables, axis=1))
+        leaves.append(leaf)
+    # Leaves are measured together where they can be, since a block of one scalar is slow.
+    tables = [
+        map_blocks(columns, len(COLUMNS), list(alike), weights)
+        for _, alike in groupby(leaves, key=lambda leaf: leaf.shape[:2])
+    ]
+    names = Names.of(jax.tree.unflatten(jax.tree.structure(draws), leaves), 2)
+    return Summary(list(names.leaves), np.hstack([np.empty((len(COLUMNS), 0)), *tables]))
 
 
 def _ends(items: range | list[int], count: int) -> list[int]:

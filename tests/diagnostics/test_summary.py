@@ -88,3 +88,15 @@ def test_memory_does_not_grow_with_the_coordinates(monkeypatch):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 8e6
+
+
+def test_to_pandas_has_every_row():
+    summary = summarize({"a": normal(2, 9), "b": normal(2, 9, 100)})
+    frame = summary.to_pandas()
+    assert frame.shape == (101, 9) and frame.loc["b[70]", "q95"] == summary["b"]["q95"][70]
+
+
+def test_draws_that_differ_beyond_float32_are_ranked_exactly():
+    x = normal(4, 100, 3)
+    for y in (1e4 + 1e-6 * x, 1e-60 * x, 1e60 * x):
+        np.testing.assert_allclose(summarize(y).ess_bulk, summarize(x).ess_bulk)

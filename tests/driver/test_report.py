@@ -84,6 +84,8 @@ def faulty(fault):
             stats["acceptance"][:, 1:][low[:, :-1]], stats["energy_variance"][low] = 0.1, 50
         case "capped":
             stats["capped"][:, :20] = True
+        case "heavy tail":
+            x[..., 2] = np.exp(2 * x[..., 2])
         case "weights":
             stats["log_weight"] = 3 * x[..., 0]
         case dict():
@@ -104,6 +106,7 @@ FAULTS = [
     ("diverged", {"divergences": "b[1]"}),
     ("sticky", {"divergences": "b[0]"}),
     ("capped", {"caps": None}),
+    ("heavy tail", {"sd": "b[1]"}),
     ("weights", {"ess": ...}),
     ({"bad_start": True}, {"start": None}),
     ({"wrong_gradient": 1}, {"gradient": "b"}),
@@ -231,6 +234,16 @@ def test_an_eager_result_is_plain_data(tmp_path):
 
 def test_eager_results_stack():
     assert stack([report(healthy()), report(faulty("slow"))]).doubtful.tolist() == [False, True]
+
+
+def test_html_shows_findings_first_and_escapes_names(batch):
+    x = faulty("modes")["x"]
+    result = report(healthy(), draws={"<i>": x[..., 1], "wide": np.tile(x[..., :1], 60)})
+    for html in (result._repr_html_(), result.summary()._repr_html_()):
+        assert html.index("separate modes of &lt;i&gt;") < html.index("<table>")
+        assert "<i>" not in html and html.count("<tr>") < 45 and "40 of 61 rows" in html
+    assert "Doubtful fits: [1, 2, 3" in batch._repr_html_()
+    assert "No draws" in report(healthy(), draws=None)._repr_html_()
 
 
 def test_a_result_of_format_1_opens():

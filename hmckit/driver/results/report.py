@@ -85,7 +85,7 @@ def conclude(
         energy_target=energy_target,
         min_ess=float(min_ess or 0),
     )
-    verdict, sticky, _ = (_judge_on_device if traced else judge)(run, setting)
+    verdict, sticky = (_judge_on_device if traced else judge)(run, setting)
     with np.errstate(all="ignore"):
         expectations = moments and merge_moments(moments)
     stats = stats | {"sticky": sticky}

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics import notebook
 from hmckit.diagnostics.blocks import is_traced
-from hmckit.diagnostics.checks import HARMLESS, Finding
+from hmckit.diagnostics.checks import HARMLESS, Finding, listed
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, summarize
 from hmckit.driver.results.arviz import to_arviz
@@ -134,6 +135,20 @@ class Result:
             f"Result({self.sampler}: {size} after {self.num_warmup} warm-up steps, "
             f"{self.num_gradients} gradients, findings: {kinds})"
         )
+
+    def _repr_html_(self) -> str:
+        heading = notebook.paragraph(repr(self))
+        if not self._has_values:
+            return heading
+        if self._batch_shape:
+            which = listed(np.ravel(jax.device_get(self.doubtful)))
+            advice = "Take one fit with jax.tree.map(lambda x: x[i], result)."
+            return heading + notebook.paragraph(f"Doubtful fits: {which}. {advice}")
+        if self.draws is None:
+            body = notebook.paragraph("No draws were kept. See result.expectations.")
+        else:
+            body = self.summary()._html_table()
+        return notebook.findings_list(self.findings) + heading + body
 
     def summary(self) -> Summary:
         """Any findings, and a table of estimates and diagnostics. It honours any weights."""

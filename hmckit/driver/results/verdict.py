@@ -48,8 +48,8 @@ class Verdict:
 
 
 @np.errstate(all="ignore")  # the draws of a failed run may overflow
-def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric, mixing.Survey]:
-    """Run every check, in NumPy or JAX. Also return the mask of sticky draws, and the survey."""
+def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric]:
+    """Run every check, in NumPy or JAX. Also return the mask of sticky draws."""
     xp, stats, logdensity = namespace(run), run.stats, run.stats["logdensity"]
     (num_chains, num_draws), facts = logdensity.shape, jax.tree.map(xp.asarray, run.facts)
 
@@ -78,12 +78,14 @@ def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric, mixing.Survey]:
     if setting.tolerance:
         energy_ratio = stats["energy_variance"].mean() / run.energy_target
         alarms.append(tuning.bias(facts, energy_ratio, setting.tolerance))
+    if run.draws:  # its message vouches for the quantiles, so it speaks only if all else is well
+        alarms.append(_unless(_any(alarms), mixing.noisy_sd(survey, logdensity.size)))
     moved = xp.broadcast_to(facts.moved, (num_chains,))
     alarms.append(tuning.moved(moved, _any(alarms)))
     verdict = Verdict(
         tuple(alarms), _any(alarms), few_draws.least, moved, facts.straightened, setting
     )
-    return verdict, sticky, survey
+    return verdict, sticky
 
 
 def _any(alarms: list[Alarm]) -> Numeric:

@@ -1,0 +1,56 @@
+"""The check on an sd's Monte Carlo error, calibrated on made-up draws. A coordinate is a run."""
+
+import numpy as np
+import pytest
+from scipy import signal, special, stats
+
+from hmckit.diagnostics import mixing
+
+RUNS, GRID = 200, np.linspace(-7, 7, 1401)
+
+
+def schools_tau(z):
+    """The quantiles of eight schools' scale, with the effects integrated out."""
+    y, sd = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18])
+    tau = np.geomspace(1e-4, 1e3, 5000)
+    weight = 1 / (sd**2 + tau[:, None] ** 2)
+    total = weight.sum(axis=1) + 1 / 25
+    twice = np.log(weight).sum(axis=1) - np.log(total) - weight @ y**2 + (weight @ y) ** 2 / total
+    mass = (np.exp(twice / 2) * tau / (1 + tau**2 / 25)).cumsum()
+    return np.interp(special.ndtr(z), mass / mass[-1], tau)
+
+
+def runs(quantile, phi=0.3):
+    noise = np.random.default_rng(0).normal(size=(4, 1050, RUNS))
+    z = signal.lfilter([np.sqrt(1 - phi**2)], [1, -phi], noise, axis=1)[:, 50:]
+    return np.interp(z, GRID, quantile(GRID))
+
+
+def share_flagged(draws):
+    return mixing.noisy_sd(mixing.survey([draws], None), 4000).num_failing / RUNS
+
+
+@pytest.mark.parametrize(
+    ("quantile", "least", "most"),
+    [
+        (lambda z: z, 0, 0),
+        (schools_tau, 0, 0.01),
+        (lambda z: stats.gamma.ppf(special.ndtr(z), 0.5), 0, 0.01),
+        (lambda z: z > 3, 0, 0),
+        (np.exp, 0, 0.07),  # 3% and three standard errors
+        (lambda z: np.exp(2 * z), 0.95, 1),
+        (lambda z: stats.halfcauchy.ppf(special.ndtr(z)), 0.95, 1),
+    ],
+    ids=["normal", "tau", "gamma", "rare event", "lognormal", "wide lognormal", "half-Cauchy"],
+)
+def test_only_heavy_tails_are_flagged(quantile, least, most):
+    assert least <= share_flagged(runs(quantile)) <= most
+
+
+@pytest.mark.parametrize("tilt", [0, 0.5])
+def test_the_error_is_the_spread_of_the_sd_over_runs(tilt):
+    draws = runs(lambda z: z, phi=0.7)
+    weights = np.exp(tilt * np.random.default_rng(1).normal(size=(4, 1000)))
+    sds = np.sqrt(np.average(draws.reshape(-1, RUNS) ** 2, axis=0, weights=weights.ravel()))
+    error = mixing.survey([draws], weights / weights.sum()).sd_error.mean()
+    assert error == pytest.approx(sds.std(), rel=3 / np.sqrt(2 * RUNS))
