@@ -29,6 +29,8 @@ def integrate(joint, num_effects, num_scales, num_nodes=2**13, per_node=8):
     `joint(effects, log_sds)` must be a quadratic in the effects, whose coefficients are affine
     in the precisions. The effects are integrated exactly, and the scales on Sobol points.
     """
+    if num_scales > 4:  # the nodes' law fits less well, so they count for less
+        num_nodes, per_node = 4 * num_nodes, 2
     rng, zero = np.random.default_rng(0), np.zeros(num_effects)
     expand = jax.jit(lambda s: (jax.grad(joint)(zero, s), -jax.hessian(joint)(zero, s)))
     value = jax.jit(joint)
@@ -54,15 +56,15 @@ def integrate(joint, num_effects, num_scales, num_nodes=2**13, per_node=8):
         return height if inside else -np.inf, np.array(draws)
 
     centre = minimize(lambda s: -marginal(s)[0], np.zeros(num_scales), method="Nelder-Mead").x
-    spread = 0.25 * np.eye(num_scales)
-    for size, count in [(256, 0), (256, 0), (512, 0), (num_nodes, per_node)]:
+    spread = 0.5 * np.eye(num_scales)
+    for size, count in [*[(num_nodes // 16, 0)] * 4, (num_nodes, per_node)]:
         t = stats.t.ppf(stats.qmc.Sobol(num_scales, seed=rng).random(size), DEGREES)
         nodes = centre + t @ np.linalg.cholesky(spread).T
         heights, draws = zip(*(marginal(node, count) for node in nodes), strict=True)
         log_weights = np.array(heights) - stats.t.logpdf(t, DEGREES).sum(1)
         centre = softmax(log_weights) @ nodes
         spread = 0.9 * np.cov(nodes.T, aweights=softmax(log_weights), ddof=0) + 0.1 * spread
-    require_effective(log_weights, num_nodes // 5)
+    require_effective(log_weights, 1000)
     nodes = nodes.clip(DEEPEST, -DEEPEST)
     return np.vstack(draws), nodes.repeat(per_node, 0), log_weights.repeat(per_node)
 

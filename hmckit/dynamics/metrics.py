@@ -87,6 +87,28 @@ class LowRank(NamedTuple):
         return self._stretched(self.scale * gradient)
 
 
+class Straightened(NamedTuple):
+    """A change of variables (see `maps`), and then a linear metric in the new coordinates."""
+
+    map: Any
+    linear: Any
+
+    @property
+    def dimension(self) -> int:
+        return self.linear.dimension
+
+    def apply(self, momentum: Numeric) -> Numeric:
+        return self.linear.apply(momentum)
+
+    def apply_transpose(self, gradient: Numeric) -> Numeric:
+        return self.linear.apply_transpose(gradient)
+
+
+def split(metric: Any) -> Straightened:
+    """Any metric as a map, which may have no layers, and a linear part."""
+    return metric if isinstance(metric, Straightened) else Straightened((), metric)
+
+
 def diagonal(variances: PyTree) -> Diagonal:
     """A diagonal inverse mass.
 
@@ -153,18 +175,26 @@ def checked(metric: Metric | None, position: Numeric) -> Metric:
             f"params.metric has dimension {metric.dimension}, but the position has {size} "
             "coordinates. Give the metric one entry for each element of each leaf."
         )
-    return jax.tree.map(lambda x: x.astype(position.dtype), metric)
+    return in_dtype(metric, position.dtype)
+
+
+def in_dtype(metric: Any, dtype: Any) -> Any:
+    """The metric with its numbers cast. A map's indices stay integers."""
+    return jax.tree.map(lambda x: x if x.dtype.kind == "i" else x.astype(dtype), metric)
 
 
 def recast(metric: Metric | None, like: Any) -> Any:
     """The metric in the form of `like`, of which only the type and shapes are read.
 
     A loop cannot change a form, so adaptation settles it first. Into a different form than
-    its own, only a metric's diagonal carries over.
+    its own, only a metric's diagonal carries over. So a transform that fits a linear metric
+    to the user's coordinates drops a map.
     """
-    dtype = like[0].dtype
+    if isinstance(like, Straightened):
+        return Straightened(like.map, recast(split(metric).linear, like.linear))
+    dtype, metric = like[0].dtype, split(metric).linear
     if type(metric) is type(like):
-        return jax.tree.map(lambda x: x.astype(dtype), metric)
+        return in_dtype(metric, dtype)
     scale = jnp.sqrt(jnp.full(like.dimension, marginal_variances(metric), dtype))
     if isinstance(like, LowRank):
         rank = like.stretch.shape[0]
@@ -174,6 +204,7 @@ def recast(metric: Metric | None, like: Any) -> Any:
 
 def marginal_variances(metric: Metric | None) -> Numeric:
     """The diagonal of SSᵀ."""
+    metric = split(metric).linear
     if isinstance(metric, Dense):
         return (metric.factor**2).sum(axis=-1)
     if isinstance(metric, LowRank):

@@ -1,7 +1,7 @@
 """Make a `Kernel` from mathematics on flat vectors.
 
-Pytrees, dtypes, the metric, hidden coordinates and the draw counter are handled here, so
-that a kernel's own file holds its algorithm and nothing else.
+Pytrees, dtypes, the metric with its change of variables, hidden coordinates and the draw counter
+are handled here, so that a kernel's own file holds its algorithm and nothing else.
 """
 
 from collections.abc import Callable
@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmckit.base import Info, Kernel, LogDensity, Loop, Metric, Params, PyTree, State
-from hmckit.dynamics import metrics
+from hmckit.dynamics import maps, metrics
 from hmckit.dynamics.flows import dot, normalise
 from hmckit.dynamics.noise import as_key, normals_and_uniforms
 from hmckit.dynamics.system import Point, System, differentiate
 from hmckit.kernels.looping import walk_to_end
-from hmckit.trees import Layout, as_floats, flatten, varying_like
+from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
 
 class Draw(NamedTuple):
@@ -87,8 +87,12 @@ def build_kernel(
             return value.astype(vector.dtype), flatten(gradient)
 
         step_size, length = (jnp.asarray(x, position.dtype) for x in params[:2])
-        system = System(density, metrics.checked(params.metric, position), step_size, length)
+        layers, linear = metrics.split(metrics.checked(params.metric, position))
+        system = System(density, linear, step_size, length)
         value, gradient = state.logdensity, flatten(state.gradient)
+        if layers:
+            system = system._replace(density=maps.straightened_density(layers, density))
+            position, value, gradient = maps.straighten(layers, position, value, gradient)
         if state.padding is not None:
             system = _padded_system(system)
             value, gradient = _padded_density(value, gradient, state.padding)
@@ -97,13 +101,20 @@ def build_kernel(
         point = Point(position, state.momentum, value, gradient, force, jnp.zeros_like(value))
         return system, Draw(point, state.num_draws, state.extra)
 
-    def pack(state: State, outcome: Outcome) -> tuple[State, Info]:
+    def pack(state: State, params: Params, start: Point, outcome: Outcome) -> tuple[State, Info]:
         point, layout = outcome.point, Layout.of(state.position)
-        value, padding = point.logdensity, None
+        position, value, gradient, padding = point.position, point.logdensity, point.gradient, None
         if state.padding is not None:
-            padding = point.position[-state.padding.size :]
-            value += 0.5 * dot(padding, padding)
-        position, gradient = layout.unflatten(point.position), layout.unflatten(point.gradient)
+            position, padding = jnp.split(position, [position.size - state.padding.size])
+            value, gradient = value + 0.5 * dot(padding, padding), gradient[: position.size]
+        if layers := metrics.split(metrics.checked(params.metric, position)).map:
+            # After a rejection the chain stays exactly where it was, free of the map's rounding.
+            position, value, gradient = select(
+                jnp.all(point.position == start.position),
+                (flatten(state.position), state.logdensity, flatten(state.gradient)),
+                maps.restore(layers, position, value, gradient),
+            )
+        position, gradient = layout.unflatten(position), layout.unflatten(gradient)
         number = state.num_draws + 1
         state = State(position, value, gradient, point.momentum, number, padding, outcome.extra)
         return state, outcome.info
@@ -112,17 +123,17 @@ def build_kernel(
         system, draw = unpack(state, params)
         walk = begin(as_key(key), system, draw)
         if advance is None or finish is None:
-            return pack(state, walk)
+            return pack(state, params, draw.point, walk)
         walk = varying_like(walk, walk, state, params)
         walk = walk_to_end(partial(advance, system), walk, scratch)
-        return pack(state, finish(system, draw.point, walk))
+        return pack(state, params, draw.point, finish(system, draw.point, walk))
 
     if not uneven or advance is None or finish is None:
         return Kernel(init, step)
 
     def conclude(walk: Any, state: State, params: Params) -> tuple[State, Info]:
         system, draw = unpack(state, params)
-        return pack(state, finish(system, draw.point, walk))
+        return pack(state, params, draw.point, finish(system, draw.point, walk))
 
     loop = Loop(
         begin=lambda key, state, params: begin(key, *unpack(state, params)),

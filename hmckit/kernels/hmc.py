@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity
+from hmckit.base import Info, Kernel, LogDensity, Params, State
 from hmckit.dynamics.flows import Flow, canonical
 from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.dynamics.metrics import Straightened
 from hmckit.dynamics.reflection import (
     Bounds,
     flat_bounds,
@@ -67,6 +68,16 @@ def hmc(
             like = layout.unflatten(np.zeros(point.position.size))
             return reflecting_drift(*flat_bounds(bounds, like), system, point, time)
 
-        return following(canonical._replace(drift=drift))
+        kernel = following(canonical._replace(drift=drift))
+
+        def step(key: Array, state: State, params: Params) -> tuple[State, Info]:
+            if isinstance(params.metric, Straightened):
+                raise ValueError(
+                    "params.metric holds a change of variables, which would bend the walls of "
+                    "bounds. Use params.metric.linear, or constraints in place of bounds."
+                )
+            return kernel.step(key, state, params)
+
+        return kernel._replace(step=step)
 
     return shaped_kernel(bounded, partial(require_inside, bounds))

@@ -1,0 +1,196 @@
+"""Changes of variables that straighten funnels. docs/methods/funnels.md derives them.
+
+A map is a tuple of layers, the one nearest to the user's coordinates first. In a layer, scales
+multiply a prior precision by φ. Along some directions, that prior supplies a `share` a of the
+curvature, so the target's width there is k = (1 − a + a·φ)^(−½) times its usual one. With n a
+point's distance from the funnel's axis, and e the pull of the data, the layer moves it to
+
+    n′ = k·(n + (1 − k)·e).
+
+The move changes neither e nor φ. So it has a closed inverse, and its log determinant is Σ log k.
+
+All of this runs on NumPy or JAX arrays with any leading axes. Gradients are carried by hand, so
+that warm-up can transform its draws on the host without compiling anything.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from hmckit.base import Numeric
+from hmckit.dynamics.metrics import matmul
+from hmckit.trees import namespace
+
+# Carries the gradient of a log density from a move's end back to its start, Jacobian included.
+Pullback: TypeAlias = Callable[[Numeric], Numeric]
+
+
+def links(u: Numeric) -> tuple[Numeric, Numeric]:
+    """The logs of exp, sigmoid and softplus, by which scales are kept positive; and their slopes.
+
+    Each result has a new last axis, of length 3.
+    """
+    xp = namespace(u)
+    softplus, log_sigmoid = xp.logaddexp(0, u) + 1e-30, -xp.logaddexp(0, -u)
+    slopes = xp.ones_like(u), xp.exp(-softplus), xp.exp(log_sigmoid) / softplus
+    return xp.stack([u, log_sigmoid, xp.log(softplus)], -1), xp.stack(slopes, -1)
+
+
+class Precision(NamedTuple):
+    """log φ = Σ powers·links(x[scales]) − offset: a single φ, or one for each direction."""
+
+    scales: Numeric  # (1 or directions, factors), integers
+    powers: Numeric  # (1 or directions, factors, 3)
+    offset: Numeric  # (1 or directions,)
+
+    def log_and_slopes(self, x: Numeric) -> tuple[Numeric, Numeric]:
+        """The logarithm of φ, and its derivative by each of `scales`."""
+        values, slopes = links(x[..., self.scales])
+        return (self.powers * values).sum((-1, -2)) - self.offset, (self.powers * slopes).sum(-1)
+
+
+class DenseLayer(NamedTuple):
+    """Any directions, at O(d) each. `rows[0]` is dual to them, and `rows[1]` orthogonal."""
+
+    precision: Precision
+    share: Numeric  # (r,)
+    directions: Numeric  # (r, d)
+    rows: Numeric  # (2, r, d): n and e are rows·x + offsets
+    offsets: Numeric  # (2, r)
+
+    def read(self, x: Numeric) -> tuple[Numeric, Numeric]:
+        distance, pull = (matmul(x, self.rows[i].T) + self.offsets[i] for i in range(2))
+        return distance, pull
+
+    def add_read_transpose(self, total: Numeric, distance: Numeric, pull: Numeric) -> Numeric:
+        return total + matmul(distance, self.rows[0]) + matmul(pull, self.rows[1])
+
+    def shifted(self, x: Numeric, shift: Numeric) -> Numeric:
+        return x + matmul(shift, self.directions)
+
+    def along(self, gradient: Numeric) -> Numeric:
+        return matmul(gradient, self.directions.T)
+
+
+class SparseLayer(NamedTuple):
+    """Single coordinates as directions, at O(1) each. No child is the neighbour of another."""
+
+    precision: Precision
+    share: Numeric  # (r,)
+    children: Numeric  # (r,), integers
+    neighbours: Numeric  # (r, m), integers
+    weights: Numeric  # (2, r, m): n − x[children] and e are Σ weights·x[neighbours] + offsets
+    offsets: Numeric  # (2, r)
+
+    def read(self, x: Numeric) -> tuple[Numeric, Numeric]:
+        near = x[..., self.neighbours]
+        distance, pull = ((self.weights[i] * near).sum(-1) + self.offsets[i] for i in range(2))
+        return x[..., self.children] + distance, pull
+
+    def add_read_transpose(self, total: Numeric, distance: Numeric, pull: Numeric) -> Numeric:
+        near = self.weights[0] * distance[..., None] + self.weights[1] * pull[..., None]
+        return _add_at(_add_at(total, self.children, distance), self.neighbours, near)
+
+    def shifted(self, x: Numeric, shift: Numeric) -> Numeric:
+        return _add_at(x, self.children, shift)
+
+    def along(self, gradient: Numeric) -> Numeric:
+        return gradient[..., self.children]
+
+
+Layer: TypeAlias = DenseLayer | SparseLayer
+Map: TypeAlias = tuple[Layer, ...]
+
+
+def to_user(layers: Map, z: Numeric) -> tuple[Numeric, Numeric, Pullback]:
+    """The user's coordinates of a straightened point, the log determinant, and the pullback."""
+    return _through(layers[::-1], z, inverse=False)
+
+
+def to_straight(layers: Map, x: Numeric) -> tuple[Numeric, Numeric, Pullback]:
+    """The inverse of `to_user`."""
+    return _through(layers, x, inverse=True)
+
+
+def straighten(
+    layers: Map, x: Numeric, logdensity: Numeric, gradient: Numeric
+) -> tuple[Numeric, Numeric, Numeric]:
+    """A point with its log density and gradient, in straightened coordinates."""
+    z = to_straight(layers, x)[0]
+    _, log_determinant, pullback = to_user(layers, z)
+    return z, logdensity + log_determinant, pullback(gradient)
+
+
+def restore(
+    layers: Map, z: Numeric, logdensity: Numeric, gradient: Numeric
+) -> tuple[Numeric, Numeric, Numeric]:
+    """The inverse of `straighten`."""
+    x, log_determinant, _ = to_user(layers, z)
+    return x, logdensity - log_determinant, to_straight(layers, x)[2](gradient)
+
+
+def straightened_density(
+    layers: Map, density: Callable[[Numeric], tuple[Numeric, Numeric]]
+) -> Callable[[Numeric], tuple[Numeric, Numeric]]:
+    """The value and gradient in straightened coordinates, for one call of the user's."""
+
+    def straightened(z: Numeric) -> tuple[Numeric, Numeric]:
+        x, log_determinant, pullback = to_user(layers, z)
+        value, gradient = density(x)
+        return value + log_determinant, pullback(gradient)
+
+    return straightened
+
+
+def scales_of(layers: Map) -> tuple[int, ...]:
+    """The flat indices of the scales that a map reads."""
+    return tuple(sorted({int(i) for layer in layers for i in np.ravel(layer.precision.scales)}))
+
+
+def _through(layers: Map, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
+    total, pullbacks = 0.0, []
+    for layer in layers:
+        x, log_determinant, pullback = _move(layer, x, inverse)
+        total += log_determinant
+        pullbacks.append(pullback)
+
+    def pull_back(gradient: Numeric) -> Numeric:
+        for pullback in reversed(pullbacks):
+            gradient = pullback(gradient)
+        return gradient
+
+    return x, total, pull_back
+
+
+def _move(layer: Layer, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
+    xp = namespace(layer, x)
+    log_precision, slopes = layer.precision.log_and_slopes(x)
+    prior = layer.share * xp.exp(log_precision)
+    curvature = 1 - layer.share + prior
+    k, (distance, pull) = 1 / xp.sqrt(curvature), layer.read(x)
+    # The point goes to n′ = stretch·n + drift·e, and `rate` is the derivative of n′ by log k.
+    if inverse:
+        sign, stretch, drift, rate = -1, 1 / k, k - 1, k * pull - distance / k
+    else:
+        sign, stretch, drift, rate = 1, k, k * (1 - k), k * (distance + (1 - 2 * k) * pull)
+
+    def pullback(gradient: Numeric) -> Numeric:
+        force = layer.along(gradient)
+        on_precision = -0.5 * prior / curvature * (force * rate + sign)
+        if layer.precision.offset.size == 1:
+            on_precision = on_precision.sum(-1, keepdims=True)
+        gradient = layer.add_read_transpose(gradient, (stretch - 1) * force, drift * force)
+        return _add_at(gradient, layer.precision.scales, on_precision[..., None] * slopes)
+
+    moved = layer.shifted(x, (stretch - 1) * distance + drift * pull)
+    return moved, -0.5 * sign * xp.log(curvature).sum(-1), pullback
+
+
+def _add_at(x: Numeric, indices: Numeric, values: Numeric) -> Numeric:
+    """A copy of x, with `values` added at `indices` of its last axis. They may repeat."""
+    if (xp := namespace(x, indices, values)) is not np:
+        return xp.asarray(x).at[..., indices].add(values)
+    total = np.array(x, np.result_type(x, values))
+    np.add.at(total, (..., indices), values)  # type: ignore[arg-type]
+    return total

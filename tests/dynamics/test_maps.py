@@ -1,0 +1,114 @@
+"""A map is a bijection with the Jacobian that it claims, and every kernel stays exact under one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hmckit
+from hmckit import Params
+from hmckit.dynamics import maps, metrics
+from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer
+from tests.exactness import assert_exact, skewed
+
+
+def poor_map(d, seed=0):
+    """Layers that have nothing to do with any target. Coordinate 0 is the scale of both."""
+    rng, r = np.random.default_rng(seed), d - 2
+    basis = np.pad(np.eye(d - 1) + 0.3 * rng.standard_normal((d - 1, d - 1)), ((0, 0), (1, 0)))
+    dual = np.linalg.pinv(basis).T
+    dense = DenseLayer(
+        Precision(np.array([[0]]), np.array([[[0.5, -0.3, 0.2]]]), np.array([0.4])),
+        share=rng.uniform(0.5, 1, r),
+        directions=basis[:r],
+        rows=np.stack([dual[:r], np.outer(0.3 * rng.standard_normal(r), dual[r])]),
+        offsets=0.5 * rng.standard_normal((2, r)),
+    )
+    sparse = SparseLayer(
+        Precision(np.tile([0, 1], (r, 1)), 0.2 * rng.standard_normal((r, 2, 3)), np.zeros(r)),
+        share=rng.uniform(0.5, 1, r),
+        children=np.arange(2, d),
+        neighbours=np.ones((r, 1), int),
+        weights=0.5 * rng.standard_normal((2, r, 1)),
+        offsets=0.5 * rng.standard_normal((2, r)),
+    )
+    return dense, sparse
+
+
+def poor_metric(d=3):
+    return metrics.Straightened(poor_map(d), hmckit.metrics.diagonal(np.linspace(0.7, 1.2, d)))
+
+
+def test_the_inverse_jacobian_and_gradient_agree_with_autodiff():
+    layers, z = poor_map(6), 2 * np.random.default_rng(1).standard_normal((4, 6))
+    x, log_determinant, _ = maps.to_user(layers, z)
+    assert isinstance(x, np.ndarray)
+    assert abs(x - z).max() > 1
+    back, inverse_log_determinant, _ = maps.to_straight(layers, x)
+    np.testing.assert_allclose(back, z, atol=1e-12)
+    np.testing.assert_allclose(inverse_log_determinant, -log_determinant, atol=1e-12)
+
+    def by_autodiff(z):
+        jacobian = jax.jacfwd(lambda z: maps.to_user(layers, z)[0])(z)
+        return skewed(maps.to_user(layers, z)[0]) + jnp.linalg.slogdet(jacobian)[1]
+
+    users = [np.asarray(part) for part in jax.jit(jax.vmap(jax.value_and_grad(skewed)))(x)]
+    straight = maps.straighten(layers, x, *users)
+    expected = z, *jax.jit(jax.vmap(jax.value_and_grad(by_autodiff)))(z)
+    for found, wanted in zip(
+        [*straight, *maps.restore(layers, *straight)], [*expected, x, *users], strict=True
+    ):
+        np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-10)
+
+
+def composed(logdensity):
+    both = hmckit.compose(hmckit.billiard(logdensity), hmckit.random_walk(logdensity))
+    return hmckit.Kernel(both.init, lambda key, state, p: both.step(key, state, (p, p)))
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("make", "step_size", "length"),
+    [
+        (hmckit.mams, 1.0, 2.5),
+        slow(hmckit.hmc, 0.5, 1.5),
+        slow(hmckit.nuts, 0.5, 1.0),
+        slow(hmckit.fdhmc, 0.5, 2.5),
+        slow(hmckit.adaptive_step_hmc, 0.4, 1.5),
+        slow(hmckit.random_walk, 0.9, 4),
+        slow(composed, 0.9, 3),
+    ],
+)
+def test_the_law_is_unchanged_under_a_poor_map(make, step_size, length):
+    assert_exact(make(skewed), Params(step_size, length, poor_metric()), num_chains=20_000)
+
+
+def test_states_stay_in_the_users_coordinates_and_dtype():
+    def logdensity(position):
+        return skewed(jnp.append(position["a"], position["b"]))
+
+    kernel, key = hmckit.mams(logdensity), jax.random.key(0)
+    start = {"a": np.float32(0.3), "b": np.ones(2, np.float32)}
+
+    @jax.jit
+    def chain(params):
+        return hmckit.run(key, kernel, kernel.init(key, start), params, 100)
+
+    with jax.numpy_dtype_promotion("strict"):
+        state, (positions, infos) = chain(Params(1.8, 3.6, poor_metric()))
+    assert state.position["b"].dtype == state.logdensity.dtype == np.float32
+    value, gradient = jax.jit(jax.value_and_grad(logdensity))(state.position)
+    np.testing.assert_allclose(state.logdensity, value, atol=1e-4)
+    np.testing.assert_allclose(state.gradient["b"], gradient["b"], atol=1e-4)
+    assert (infos.num_gradients == infos.num_steps).all()
+    jumps = abs(np.diff(positions["b"], axis=0)).max(axis=1)
+    assert 5 < np.sum(jumps == 0) == np.sum(jumps < 1e-4) < 95  # a rejection leaves no rounding
+
+
+def test_bounds_refuse_a_map():
+    kernel, key = hmckit.hmc(skewed, bounds=(-5, 5)), jax.random.key(0)
+    with pytest.raises(ValueError, match="change of variables"):
+        kernel.step(key, kernel.init(key, np.zeros(3)), Params(0.1, 1.0, poor_metric()))
