@@ -15,7 +15,7 @@ LAYERS = [
     {"base"},
     {"trees", "validate"},
     {"dynamics"},
-    {"constraints", "targets", "diagnostics"},
+    {"constraints", "targets", "diagnostics", "tracing"},
     {"kernels", "adapt"},
     {"importance"},
     {"driver"},

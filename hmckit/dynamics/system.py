@@ -46,23 +46,28 @@ def differentiate(logdensity: LogDensity) -> Callable[..., tuple[Array, PyTree]]
     if not callable(logdensity):
         raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
 
-    @jax.jit
-    def value_and_gradient(position: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
-        def scalar(position: PyTree) -> Array:
-            return _require_scalar(logdensity(position, *args))
-
-        try:
-            return jax.value_and_grad(scalar)(position)
-        except (ValueError, NotImplementedError) as error:
-            if not any(word in str(error).lower() for word in ("reverse-mode", "transpose")):
-                raise
-        gradient, value = jax.jacfwd(lambda x: (scalar(x),) * 2, has_aux=True)(position)
-        return value, jax.tree.map(lambda g, x: g.astype(x.dtype), gradient, position)
-
-    return value_and_gradient
+    return jax.jit(lambda position, *args: value_and_gradient(logdensity, position, *args))
 
 
-def _require_scalar(value: Numeric) -> Array:
+def value_and_gradient(
+    logdensity: LogDensity, position: PyTree, *args: PyTree
+) -> tuple[Array, PyTree]:
+    """What `differentiate(logdensity)` computes, without the `jit`."""
+
+    def scalar(position: PyTree) -> Array:
+        return require_scalar(logdensity(position, *args))
+
+    try:
+        return jax.value_and_grad(scalar)(position)
+    except (ValueError, NotImplementedError) as error:
+        if not any(word in str(error).lower() for word in ("reverse-mode", "transpose")):
+            raise
+    gradient, value = jax.jacfwd(lambda x: (scalar(x),) * 2, has_aux=True)(position)
+    return value, jax.tree.map(lambda g, x: g.astype(x.dtype), gradient, position)
+
+
+def require_scalar(value: Numeric) -> Array:
+    """What a log density returned, as a float scalar."""
     if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(

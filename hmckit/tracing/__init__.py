@@ -1,0 +1,11 @@
+"""What the user's function computes now, apart from the data that it computes it on.
+
+The function is traced on every call. Its arrays and numbers become arguments, and compiled
+programs are keyed on the rest. So none is ever stale, and new data compile nothing.
+"""
+
+from hmckit.tracing.computation import Computation, trace, trace_density
+from hmckit.tracing.gradient_check import gradient_mismatch
+from hmckit.tracing.keys import settings
+
+__all__ = ["Computation", "gradient_mismatch", "settings", "trace", "trace_density"]

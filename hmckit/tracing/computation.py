@@ -1,0 +1,201 @@
+"""Trace a function of the user's, and separate what it computes from its data."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hmckit.base import LogDensity, PyTree
+from hmckit.dynamics.system import require_scalar, value_and_gradient
+from hmckit.tracing import replay
+from hmckit.tracing.arguments import check_args, first_that_works
+from hmckit.tracing.constants import Packing, pack, settle
+from hmckit.tracing.keys import digest, settings
+from hmckit.tracing.program import Constant, Program, capture
+from hmckit.tracing.sources import find_sources, watching
+
+# JAX's caches of traces are keyed on this, so a new value hides all that is in them.
+_trace_context = jax.make_user_context(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Computation:
+    """What a function computed when it was traced.
+
+    Attributes:
+        key: Equal keys mean the same computation, up to the values in `constants`.
+        constants: The arrays and numbers that it used. Pass them to compiled programs.
+        bind: `bind(constants)` is the function again. Call it at the top of a program, outside
+            any loop. Like `key`, it holds no data, so it can stay in a cache.
+        outputs: The function's result, as `ShapeDtypeStruct`s.
+        needs_gradient_check: False if the gradient comes from JAX's own exact rules alone.
+    """
+
+    key: Hashable
+    constants: list[Any]
+    bind: Callable[[Sequence[Any]], Callable[..., Any]]
+    outputs: PyTree
+    needs_gradient_check: bool
+    _digest: str
+    _unwrapped: Callable[[], "Computation"] | None = field(default=None, repr=False)
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of the user's own function and data, which are the same in every process."""
+        if self._unwrapped:
+            return self._unwrapped().fingerprint()
+        data = digest(*map(_contents, self.constants))
+        return {"jax": jax.__version__, "program": self._digest, "data": data}
+
+
+def trace(function: Callable[..., Any], *examples: PyTree, args: Any = ()) -> Computation:
+    """Trace `function(*inputs, *args)`, for inputs like `examples`. Do not differentiate it."""
+    traced = _trace(function, examples, check_args(args), roots=function, with_rules=False)
+    return _computation(traced, _bind_function, traced.outputs)
+
+
+def trace_density(
+    logdensity: LogDensity,
+    example: PyTree,
+    args: Any = (),
+    wrap: Callable[[LogDensity], LogDensity] | None = None,
+    free_example: PyTree = None,
+) -> Computation:
+    """Trace `logdensity(position, *args)`, with any custom rules for its gradient.
+
+    With `wrap`, the result is `wrap(logdensity)`, for positions like `free_example`.
+    """
+    if not callable(logdensity):
+        raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
+
+    def scalar(position: PyTree, *args: Any) -> jax.Array:
+        def density(position: PyTree) -> jax.Array:
+            return require_scalar(logdensity(position, *args))
+
+        return wrap(density)(position) if wrap else density(position)
+
+    start = free_example if wrap and free_example is not None else example
+    traced = _trace(scalar, (start,), check_args(args), roots=logdensity, with_rules=True)
+    unwrapped = partial(trace_density, logdensity, example, args) if wrap else None
+    if traced.has_gradient:
+        return _computation(traced, _bind_with_gradient, traced.outputs[0], unwrapped)
+    return _computation(traced, _bind_function, traced.outputs, unwrapped)
+
+
+class _Traced(NamedTuple):
+    program: Program
+    constants: list[Constant]
+    inputs: tuple[PyTree, ...]
+    outputs: PyTree
+    has_gradient: bool = False  # whether the outputs are a value and its gradient
+    inexact: bool = False
+
+
+def _trace(
+    function: Callable[..., Any], examples: tuple, args: tuple, roots: Any, with_rules: bool
+) -> _Traced:
+    inputs = jax.tree.map(_abstract, examples)
+
+    def attempt(make_args: Callable[[], tuple]) -> _Traced:
+        applied = lambda *inputs: function(*inputs, *make_args())  # noqa: E731
+        traced = _trace_once(applied, inputs)
+        traits = traced.program.traits
+        # A rule can read data that the density does not. JAX's own rules read none.
+        has_gradient = with_rules and "custom rule" in traits
+        if has_gradient:
+            applied = partial(value_and_gradient, applied)
+            traced = _trace_once(applied, inputs)
+        # JAX traces the body of a loop or a branch only once, whatever it reads.
+        if "cached body" in traits | traced.program.traits:
+            with _trace_context(object()):
+                traced = _trace_once(applied, inputs)
+        inexact = bool(traits & {"custom rule", "inexact"})
+        return traced._replace(has_gradient=has_gradient, inexact=inexact)
+
+    handed: list[Any] = []
+    with jax.disable_jit(False):
+        with watching(handed):
+            traced = first_that_works(attempt, args)
+        settle(traced.program, traced.constants, partial(find_sources, handed, args, roots))
+    return traced
+
+
+def _trace_once(function: Callable[..., Any], inputs: tuple[PyTree, ...]) -> _Traced:
+    def logdensity(*position: PyTree) -> PyTree:  # a new function, which is in no cache
+        return function(*position)
+
+    with np.errstate(over="ignore"):  # `settle` has more to say about that
+        jaxpr, outputs = jax.make_jaxpr(logdensity, return_shape=True)(*inputs)
+    return _Traced(*capture(jaxpr), inputs, outputs)
+
+
+def _abstract(example: Any) -> jax.ShapeDtypeStruct:
+    example = example if hasattr(example, "dtype") else np.asarray(example)
+    dtype = jax.dtypes.canonicalize_dtype(example.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(example.shape, dtype)
+
+
+def _computation(
+    traced: _Traced,
+    bind: Callable[..., Any],
+    outputs: PyTree,
+    unwrapped: Callable[[], Computation] | None = None,
+) -> Computation:
+    program, constants = traced.program, traced.constants
+    packing, arguments = pack(constants)
+    structure = jax.tree.structure(traced.outputs)
+    trees = jax.tree.structure(traced.inputs), structure
+    placement = tuple(_sharding(x) for x in arguments)
+    key = (program.digest, program.objects, bind.__name__, packing, trees, placement, settings())
+    bound = partial(bind, program, packing, structure)
+    return Computation(key, arguments, bound, outputs, traced.inexact, program.digest, unwrapped)
+
+
+def _sharding(value: Any) -> Hashable:
+    is_concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return value.sharding if is_concrete and value.committed else None
+
+
+def _contents(value: Any) -> np.ndarray:
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, jax.Array) and not value.is_fully_addressable:
+        from jax.experimental.multihost_utils import process_allgather
+
+        value = process_allgather(value, tiled=True)
+    return np.asarray(jax.device_get(value))
+
+
+def _bind_function(
+    program: Program, packing: Packing, structure: Any, constants: Sequence[Any]
+) -> Callable[..., PyTree]:
+    rest, known = replay.prepare(program, packing.unpack(constants))
+    return lambda *inputs: _call(rest, structure, known, inputs)
+
+
+def _bind_with_gradient(
+    program: Program, packing: Packing, structure: Any, constants: Sequence[Any]
+) -> LogDensity:
+    """A density whose derivative is the gradient that was traced. XLA removes the indirection."""
+    rest, known = replay.prepare(program, packing.unpack(constants))
+    density = jax.custom_jvp(lambda known, position: _call(rest, structure, known, position)[0])
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        value, gradient = _call(rest, structure, *primals)
+        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
+        moving = [
+            (g, t) for g, t in pairs if not isinstance(t, jax.custom_derivatives.SymbolicZero)
+        ]
+        changes = (jnp.sum(g * t).astype(value.dtype) for g, t in moving)
+        return value, sum(changes, start=jnp.zeros_like(value))
+
+    density.defjvp(rule, symbolic_zeros=True)
+    return partial(density, known)
+
+
+def _call(program: Program, structure: Any, constants: Sequence[Any], inputs: PyTree) -> PyTree:
+    outputs = replay.run(program, constants, jax.tree.leaves(inputs))
+    return jax.tree.unflatten(structure, map(jnp.asarray, outputs))

@@ -1,0 +1,109 @@
+"""Cache keys for what is not an array: JAX's settings, a primitive's parameters, callbacks."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import re
+import types
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+# Every other setting counts, so that one which a later JAX adds cannot leave a stale program.
+_ONLY_REPORTS = re.compile("_log|explain|cache|traceback|transfer_guard|dump|pprint|captured_const")
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, type, np.dtype, np.generic, enum.Enum)
+
+
+def settings() -> Hashable:
+    """JAX's settings that can change a compiled program, as this thread sees them."""
+    values = [(k, v) for k, v in jax.config.values.items() if _changes_programs(k)]
+    try:
+        mesh: Any = jax.sharding.get_mesh()
+    except (AttributeError, ValueError):  # an older JAX, or inside `jit`
+        mesh = jax.sharding.get_abstract_mesh()
+    return mesh, *((k, v if isinstance(v, Hashable) else repr(v)) for k, v in values)
+
+
+@functools.cache
+def _changes_programs(setting: str) -> bool:
+    return not _ONLY_REPORTS.search(setting)
+
+
+def digest(*parts: str | np.ndarray) -> str:
+    """A short name for texts and arrays, the same in every process."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, str):
+            hasher.update(f"{len(part)}:{part}".encode())
+        else:
+            hasher.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
+    return hasher.hexdigest()[:32]
+
+
+def describe(value: Any, objects: list[Hashable]) -> str:
+    """A parameter as text with no address in it. What text cannot pin down joins `objects`."""
+    if isinstance(value, _PLAIN):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return f"({','.join(describe(x, objects) for x in value)})"
+    if isinstance(value, frozenset | set):
+        return f"{{{','.join(sorted(describe(x, objects) for x in value))}}}"
+    if isinstance(value, np.ndarray):
+        return digest(value)
+    objects.append(_Object(value))
+    if callable(value):
+        function = getattr(value, "callback_func", value)
+        return getattr(function, "__qualname__", type(function).__qualname__)
+    return re.sub(r"0x[0-9a-fA-F]+", "", repr(value))
+
+
+class _Object:
+    """Equal to another that would act alike: a lambda made anew at each trace, for instance.
+
+    A host callback reads its closure when it runs, so two are compared as they are now.
+    """
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Object) and _alike(self.value, other.value)
+
+
+def _alike(a: Any, b: Any, depth: int = 8) -> bool:
+    if a is b:
+        return True
+    if type(a) is not type(b) or not depth:  # a function can be in its own closure
+        return False
+    if isinstance(a, types.FunctionType) and (
+        a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__
+    ):
+        return False
+    try:
+        ours, theirs = _parts(a), _parts(b)
+        if ours is None or theirs is None:
+            return isinstance(a, Hashable) and bool(a == b)
+    except (TypeError, ValueError):  # an empty cell, or `==` that gives no truth value
+        return False
+    return len(ours) == len(theirs) and all(
+        _alike(x, y, depth - 1) for x, y in zip(ours, theirs, strict=True)
+    )
+
+
+def _parts(value: Any) -> list[Any] | None:
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return [value.__defaults__, *(value.__kwdefaults__ or {}).items(), *cells]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, *value.keywords.items()]
+    if isinstance(value, tuple):
+        return list(value)
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return None

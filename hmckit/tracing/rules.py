@@ -1,0 +1,57 @@
+"""Which equations are differentiated by JAX's own exact rules, and which by someone else's."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# JAX's functions that have a `custom_jvp`. One that is missing here only costs a little time.
+_EXACT_RULES = {"relu", "relu6", "logaddexp", "logaddexp2", "log1mexp", "softmax", "logit", "frexp"}
+_EXACT_RULES |= {"xlogy", "xlog1py", "log_ndtr", "i0", "zeta", "poch", "expi", "expn", "hyp1f1"}
+_EXACT_RULES |= {"sinc_maclaurin", "det", "slogdet_lu", "slogdet_qr", "pinv"}
+# These stop the gradient of a shift that cancels.
+_SHIFTED = frozenset(["logsumexp", "log_softmax", "_softmax", "_softmax_deprecated"])
+
+
+def jax_function(traced: Any) -> str | None:
+    """The name of the function that a jaxpr came from, if that function is part of JAX."""
+    source = getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
+    name, _, path = source.partition(" at ")
+    return name if path.startswith(JAX_FOLDER) else None
+
+
+def exact_rule(equation: Any) -> str | None:
+    """The name of the JAX function whose own rule this `custom_jvp_call` carries, if any."""
+    body = equation.params["call_jaxpr"].jaxpr
+    name = jax_function(body)
+    if not name or name.lstrip("_") not in _EXACT_RULES:
+        return None
+    # `jax.custom_jvp(jax.nn.relu)` has the name too, but with the real rule inside it.
+    inner = [e.params.get("call_jaxpr", e.params.get("jaxpr")) for e in body.eqns]
+    rewrapped = any(jax_function(getattr(x, "jaxpr", x)) == name for x in inner)
+    return name if jax_function(equation.params.get("jvp_jaxpr_fun")) and not rewrapped else None
+
+
+def is_from_jax(primitive: Any) -> bool:
+    """Whether a primitive, and so its derivative, is JAX's own."""
+    return primitive in _jax_primitives() or primitive.name in ("stage", "stop_gradient")
+
+
+@functools.cache
+def _jax_primitives() -> frozenset[Any]:
+    from jax.extend.core import Primitive, primitives
+
+    modules = (primitives, jax.lax, jax.lax.linalg)
+    return frozenset(x for m in modules for x in vars(m).values() if isinstance(x, Primitive))
+
+
+def may_be_inexact(equation: Any) -> bool:
+    """Whether a primitive of JAX's is being used in a way that can give a wrong gradient."""
+    if equation.primitive.name == "stop_gradient":
+        frames = getattr(equation.source_info.traceback, "frames", ())
+        return not any(
+            f.function_name in _SHIFTED and f.file_name.startswith(JAX_FOLDER) for f in frames
+        )
+    return equation.primitive.name == "custom_linear_solve"
