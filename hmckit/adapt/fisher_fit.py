@@ -35,8 +35,10 @@ class Draws(NamedTuple):
         """Alternate runs of 8 rows, which are nearly independent of each other."""
         d, pairs = self.x.shape[-1], len(self.x) // 16
         x, g = (rows[: 16 * pairs].reshape(pairs, 2, 8, d) for rows in (self.x, self.g))
+        xp, used = namespace(self), x.any(axis=3).sum(axis=(0, 2)).astype(x.dtype)
+        counts = self.count * used / xp.maximum(used.sum(), 1)  # rows of zeros fill a fixed shape
         first, second = (
-            Draws(x[:, i].reshape(-1, d), g[:, i].reshape(-1, d), self.count / 2, self.reach)
+            Draws(x[:, i].reshape(-1, d), g[:, i].reshape(-1, d), counts[i], self.reach)
             for i in (0, 1)
         )
         return first, second
@@ -81,10 +83,24 @@ def steps_per_draw(whitened: Draws) -> Numeric:
 
     Products across two halves of the draws keep a draw's own noise out of the estimate.
     """
-    xp, (first, second) = namespace(whitened), whitened.halves()
-    positions, forces = matmul(first.x, second.x.T), matmul(first.g, second.g.T)
-    widest = (matmul(positions, positions.T) ** 2).sum() ** (1 / 8)
-    return widest * xp.sqrt(xp.sqrt((forces**2).sum()))
+    first, second = whitened.halves()
+    widest = cross_moment(first.x, second.x, 4) ** (1 / 8)
+    return widest * cross_moment(first.g, second.g, 2) ** (1 / 4)
+
+
+def cross_moment(a: Numeric, b: Numeric, order: int) -> Numeric:
+    """The sum of the singular values of a·bᵀ to the power 2 or 4, by the smaller products."""
+    if len(a) > a.shape[1]:
+        square = matmul(matmul(a.T, a), matmul(b.T, b))
+    else:
+        product = matmul(a, b.T)
+        square = matmul(product, product.T)
+    return abs(square.trace() if order == 2 else (square * square.T).sum())
+
+
+def is_usable(whitened: Draws) -> Numeric:
+    """Whether a fit can square the draws without overflow."""
+    return namespace(whitened).isfinite((whitened.x**2 + whitened.g**2).sum(axis=(-2, -1)))
 
 
 def fit_dense(draws: Draws, scale: Numeric) -> LowRank:
@@ -92,18 +108,24 @@ def fit_dense(draws: Draws, scale: Numeric) -> LowRank:
     return LowRank(scale, *_principal_stretches(draws.scaled(scale)))
 
 
-def fit_low_rank(draws: Draws, scale: Numeric, rank: int) -> LowRank:
-    """Correct `scale` in a few directions, found on half the draws and measured on the rest."""
+def fit_low_rank(draws: Draws, scale: Numeric, rank: int, used: Numeric = None) -> LowRank:
+    """Correct `scale` in a few directions, found on half the draws and measured on the rest.
+
+    If only some of the `rank` directions are `used`, the others are zero, with a stretch of 1.
+    """
     xp, (search, measure) = namespace(draws), draws.scaled(scale).halves()
     # Where the scale is right, x = −g. So their sum is large where it is too wide or narrow.
     basis = xp.linalg.svd(search.x + search.g, full_matrices=False)[2][:rank]
+    if used is not None:
+        basis = basis * (xp.arange(rank) < used)[:, None]
     projected = measure._replace(x=matmul(measure.x, basis.T), g=matmul(measure.g, basis.T))
-    directions, stretch = _principal_stretches(projected)
+    directions, stretch = _principal_stretches(projected, used)
     # A direction that is found roughly has stiff parts. Stretching it must not cut the step.
     force = (matmul(projected.g, directions.T) ** 2).sum(axis=0) + 1e-30
     usual = xp.maximum((measure.g**2).sum(axis=0).mean(), measure.count)
     stretch = xp.minimum(stretch, xp.maximum(xp.sqrt(2 * usual / force), 1))
-    return LowRank(scale, matmul(directions, basis), stretch)
+    directions = matmul(directions, basis)
+    return LowRank(scale, directions, xp.where((directions**2).sum(axis=1) > 0.5, stretch, 1))
 
 
 def as_dense(metric: LowRank) -> Dense:
@@ -114,13 +136,13 @@ def as_dense(metric: LowRank) -> Dense:
     return Dense(scale[..., :, None] * (identity + correction))
 
 
-def _principal_stretches(draws: Draws) -> tuple[Numeric, Numeric]:
+def _principal_stretches(draws: Draws, used: Numeric = None) -> tuple[Numeric, Numeric]:
     """The eigenvectors and root eigenvalues of the A that solves A·Cov(g)·A = Cov(x).
 
     No covariance is formed, as that would square the condition number, which float32 cannot
     afford. With Cov = RᵀR and R_g·R_xᵀ = U·s·Vᵀ, a square root of A is R_xᵀ·V·s^(−½).
     """
-    xp, d = namespace(draws), draws.x.shape[-1]
+    xp, d = namespace(draws), draws.x.shape[-1] if used is None else used
     ridge = 10 * xp.finfo(draws.x.dtype).eps * _column_norms(draws.x).max(axis=-1) + 1e-15
     root_x, root_g = _root(draws.x, ridge), _root(draws.g, ridge)
     _, s, vt = xp.linalg.svd(matmul(root_g, root_x.mT))
@@ -130,7 +152,8 @@ def _principal_stretches(draws: Draws) -> tuple[Numeric, Numeric]:
     _, stretch, directions = xp.linalg.svd(matmul(vt, root_x) / xp.sqrt(s)[..., :, None])
 
     # How far g is from linear in x sets the noise in the spectrum: none, for a Gaussian.
-    correlation = -(draws.x * draws.g).sum(axis=(-2, -1)) / s.sum(axis=-1)
+    total = s.sum(axis=-1) - (s.shape[-1] - d) * least
+    correlation = -(draws.x * draws.g).sum(axis=(-2, -1)) / total
     spare = xp.maximum(draws.count - d, 1e-3)
     noise = _NOISE_MARGIN**2 * xp.clip(1 - correlation**2, 1e-4, 1) * d / (2 * spare)
     log_stretch = xp.log(xp.clip(stretch, 1e-15, 1e9))

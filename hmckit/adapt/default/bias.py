@@ -11,14 +11,16 @@ The energy error is an average over coordinates, and does not show the second.
 
 import numpy as np
 
-from hmckit.base import Metric
-from hmckit.driver.tuning.history import Snapshot, centred
+from hmckit.adapt.default.history import Window
+from hmckit.base import Metric, Numeric
 from hmckit.dynamics.balanced import corrected_share
 from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.trees import namespace
 
 # Where an integrator cancels these terms, others remain. This is the coefficient measured for
 # minimal_norm on stochastic volatility, against NUTS; its α + β is half as much.
 _LEAST = 0.025
+_MOST_NOISE = 0.5  # of a squared correlation; a short window must not explain everything away
 
 
 def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
@@ -38,18 +40,21 @@ def _coefficients(integrator: Integrator | None, dimension: int) -> tuple[float,
 
 
 def worst_bias(
-    window: Snapshot, metric: Metric, integrator: Integrator | None, effective_draws: float
-) -> tuple[float, int]:
+    window: Window, metric: Metric, integrator: Integrator | None, effective_draws: Numeric
+) -> tuple[Numeric, Numeric]:
     """The largest bias over h², in posterior standard deviations, and its coordinate."""
-    own, hierarchical = _coefficients(integrator, metric.dimension)
-    x, squared = centred(window.position), metric.apply_transpose(window.gradient) ** 2
-    in_sd = own * squared.mean(axis=(0, 1))
+    xp, (own, hierarchical) = namespace(window.rows), _coefficients(integrator, metric.dimension)
 
-    force = centred(squared.sum(axis=2))
-    sd_x, sd_force = np.sqrt((x**2).mean(axis=(0, 1))), force.std()
-    covariance = np.einsum("cn,cni->i", force, x) / force.size
-    correlation = covariance / np.maximum(sd_x * sd_force, np.finfo(x.dtype).tiny)
-    noise = 2 * np.log(2 * x.shape[2]) / effective_draws  # the largest that chance would give
-    signal = np.sqrt(np.maximum(correlation**2 - min(noise, 0.5) * (1 - correlation**2), 0))
-    bias = np.maximum(in_sd, hierarchical * signal * sd_force)
-    return float(bias.max()), int(bias.argmax())
+    def mean(values: Numeric) -> Numeric:
+        return window.mean(values).mean(axis=0)
+
+    x = window.centred(window.rows.position)
+    squared = metric.apply_transpose(window.rows.gradient) ** 2
+    force = window.centred(squared.sum(axis=2))
+    sd_x, sd_force = xp.sqrt(mean(x**2)), xp.sqrt(mean(force**2))
+    correlation = mean(force[..., None] * x) / xp.maximum(sd_x * sd_force, xp.finfo(x.dtype).tiny)
+    # The largest squared correlation that chance would give among so many coordinates.
+    noise = xp.minimum(2 * float(np.log(2 * x.shape[2])) / effective_draws, _MOST_NOISE)
+    signal = xp.sqrt(xp.maximum(correlation**2 - noise * (1 - correlation**2), 0))
+    bias = xp.maximum(own * mean(squared), hierarchical * signal * sd_force)
+    return bias.max(), bias.argmax()

@@ -1,0 +1,63 @@
+"""Control flow that runs on NumPy arrays as Python, and on JAX arrays as one program."""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array, lax
+
+from hmckit.base import Numeric, PyTree
+from hmckit.trees import namespace, varying_like
+
+
+def conform(new: PyTree, old: PyTree) -> PyTree:
+    """`new` with the dtypes and shapes of `old`, as a loop's carry must have."""
+    xp = namespace(new, old)
+
+    def one(x: Numeric, like: Numeric) -> Numeric:
+        if x is like:
+            return x
+        x = xp.asarray(x, like.dtype)
+        return x if x.shape == like.shape else xp.full(like.shape, x)
+
+    return jax.tree.map(one, new, old)
+
+
+def choose(condition: Numeric, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`where` for pytrees. The condition is a scalar, or has one entry for each chain."""
+    xp = namespace(condition, if_true, if_false)
+
+    def one(a: Numeric, b: Numeric) -> Numeric:
+        trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - xp.ndim(condition))
+        return a if a is b else xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+
+    return jax.tree.map(one, if_true, if_false)
+
+
+def when(condition: Numeric, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`compute()` if the condition holds, with no cost if it does not (except under `vmap`)."""
+    if not isinstance(condition, Array):
+        return compute() if condition else otherwise
+    otherwise = varying_like(jax.tree.map(jax.numpy.asarray, otherwise), condition, otherwise)
+    return lax.cond(
+        condition,
+        lambda: varying_like(conform(compute(), otherwise), otherwise),
+        lambda: otherwise,
+    )
+
+
+def repeat_while(
+    condition: Callable[[PyTree], Numeric], body: Callable[[PyTree], PyTree], carry: PyTree
+) -> PyTree:
+    """A `while` loop."""
+    if not any(isinstance(x, Array) for x in jax.tree.leaves(carry)):
+        while condition(carry):
+            carry = body(carry)
+        return carry
+    carry = varying_like(jax.tree.map(jax.numpy.asarray, carry), carry)
+    return lax.while_loop(condition, lambda old: varying_like(conform(body(old), old), old), carry)
+
+
+def weighted_mean(values: Numeric, include: Numeric) -> Numeric:
+    """The mean over the first axis of the entries to include. The rest may hold anything."""
+    xp = namespace(values, include)
+    return choose(include, values, xp.zeros_like(values)).sum(axis=0) / xp.maximum(include.sum(), 1)
