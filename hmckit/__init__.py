@@ -3,10 +3,11 @@
 from hmckit import adapt, constraints, diagnostics, importance, targets
 from hmckit.adapt.warmup import warmup
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
-from hmckit.driver.recipes import Sampler, recipe
-from hmckit.driver.recording import expectations
+from hmckit.driver.model.density import expectations
+from hmckit.driver.model.recipes import Sampler, recipe
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import sample
+from hmckit.driver.tune import tune
 from hmckit.dynamics import hamiltonians, integrators, metrics
 from hmckit.importance import evidence
 from hmckit.interop.numpyro import sample_numpyro
@@ -55,5 +56,6 @@ __all__ = [
     "sample",
     "sample_numpyro",
     "targets",
+    "tune",
     "warmup",
 ]

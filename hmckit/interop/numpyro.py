@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from hmckit.base import PyTree
-from hmckit.driver.recording import Expectations
+from hmckit.driver.model.density import Expectations
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import sample
 from hmckit.dynamics.noise import as_key

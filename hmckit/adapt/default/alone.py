@@ -79,7 +79,9 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
     if setup.many:
         quorum = (all_arrived.mean() >= _QUORUM) | (all_settled.mean() >= _PATIENT_QUORUM)
         # A chain far above the rest may be on its way to a better mode.
-        enough |= quorum & ~(~all_settled & (heights > _lead(heights) + setup.spread * ABREAST)).any()
+        enough |= (
+            quorum & ~(~all_settled & (heights > _lead(heights) + setup.spread * ABREAST)).any()
+        )
     capped = ~enough & (num_draws >= MAX_DRAWS)
     left = _steps_left(progress)
     waits_out_budget = progress.only_arrive & (progress.budget < OPEN_ENDED)

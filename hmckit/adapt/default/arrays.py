@@ -28,7 +28,9 @@ def choose(condition: Numeric, if_true: PyTree, if_false: PyTree) -> PyTree:
 
     def one(a: Numeric, b: Numeric) -> Numeric:
         trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - xp.ndim(condition))
-        return a if a is b else xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+        return (
+            a if a is b else xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+        )
 
     return jax.tree.map(one, if_true, if_false)
 

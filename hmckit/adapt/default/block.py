@@ -71,9 +71,9 @@ class Block:
         if self.kernel.loop:
             chains = self._without_waiting(self.kernel.loop, movers, rings)
         else:
-            chains = jax.vmap(self._alone if not self.together else self._abreast, axis_name=_GROUP)(
-                movers, rings
-            )
+            chains = jax.vmap(
+                self._alone if not self.together else self._abreast, axis_name=_GROUP
+            )(movers, rings)
         return chains.mover, jax.tree.map(lambda x: x[:, 0], chains.ring)
 
     def _in_turn(self, movers: Movers, ring: Ring) -> tuple[Movers, Ring]:
@@ -88,7 +88,9 @@ class Block:
     def _abreast(self, mover: Movers, ring: Ring) -> _Chain:
         return self._alone(mover, ring, abreast=True)
 
-    def _alone(self, mover: Movers, ring: Ring, place: Numeric = 0, abreast: bool = False) -> _Chain:
+    def _alone(
+        self, mover: Movers, ring: Ring, place: Numeric = 0, abreast: bool = False
+    ) -> _Chain:
         def step(chain: _Chain) -> _Chain:
             state, params = self._tree(chain.mover.states), chain.mover.params
             if abreast:  # unbatched, these give the kernel's loop one length, and so no masks

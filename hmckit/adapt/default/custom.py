@@ -70,7 +70,9 @@ class Custom:
         update = jax.vmap(self.adaptation.update, axis_name=_AXIS)
         params, tuning = update(tuning, movers.params, states, infos)
         spent = movers.num_gradients + infos.num_gradients
-        return Adapting(Movers(movers.words, jax.vmap(flat_state)(states), params, None, spent), tuning)
+        return Adapting(
+            Movers(movers.words, jax.vmap(flat_state)(states), params, None, spent), tuning
+        )
 
 
 def unadapted() -> Adaptation:

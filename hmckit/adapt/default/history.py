@@ -107,7 +107,9 @@ class Window(NamedTuple):
         return fisher_fit.Draws(x, g, count.sum(), xp.minimum(reach, _WIDEST_POOLED_REACH))
 
 
-def window(history: History, num_chains: int, num_draws: Numeric, size: Numeric, most: int) -> Window:
+def window(
+    history: History, num_chains: int, num_draws: Numeric, size: Numeric, most: int
+) -> Window:
     """The last `size` of the `num_draws` in a history, of which there are at `most` so many."""
     xp, d = namespace(history), history[0].positions.shape[2]
     size = xp.clip(xp.minimum(size, num_draws), 1, most)

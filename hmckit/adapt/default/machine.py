@@ -148,7 +148,10 @@ def warm_up(setup: Setup, kernels: Kernels, warming: Warming) -> Warming:
             movers, ring = block.run(scouts(warming), ring, vectorised=True)
             warming = after_block(warming, movers, request)
         elif stage == Stage.POOLED:
-            steering, metric = Steering.pooled(setup, warming.progress), final_params(setup, warming).metric
+            steering, metric = (
+                Steering.pooled(setup, warming.progress),
+                final_params(setup, warming).metric,
+            )
             block = Block(kernel, layout, setup.rules, request, steering, metric, together=True)
             movers, ring = block.run(warming.chains.movers, ring, vectorised=True)
             warming = after_block(warming, movers, request)

@@ -49,7 +49,9 @@ def fit_metric(
     metric = from_scale(setup, scale)
     if setup.dimension > ALWAYS_DENSE:
         enough = usable & ~is_dense & (draws.count >= _FEWEST_FOR_TAILS)
-        metric = when(enough, lambda: _short_of_dense(setup, window, draws, scale, old_scale), metric)
+        metric = when(
+            enough, lambda: _short_of_dense(setup, window, draws, scale, old_scale), metric
+        )
     if setup.dimension <= LARGEST_DENSE:
         metric = when(usable & is_dense, lambda: fisher_fit.fit_dense(draws, scale), metric)
     sound = xp.isfinite(metric.stretch).all() & xp.isfinite(metric.directions).all()

@@ -69,7 +69,9 @@ def recommend(
         target = _acceptance_for(setup, curved)
         new = new._replace(target=xp.maximum(target, (target + progress.target) / 2))
 
-    steady = ~drifting & (_widest(setup, metric, rank) < _STRETCH_GROWTH * _widest(setup, old_metric, rank))
+    steady = ~drifting & (
+        _widest(setup, metric, rank) < _STRETCH_GROWTH * _widest(setup, old_metric, rank)
+    )
     steady &= _is_near_one(step_factor) & (_LARGEST_CHANGE * (1 - new.target) > 1 - progress.target)
     if rules.length_rule:
         steady &= _is_near_one(new.length / progress.length)
@@ -90,7 +92,9 @@ def _is_drifting(setup: Setup, window: Window) -> Numeric:
     return abs(climbs.mean()) > visible * spread
 
 
-def _carried_over(setup: Setup, draws: Draws, old: LowRank, new: LowRank) -> tuple[Numeric, Numeric]:
+def _carried_over(
+    setup: Setup, draws: Draws, old: LowRank, new: LowRank
+) -> tuple[Numeric, Numeric]:
     """The factors by which a new metric changes the step size and the length."""
     xp = namespace(draws)
     old_force, new_force = ((m.apply_transpose(draws.g) ** 2).sum() + 1e-9 for m in (old, new))
@@ -119,7 +123,9 @@ def _acceptance_for(setup: Setup, curved: Numeric) -> Numeric:
 def _draws_needed(setup: Setup, progress: Progress, mixing: lengths.Mixing) -> Numeric:
     """Estimates come from the later half of the draws, in which the slowest feature must mix."""
     xp, count = namespace(mixing), setup.num_chains
-    for_hardness = _DRAWS_PER_HARDNESS * lengths.hardness(setup, progress.step_size, progress.length)
+    for_hardness = _DRAWS_PER_HARDNESS * lengths.hardness(
+        setup, progress.step_size, progress.length
+    )
     share = min(1, 4 / count) ** 0.5
     if setup.rules.tolerance is None:
         needed = 2 * max(_EFFECTIVE_EACH, _EFFECTIVE_IN_ALL / count) / mixing.jump

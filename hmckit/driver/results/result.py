@@ -205,9 +205,9 @@ class Result:
                 dicts, lists and tuples comes back as a dict from each leaf's name.
         """
         if Path(path).is_dir():
-            from hmckit.driver.storage import checkpoint  # which itself makes results
+            from hmckit.driver.storage.reading import read_result  # which itself makes results
 
-            result = checkpoint.read_result(Path(path))  # type: ignore[attr-defined, unused-ignore]
+            result = read_result(Path(path))
         else:
             data = archive.read(Path(path))
             if not isinstance(data, dict) or "stats" not in data:
@@ -280,12 +280,13 @@ def _unflatten(static: Any, children: Any) -> Result:
 jax.tree_util.register_pytree_with_keys(Result, _flatten_with_keys, _unflatten, _flatten)
 
 
+def is_plain(node: Any) -> bool:
+    """Whether a tree has only the built-in containers, which a file can hold."""
+    if type(node) in (dict, list, tuple):
+        return all(map(is_plain, node.values() if isinstance(node, dict) else node))
+    return node is None or hasattr(node, "dtype")
+
+
 def _plain(tree: PyTree) -> PyTree:
     """The tree if it has only built-in containers, and otherwise its leaves by name."""
-
-    def is_plain(node: Any) -> bool:
-        if type(node) in (dict, list, tuple):
-            return all(map(is_plain, node.values() if isinstance(node, dict) else node))
-        return node is None or hasattr(node, "dtype")
-
     return tree if is_plain(tree) else {leaf_name(p): x for p, x in jax.tree.leaves_with_path(tree)}

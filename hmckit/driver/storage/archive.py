@@ -11,28 +11,28 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from hmckit.adapt.dual_averaging import DualAverage
+from hmckit.adapt.default.history import Ring
+from hmckit.adapt.default.state import Chains, Movers, Pace, Progress, Warming
 from hmckit.adapt.energy_variance import EnergyAverage
 from hmckit.base import Params
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
-from hmckit.driver.tuning.approach import Approach
-from hmckit.driver.tuning.custom import Adapting
-from hmckit.driver.tuning.default import Tuned
-from hmckit.driver.tuning.history import Snapshot
-from hmckit.driver.tuning.pooled import Pooled
+from hmckit.diagnostics.tuning import Facts
+from hmckit.driver.model.tuned import Tuning
 from hmckit.dynamics.metrics import Dense, Diagonal, LowRank
 
-FORMAT = 1
+FORMAT = 2
 
 # These names and their fields are part of the format: changing one needs a migration.
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        *(Params, Diagonal, Dense, LowRank, Moments, Finding),
-        *(Approach, Pooled, Adapting, Tuned, Snapshot, DualAverage, EnergyAverage),
+        *(Params, Diagonal, Dense, LowRank, Moments, Finding, Facts, Tuning),
+        *(Warming, Chains, Movers, Pace, Progress, Ring, EnergyAverage),
     )
 }
+# Format 1 had these too. They are read as dicts, for `migration.py`.
+_RETIRED = ("Approach", "Pooled", "Adapting", "Tuned", "Snapshot", "DualAverage")
 
 
 def write(path: Path, data: Any) -> None:
@@ -109,6 +109,6 @@ def _decode(node: Any, arrays: Any) -> Any:
     ((kind, content),) = node.items()
     if kind in ("array", "scalar"):
         return arrays[content] if kind == "array" else arrays[content][()]
-    if kind in _RECORDS:
-        return _RECORDS[kind](**{name: _decode(x, arrays) for name, x in content.items()})
+    if kind in _RECORDS or kind in _RETIRED:
+        return _RECORDS.get(kind, dict)(**{name: _decode(x, arrays) for name, x in content.items()})
     return {"list": list, "tuple": tuple, "dict": dict}[kind](_decode(x, arrays) for x in content)

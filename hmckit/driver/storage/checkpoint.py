@@ -4,6 +4,7 @@
 first and the manifest is replaced last, so the folder is whole at every moment.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -15,6 +16,8 @@ import jax
 import numpy as np
 
 from hmckit.driver.storage import archive
+from hmckit.driver.storage.lock import locked
+from hmckit.driver.storage.settings import difference, is_comparable
 
 _INTERVAL = 1.0  # seconds between writes, at least
 _COST = 0.05  # the share of a run's time that writing may take
@@ -22,35 +25,67 @@ _SEGMENT_BYTES = 2**24
 
 
 class Checkpoint:
-    """Opens and checks a folder. It changes nothing there until `save`."""
+    """A folder. As a context it holds the lock, and it changes nothing else until `save`."""
 
-    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any]):
-        self.folder, self.settings = Path(folder), json.loads(json.dumps(settings))
-        self.manifest = self.folder / "checkpoint.json"
+    def __init__(self, folder: str | os.PathLike[str]):
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
+        self.folder, self.manifest = Path(folder), Path(folder) / "checkpoint.json"
         self.failure: OSError | None = None
+        self.format, self.settings = archive.FORMAT, dict[str, Any]()
         self.segments: list[dict[str, Any]] = []
         self.state: dict[str, Any] | None = None
-        self._next_write = 0.0
-        if self.manifest.exists():
-            self._open()
-        elif self.folder.is_file():
+        self.same_program = False  # known from its trace, and not only from its values
+        self._next_write, self._held = 0.0, contextlib.ExitStack()
+        if self.folder.is_file():
             raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file.")
+
+    def __enter__(self) -> "Checkpoint":
+        if jax.process_index() == 0:  # it writes for all hosts
+            self._held.enter_context(locked(self.folder))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._held.close()
+
+    def open(self, settings: dict[str, Any]) -> None:
+        """Refuse a folder that is damaged, or from a run with other settings."""
+        settings = json.loads(json.dumps(settings))
+        if self.manifest.exists():
+            self.read_manifest()
+            if reason := difference(self.settings, settings, self.format):
+                raise self.refusal(reason)
+            self.same_program = is_comparable(self.settings, settings)
+            self.verify()
         elif any(self.folder.glob("draws-*.npz")):
             raise self.refusal(f"is damaged: {self.manifest.name} is missing")
+        self.settings = settings
+
+    @property
+    def num_draws(self) -> int:
+        return self.segments[-1]["stop"] if self.segments else 0
 
     @property
     def due(self) -> bool:
-        return time.monotonic() >= self._next_write
+        due = time.monotonic() >= self._next_write
+        if jax.process_count() == 1:
+            return due
+        from jax.experimental.multihost_utils import broadcast_one_to_all
+
+        return bool(broadcast_one_to_all(due))  # all hosts take part in a save
 
     def load(self, arrays: list[np.ndarray]) -> Any:
         """Fill arrays shaped (chain, draw, ...) with the saved draws, and return the state."""
-        assert self.state is not None
         for segment in self.segments:
             for stored, saved in zip(
                 arrays, archive.read(self.folder / segment["file"]), strict=True
             ):
                 place = stored[:, segment["start"] : segment["stop"]]
                 place[...] = saved[:, : place.shape[1]]
+        return self.load_state()
+
+    def load_state(self) -> Any:
+        assert self.state is not None
         return archive.read(self.folder / self.state["file"])
 
     def save(self, state: Any, arrays: list[np.ndarray], num_draws: int) -> None:
@@ -76,7 +111,7 @@ class Checkpoint:
             "To start a new run, give checkpoint= another folder."
         )
 
-    def _open(self) -> None:
+    def read_manifest(self) -> None:
         try:
             manifest = json.loads(self.manifest.read_bytes())
             newer = manifest["format"] > archive.FORMAT
@@ -87,13 +122,12 @@ class Checkpoint:
             raise archive.newer_format(self.manifest, manifest["format"])
         if not intact:
             raise self.refusal(f"is damaged: {self.manifest.name} fails its checksum")
-        for name, saved in manifest["settings"].items():
-            if self.settings.get(name) != saved:
-                raise self.refusal(
-                    f"is from a run with a different {name}: {saved}, not {self.settings.get(name)}"
-                )
+        self.format, self.settings = manifest["format"], manifest["settings"]
         self.state, self.segments = manifest["state"], manifest["draws"]
-        for entry in [manifest["state"], *self.segments]:
+
+    def verify(self) -> None:
+        assert self.state is not None
+        for entry in [self.state, *self.segments]:
             path = self.folder / Path(entry["file"]).name
             if not path.is_file() or archive.digest(path) != entry["sha256"]:
                 raise self.refusal(f"is damaged: {path.name} is missing or fails its checksum")
@@ -102,7 +136,7 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         segments = list(self.segments)
         rows = max(1, _SEGMENT_BYTES // sum(x[:, :1].nbytes for x in arrays))
-        for start in range(segments[-1]["stop"] if segments else 0, num_draws, rows):
+        for start in range(self.num_draws, num_draws, rows):
             stop = min(start + rows, num_draws)
             entry = self._store(f"draws-{start}-{stop}.npz", [x[:, start:stop] for x in arrays])
             segments.append(entry | {"start": start, "stop": stop})
@@ -124,20 +158,6 @@ class Checkpoint:
     def _store(self, name: str, data: Any) -> dict[str, Any]:
         archive.write(self.folder / name, data)
         return {"file": name, "sha256": archive.digest(self.folder / name)}
-
-
-def fingerprint(tree: Any) -> str:
-    """A digest of arrays and plain values that is the same in every process."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if hasattr(leaf, "dtype"):
-            digest.update(f"{leaf.shape}".encode() + np.asarray(leaf).tobytes())
-        else:  # a function's repr holds its address
-            name = getattr(leaf, "__name__", None) or repr(leaf).partition(" at 0x")[0]
-            digest.update(name.encode())
-    return digest.hexdigest()[:16]
 
 
 def _checksum(manifest: dict[str, Any]) -> str:

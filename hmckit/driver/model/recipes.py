@@ -1,20 +1,21 @@
 """What `sampler=` takes: a name, a name with options, or your own kernel and adaptation."""
 
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from hmckit.adapt.default.setup import Rules
 from hmckit.base import Adaptation, Info, Kernel, LogDensity, Params, State
 from hmckit.dynamics.balanced import for_leapfrog as isokinetic
 from hmckit.dynamics.flows import canonical
 from hmckit.dynamics.hamiltonians import Power
-from hmckit.dynamics.integrators import Integrator, leapfrog, minimal_norm
+from hmckit.dynamics.integrators import leapfrog, minimal_norm
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
 from hmckit.kernels.compose import compose
@@ -48,31 +49,14 @@ class Sampler(NamedTuple):
     params: Any = Params(step_size=0.1, length=1.0)
 
 
-class Switched(NamedTuple):
-    """One of two kernels that share a compiled program, in which `on` is traced."""
-
-    build: Callable[[LogDensity, Any], Kernel]
-    on: Any
-
-    def __call__(self, logdensity: LogDensity) -> Kernel:
-        return self.build(logdensity, self.on)
-
-
 @dataclass(frozen=True)
 class Recipe:
     """A kernel, and what the default warm-up must know about it."""
 
     name: str
     kernel: KernelFactory
-    target: float = 0.8  # of the acceptance; for an unadjusted kernel, of the energy variance
-    target_is_fixed: bool = False
-    tolerance: float | None = None  # of the bias; None for an exact kernel
-    length_rule: str | None = "trajectory"
-    step_is_distance: bool = False  # and so grows as √d, where a time would not
-    length_is_distance: bool = False
-    tunes_on_energy: bool = False  # some of its rejections have nothing to do with the step
+    rules: Rules = field(default_factory=Rules)
     uneven: bool = False  # its chains take different numbers of steps
-    integrator: Integrator | None = leapfrog  # None for the balanced step
     scout: KernelFactory = hmc
     fallback: "Recipe | None" = None
     options: dict[str, Any] = field(default_factory=dict)
@@ -81,26 +65,16 @@ class Recipe:
         options = "".join(f", {name}={value!r}" for name, value in self.options.items())
         return f"hmckit.recipe({self.name!r}{options})"
 
-    def step_unit(self, dimension: int) -> float:
-        return math.sqrt(max(dimension, 2)) if self.step_is_distance else 1.0
+    def with_rules(self, **changes: Any) -> "Recipe":
+        return replace(self, rules=replace(self.rules, **changes))
 
-    def length_unit(self, dimension: int) -> float:
-        return math.sqrt(max(dimension, 2)) if self.length_is_distance else 1.0
-
-    def first_length(self, dimension: int) -> float:
-        """The best length for a whitened Gaussian."""
-        return 1.5 * self.length_unit(dimension)
+    def for_params(self, params: Params) -> "Recipe":
+        """The recipe that tuned these. Those of the fallback are marked by having no length."""
+        return self.fallback if self.fallback and np.isinf(params.length).all() else self
 
 
-def in_one_program(recipe: Recipe) -> Recipe:
-    """Let MAMS and its scout share a program. For a small model, compiling is most of a run."""
-    if recipe.kernel is not mams:
-        return recipe
-    either: Any = partial(Switched, _hmc_or_mams)
-    return replace(recipe, scout=either(False), kernel=either(True))
-
-
-def _hmc_or_mams(logdensity: LogDensity, is_mams: Any) -> Kernel:
+def hmc_or_mams(logdensity: LogDensity, is_mams: Any) -> Kernel:
+    """MAMS and its scout in one program. For a small model, compiling is most of a run."""
     flow = isokinetic._replace(
         momentum=lambda noise: jnp.where(is_mams, isokinetic.momentum(noise), noise),
         kinetic=lambda p: jnp.where(is_mams, isokinetic.kinetic(p), canonical.kinetic(p)),
@@ -120,22 +94,23 @@ def _billiard_cycle(logdensity: LogDensity, **options: Any) -> Kernel:
     return Kernel(cycle.init, step)
 
 
-_DISTANCES: dict[str, Any] = {"step_is_distance": True, "length_is_distance": True}
-_UNADJUSTED: dict[str, Any] = {"length_rule": "decoherence", "integrator": None}
-_NUTS = Recipe("nuts", nuts, length_rule=None, uneven=True)
+_ISOKINETIC = Rules(step_is_distance=True, length_is_distance=True)
+_UNADJUSTED = replace(_ISOKINETIC, tolerance=0.1, length_rule="decoherence", integrator=None)
+_AUTO = replace(_ISOKINETIC, lengthens_draws=True, can_fall_back=True)
+_NUTS = Recipe("nuts", nuts, Rules(length_rule=None), uneven=True)
 _RECIPES = {
-    "auto": Recipe("mams", mams, fallback=_NUTS, **_DISTANCES),
+    "auto": Recipe("mams", mams, _AUTO, fallback=_NUTS),
     "nuts": _NUTS,
     "hmc": Recipe("hmc", hmc),
-    "fdhmc": Recipe("fdhmc", fdhmc, length_is_distance=True, uneven=True),
-    "mams": Recipe("mams", mams, **_DISTANCES),
-    "mclmc": Recipe("mclmc", mclmc, tolerance=0.1, **_UNADJUSTED, **_DISTANCES),
-    "mchmc": Recipe("mchmc", mchmc, tolerance=0.1, **_UNADJUSTED, **_DISTANCES),
+    "fdhmc": Recipe("fdhmc", fdhmc, Rules(length_is_distance=True), uneven=True),
+    "mams": Recipe("mams", mams, _ISOKINETIC),
+    "mclmc": Recipe("mclmc", mclmc, _UNADJUSTED),
+    "mchmc": Recipe("mchmc", mchmc, _UNADJUSTED),
     "adaptive_step_hmc": Recipe(
-        "adaptive_step_hmc", adaptive_step_hmc, target=0.95, tunes_on_energy=True
+        "adaptive_step_hmc", adaptive_step_hmc, Rules(target=0.95, tunes_on_energy=True)
     ),
     "billiard": Recipe(
-        "billiard", _billiard_cycle, tunes_on_energy=True, uneven=True, **_DISTANCES
+        "billiard", _billiard_cycle, replace(_ISOKINETIC, tunes_on_energy=True), uneven=True
     ),
 }
 
@@ -175,18 +150,22 @@ def recipe(
         kernel = partial(chosen.kernel, **options)
         kernel(lambda position: 0.0)  # a bad value is refused here, before any tracing
         weighted = options.get("weighted") or options.get("hamiltonian", Power(1)) != Power(1)
-        integrator = options.get("integrator") or (minimal_norm if weighted else chosen.integrator)
-        chosen = replace(chosen, kernel=kernel, integrator=integrator, options=options)
+        integrator = options.get("integrator") or (minimal_norm if weighted else None)
+        chosen = replace(chosen, kernel=kernel, options=options)
+        chosen = (
+            chosen.with_rules(integrator=tuple(map(float, integrator))) if integrator else chosen
+        )
     if options.get("bounds") is not None:
         chosen = replace(chosen, scout=partial(hmc, bounds=options["bounds"]))
-    if chosen.tolerance is None and options.get("adjusted", True):
+        chosen = chosen.with_rules(bounded=True)
+    if chosen.rules.tolerance is None and options.get("adjusted", True):
         return _exact(chosen, target_acceptance, tolerance)
     if target_acceptance is not None:
         raise ValueError(f"This {name} has no accept test. Give tolerance, not target_acceptance.")
     tolerance = 0.1 if tolerance is None else tolerance
     require_fraction("tolerance", tolerance)
     # On a Gaussian, leapfrog's energy variance is about 4b³ at a bias b of the variance.
-    return replace(chosen, tolerance=tolerance, target=0.5 * tolerance**3)
+    return chosen.with_rules(tolerance=float(tolerance), target=0.5 * float(tolerance) ** 3)
 
 
 def _exact(chosen: Recipe, target_acceptance: float | None, tolerance: float | None) -> Recipe:
@@ -195,7 +174,7 @@ def _exact(chosen: Recipe, target_acceptance: float | None, tolerance: float | N
     if target_acceptance is None:
         return chosen
     require_fraction("target_acceptance", target_acceptance)
-    return replace(chosen, target=target_acceptance, target_is_fixed=True)
+    return chosen.with_rules(target=float(target_acceptance), target_is_fixed=True)
 
 
 def resolve_sampler(sampler: Any) -> Recipe | Sampler:

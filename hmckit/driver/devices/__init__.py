@@ -1,0 +1,1 @@
+"""Where chains run, and the compiled programs that move them."""

@@ -1,0 +1,166 @@
+"""Where chains run: in a batch, one after another, on threads, or across devices."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from hmckit.base import PyTree
+from hmckit.trees import namespace
+from hmckit.validate import require_choice
+
+# On a CPU, batches pay only for many chains of small and equal steps.
+_BATCHES_FROM, _BATCHES_UP_TO_DIMENSION = 32, 256
+_SMALL = 2048  # chains × dimension up to which compiling the reviews would cost more than the run
+
+
+class Placement(NamedTuple):
+    """Chains are split into equal groups, one for each thread. A mesh shards a single group.
+
+    Attributes:
+        num_chains: Those that fill up the last device of a mesh are counted.
+        in_numpy: Between calls, the states are NumPy views of a CPU's memory.
+    """
+
+    num_chains: int
+    num_groups: int
+    vectorised: bool
+    mesh: Mesh | None
+    device: Any
+    in_numpy: bool
+
+    @property
+    def group_size(self) -> int:
+        return -(-self.num_chains // self.num_groups)
+
+    @property
+    def axis_name(self) -> Any:
+        return self.mesh and self.mesh.axis_names
+
+    def over_chains(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
+        """Apply a function of one chain to a group, inside a compiled function."""
+        if self.vectorised:
+            return jax.vmap(function)(*each)
+        return jax.lax.map(lambda own: function(*own), each)
+
+    def sharding(self, by_chain: bool) -> jax.sharding.Sharding:
+        if self.mesh is None:
+            return SingleDeviceSharding(self.device)
+        return NamedSharding(
+            self.mesh, PartitionSpec(self.axis_name) if by_chain else PartitionSpec()
+        )
+
+    def put(self, tree: PyTree, by_chain: bool = False) -> PyTree:
+        """Share out the chains among the devices, or else copy to each."""
+        sharding = self.sharding(by_chain)
+
+        def put(x: Any) -> jax.Array:
+            if isinstance(x, jax.Array) and x.sharding == sharding:
+                return x
+            if sharding.is_fully_addressable or not getattr(x, "is_fully_addressable", True):
+                return jax.device_put(x, sharding)
+            if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+                return jax.random.wrap_key_data(
+                    put(jax.random.key_data(x)), impl=jax.random.key_impl(x)
+                )
+            x = np.asarray(x, jnp.result_type(x))
+            return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
+
+        return jax.tree.map(put, tree)
+
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        """For one group."""
+        shape = (self.group_size, *shape)
+        if self.in_numpy:
+            return np.zeros(shape, dtype)
+        return jnp.zeros(shape, dtype, device=self.sharding(by_chain=True))
+
+    def split(self, each: PyTree) -> list[PyTree]:
+        """The groups. A short last one is filled up with copies, so that one program serves all."""
+        if self.num_groups == 1:
+            return [each]
+        return (_split if namespace(each) is np else _split_on_device)(each, self[:2])
+
+    def join(self, groups: Sequence[PyTree]) -> PyTree:
+        """The inverse of `split`."""
+        if self.num_groups == 1:
+            return groups[0]
+        return (_join if namespace(groups) is np else _join_on_device)(groups, self.num_chains)
+
+
+def choose_placement(
+    method: str, mesh: Mesh | None, num_chains: int, dimension: int, uneven: bool, data: Any = ()
+) -> Placement:
+    """Follow `chain_method`. "auto" goes by rule and never by timing, so that draws repeat."""
+    require_placement(method, mesh)
+    device = _device_for(data) if mesh is None else mesh.local_devices[0]
+    on_cpu = device.platform == "cpu"
+    small_steps = dimension <= _BATCHES_UP_TO_DIMENSION and not uneven
+    batches_pay = not on_cpu or (num_chains >= _BATCHES_FROM and small_steps)
+    vectorised = method == "vectorised" or (method == "auto" and batches_pay)
+    if mesh is not None:
+        filled = -(-num_chains // mesh.size) * mesh.size
+        return Placement(filled, 1, vectorised, Mesh(mesh.devices, mesh.axis_names), device, False)
+    threaded = method == "threaded" or (method == "auto" and on_cpu)
+    group_size = -(-num_chains // num_cores()) if threaded else num_chains
+    in_numpy = on_cpu and num_chains * dimension <= _SMALL
+    return Placement(num_chains, -(-num_chains // group_size), vectorised, None, device, in_numpy)
+
+
+def require_placement(method: str, mesh: Mesh | None) -> None:
+    require_choice("chain_method", method, ("auto", "vectorised", "threaded", "sequential"))
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}. "
+            "Try jax.make_mesh((jax.device_count(),), ('chains',))."
+        )
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """Copy to the host, and under a mesh of several hosts to each of them."""
+
+    def fetch_one(x: Any) -> Any:
+        if not isinstance(x, jax.Array):
+            return x
+        if x.is_fully_addressable or x.is_fully_replicated:
+            return np.asarray(x)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(x, tiled=True)
+
+    return jax.tree.map(fetch_one, tree)
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _device_for(data: PyTree) -> Any:
+    """As under `jax.jit`: the one that the data are committed to, or else the default."""
+    for x in jax.tree.leaves(data):
+        if isinstance(x, jax.Array) and x.committed and len(x.devices()) == 1:
+            return next(iter(x.devices()))
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
+
+
+def _split(each: PyTree, counts: tuple[int, int]) -> list[PyTree]:
+    (num_chains, num_groups), (leaves, structure) = counts, jax.tree.flatten(each)
+    size = -(-num_chains // num_groups)
+    if size * num_groups > num_chains:
+        leaves = [x[np.arange(size * num_groups) % num_chains] for x in leaves]
+    starts = range(0, size * num_groups, size)
+    return [structure.unflatten([x[start : start + size] for x in leaves]) for start in starts]
+
+
+def _join(groups: Sequence[PyTree], num_chains: int) -> PyTree:
+    xp = namespace(groups)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts)[:num_chains], *groups)
+
+
+_split_on_device = jax.jit(_split, static_argnums=1)
+_join_on_device = jax.jit(_join, static_argnums=1)

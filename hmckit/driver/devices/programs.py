@@ -1,0 +1,137 @@
+"""Compile programs in the background, keep them for later calls, and run them on every group."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from hmckit.base import PyTree
+from hmckit.driver.devices.placement import Placement, num_cores
+
+# XLA's older code generator compiles these many small kernels twice as fast, and they run as well.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_KEPT = 32  # families of programs: for a density, for a `keep`, or for the reviews of an ensemble
+
+
+class Inputs(NamedTuple):
+    """The arguments of a program, which returns its new `each`, `shared` and `ring`."""
+
+    each: PyTree  # with a leading axis of chains
+    shared: PyTree
+    ring: PyTree = None  # likewise by chain; its memory is reused if the program returns one
+
+
+class Program:
+    """A function that is traced now, and compiled when it is first asked for."""
+
+    def __init__(
+        self,
+        placement: Placement,
+        function: Callable[..., tuple[PyTree, PyTree, PyTree]],
+        inputs: Inputs,
+        donates: bool = False,
+        by_shard: bool = True,
+    ):
+        """`function` sees one shard of a mesh if `by_shard`, and else arrays of all its chains."""
+        self.placement, shardings = placement, tuple(map(placement.sharding, (True, False, True)))
+        if placement.mesh is not None and by_shard:
+            chains = PartitionSpec(placement.axis_name)
+            specs = chains, PartitionSpec(), chains
+            function = jax.shard_map(
+                function, mesh=placement.mesh, in_specs=specs, out_specs=specs, check_vma=False
+            )
+        jitted = jax.jit(
+            function, in_shardings=shardings, out_shardings=shardings, donate_argnums=(2,) * donates
+        )
+        self._lowered = jitted.lower(*shapes_of(inputs))
+        self.outputs: Inputs = Inputs(*shapes_of(self._lowered.out_info))
+        self._compiled: Future[Any] | None = None
+
+    def compile(self) -> Future[Any]:
+        """Start compiling in the background."""
+        if self._compiled is None:
+            self._compiled = workers().submit(_compile, self._lowered, self.placement.device)
+            del self._lowered
+        return self._compiled
+
+    def __call__(self, *inputs: PyTree) -> Inputs:
+        """Run on one group, without waiting for the result."""
+        if self.placement.mesh is not None or not self.placement.in_numpy:
+            inputs = tuple(map(self.placement.put, inputs, (True, False, True)))
+        return Inputs(*self.compile().result()(*inputs))
+
+    def on_groups(
+        self, each: PyTree, shared: PyTree, rings: Sequence[PyTree] = (), threads: bool = False
+    ) -> tuple[PyTree, list[PyTree]]:
+        """Run on every group to its end. Returns `each` for all chains, and each group's ring."""
+        placement, x64 = self.placement, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        groups = list(
+            zip(placement.split(each), rings or [None] * placement.num_groups, strict=True)
+        )
+
+        def finish(outputs: Inputs) -> Inputs:
+            if placement.in_numpy:
+                return outputs._replace(each=jax.tree.map(np.asarray, outputs.each))
+            return jax.block_until_ready(outputs)
+
+        def run_in_thread(group: tuple[PyTree, PyTree]) -> Inputs:
+            with jax.enable_x64(x64), plain_settings():  # the caller's are local to its thread
+                return finish(self(group[0], shared, group[1]))
+
+        self.compile().result()
+        others = [workers().submit(run_in_thread, group) for group in groups[1:] if threads]
+        own = [self(part, shared, ring) for part, ring in groups[: 1 if threads else None]]
+        done = [*map(finish, own), *(future.result() for future in others)]
+        return placement.join([x.each for x in done]), [x.ring for x in done]
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def family(key: Hashable) -> dict[Hashable, Any]:
+    """The programs of earlier calls with the same key."""
+    return {}
+
+
+def shapes_of(tree: PyTree, num_chains: int | None = None) -> PyTree:
+    """Stand-ins for the arrays in a tree, with another number of chains if one is given."""
+
+    def shape_of(x: Any) -> jax.ShapeDtypeStruct:
+        shape = x.shape if num_chains is None else (num_chains, *x.shape[1:])
+        return jax.ShapeDtypeStruct(shape, x.dtype)
+
+    return jax.tree.map(shape_of, tree)
+
+
+def form_of(tree: PyTree) -> Hashable:
+    """What a program depends on in its arguments."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *(x.shape for x in leaves)
+
+
+@contextlib.contextmanager
+def plain_settings() -> Iterator[None]:
+    """Switch off JAX's debugging aids. A sampler meets NaN by design, and must move its draws."""
+    with (
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+@functools.cache
+def workers() -> ThreadPoolExecutor:
+    """The threads that run groups of chains, and compile programs side by side."""
+    return ThreadPoolExecutor(num_cores() + 2, thread_name_prefix="hmckit")
+
+
+def _compile(lowered: Any, device: Any) -> Any:
+    if device.platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # newer XLA lacks the option
+            return lowered.compile(_QUICK_COMPILE)
+    return lowered.compile()

@@ -1,0 +1,1 @@
+"""What the user asked to sample: the density, its starts and the sampler."""

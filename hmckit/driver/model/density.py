@@ -1,0 +1,110 @@
+"""The user's log density and `keep`, traced as they are at this call."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hmckit import constraints as transforms
+from hmckit.base import LogDensity, Numeric, PyTree
+from hmckit.dynamics.system import differentiate
+from hmckit.tracing import Computation, trace, trace_density
+from hmckit.trees import Layout, flatten
+
+
+class Space(NamedTuple):
+    """How a flat unconstrained vector becomes the user's position."""
+
+    layout: Layout
+    constraints: Any
+
+    @property
+    def leaf_sizes(self) -> list[int]:
+        return [int(np.prod(shape)) for shape in self.layout.shapes]
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.leaf_sizes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return max(self.layout.dtypes, key=lambda dtype: dtype.itemsize)
+
+    def to_user(self, vector: Numeric) -> PyTree:
+        free = self.layout.unflatten(vector)
+        return transforms.constrain(free, self.constraints) if self.constraints else free
+
+    def example(self) -> PyTree:
+        """A position in the user's space, for its shapes."""
+        return self.to_user(np.zeros(self.dimension, self.dtype))
+
+    def trace_density(self, logdensity: LogDensity, args: Any) -> Computation:
+        """The log density of the unconstrained pytree."""
+        wrap = partial(transforms.wrap, constraints=self.constraints) if self.constraints else None
+        free = self.layout.unflatten(np.zeros(self.dimension, self.dtype))
+        return trace_density(logdensity, self.example(), args, wrap, free)
+
+
+class Expectations(NamedTuple):
+    """The value of `keep=` that `expectations` returns."""
+
+    function: Callable[[PyTree], PyTree] | None
+
+
+def expectations(function: Callable[[PyTree], PyTree] | None = None) -> Expectations:
+    """For `sample(keep=...)`: store no draws, only the mean and variance of `function(position)`.
+
+    They arrive, weighted and pooled over chains, in `result.expectations`. The default
+    function is the position itself.
+
+    Examples:
+        >>> keep = hmckit.expectations(lambda x: x**2)
+        >>> result = hmckit.sample(key, lambda x: -0.5 * x**2, 0.0, keep=keep, progress=False)
+        >>> result.draws is None, round(float(result.expectations.mean))
+        (True, 1)
+    """
+    return Expectations(function)
+
+
+class Keep(NamedTuple):
+    """What is kept of a draw."""
+
+    function: Computation | None  # of the user's position; None keeps all of it
+    streaming: bool  # only its moments are kept
+    example: PyTree
+
+    @classmethod
+    def of(cls, keep: Any, space: Space) -> "Keep":
+        streaming = isinstance(keep, Expectations)
+        function = keep.function if streaming else keep
+        if function is None:
+            return cls(None, streaming, space.example())
+        if not callable(function):
+            raise TypeError(f"keep must be a function of the position, not {function!r}.")
+        traced = trace(lambda x: jax.tree.map(jnp.asarray, function(x)), space.example())
+        return cls(traced, streaming, traced.outputs)
+
+    @property
+    def constants(self) -> list[Any]:
+        return self.function.constants if self.function else []
+
+    @property
+    def num_bytes(self) -> int:
+        return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.example))
+
+    def bind(self, space: Space, constants: Sequence[Any]) -> Callable[[Numeric], PyTree]:
+        """The function of a flat unconstrained position."""
+        if self.function is None:
+            return space.to_user
+        function = self.function.bind(constants)
+        return lambda vector: function(space.to_user(vector))
+
+
+def flat_value_and_gradient(
+    logdensity: LogDensity, layout: Layout, vector: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    value, gradient = differentiate(logdensity)(layout.unflatten(vector))
+    return value.astype(vector.dtype), flatten(gradient)

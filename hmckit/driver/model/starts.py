@@ -1,0 +1,163 @@
+"""Starting points: spread about one position, or exactly as given."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hmckit import constraints as transforms
+from hmckit.adapt.default.block import step_key
+from hmckit.adapt.default.machine import init_states
+from hmckit.base import Kernel, Numeric, PyTree, State
+from hmckit.diagnostics.mixing import num_superchains
+from hmckit.driver.model.density import Space
+from hmckit.dynamics.noise import uniforms
+from hmckit.dynamics.reflection import flat_bounds, require_inside
+from hmckit.trees import Layout, as_floats, flatten, varying_like
+
+_RADIUS = 2.0
+_TRIES = 60  # each at half the last one's radius
+_SHARED_FROM = 64  # this many chains start in groups, which is what nested R-hat compares
+_STAYS_ON_DEVICE = 2**16  # numbers; fewer starts are copied to the host, which compiles nothing
+
+
+class Origin(NamedTuple):
+    """What the user gave, in unconstrained space."""
+
+    points: Numeric  # one row to spread about, or a row for each chain
+    exact: bool
+    space: Space
+
+    @property
+    def argument(self) -> str:
+        return "initial_positions" if self.exact else "initial_position"
+
+    @property
+    def tries(self) -> np.int32:
+        return np.int32(0 if self.exact else _TRIES)
+
+    @classmethod
+    def of(cls, position: PyTree, positions: PyTree, constraints: Any) -> "Origin":
+        if (position is None) == (positions is None):
+            raise ValueError(
+                "Give exactly one of initial_position (one pytree, spread out for each chain) "
+                "and initial_positions (with a leading axis of chains)."
+            )
+        if positions is None:
+            batch = jax.tree.map(lambda x: x[None], _as_arrays(position, "initial_position"))
+        else:
+            batch = _as_arrays(positions, "initial_positions", may_stay=constraints is None)
+            require_chains(batch, "initial_positions", "For a single point use initial_position.")
+        if constraints is not None:
+            constraints = transforms.resolve(constraints, one_chain(batch))
+            batch = transforms.unconstrain(batch, constraints)
+        space = Space(Layout.of(one_chain(batch)), constraints)
+        return cls(flatten(batch, batch_axes=1), positions is not None, space)
+
+    def require_inside(self, bounds: Any) -> None:
+        for point in self.points if bounds is not None else ():
+            require_inside(bounds, self.space.layout.unflatten(point))
+
+
+class Start(NamedTuple):
+    """Where a chain begins."""
+
+    states: State
+    num_gradients: Array
+    origin_is_finite: Array
+    is_finite: Array
+
+
+def require_chains(batch: PyTree, argument: str, advice: str) -> None:
+    lengths = [x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(batch)]
+    if len(set(lengths)) > 1 or 0 in lengths:
+        raise ValueError(
+            f"Every leaf of {argument} needs the same leading axis of chains, but their lengths "
+            f"are {lengths}. {advice}"
+        )
+
+
+def one_chain(batch: PyTree) -> PyTree:
+    """Zeros in the shapes of one chain's position."""
+    return jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), batch)
+
+
+def leaders(num_chains: int) -> np.ndarray:
+    """For each chain, the one whose key draws its start."""
+    size = num_chains // num_superchains(num_chains) if num_chains >= _SHARED_FROM else 1
+    return np.arange(num_chains) // size * size
+
+
+def start_chain(
+    kernel: Kernel,
+    layout: Layout,
+    bounds: Any,
+    tries: Array,
+    words: Array,
+    leader: Array,
+    origin: Array,
+) -> Start:
+    """Check the origin, then try ever nearer points about it until one is finite."""
+    lower, upper = (-np.inf, np.inf)
+    if bounds is not None:
+        lower, upper = flat_bounds(bounds, layout.unflatten(np.zeros(origin.size)))
+    low = jnp.maximum(jnp.asarray(lower, origin.dtype) - origin, -_RADIUS)
+    high = jnp.minimum(jnp.asarray(upper, origin.dtype) - origin, _RADIUS)
+
+    def attempt(last: Start) -> Start:
+        n = last.num_gradients
+        noise = uniforms(step_key(~leader, n + 1), origin.size, origin.dtype)
+        shrink = jnp.exp2((1 - n).astype(origin.dtype))
+        position = jnp.where(n == 0, origin, origin + shrink * (low + noise * (high - low)))
+        state = init_states(kernel, layout, words, position)
+        finite = jnp.isfinite(state.logdensity) & jnp.isfinite(state.gradient).all()
+        finite &= jnp.isfinite(position).all()
+        return Start(state, n + 1, jnp.where(n == 0, finite, last.origin_is_finite), finite)
+
+    def goes_on(last: Start) -> Array:
+        n = last.num_gradients
+        return last.origin_is_finite & (n <= tries) & ((n <= 1) | ~last.is_finite)
+
+    shapes = jax.eval_shape(lambda: init_states(kernel, layout, words, origin))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    first = varying_like(
+        Start(blank, jnp.int32(0), jnp.bool_(True), jnp.bool_(False)), words, origin
+    )
+    return lax.while_loop(goes_on, lambda last: varying_like(attempt(last), first), first)
+
+
+def refusal(origin: Origin, chain: int, value: float, gradient: np.ndarray) -> ValueError:
+    """The error for a chain at whose origin the density has this value and gradient."""
+    where, layout = origin.argument + f"[{chain}]" * origin.exact, origin.space.layout
+    position = np.flatnonzero(~np.isfinite(origin.points[chain * origin.exact]))
+    if position.size:
+        return ValueError(f"{where} is not finite at {layout.name(position[0])}.")
+    culprits = [layout.name(i) for i in np.flatnonzero(~np.isfinite(gradient))[:1]]
+    if np.isfinite(value):
+        return ValueError(
+            f"The gradient of the log density is not finite at {where}, for {''.join(culprits)}. "
+            "Start elsewhere. Usual causes are a sqrt or norm at 0, or a NaN in the unused branch "
+            "of a jnp.where."
+        )
+    return ValueError(
+        f"The log density is {value}, not finite, at {where}. Check the value of "
+        f"{' or '.join(culprits or layout.leaf_names()[:8])} there, and the data for NaN. Start "
+        "inside the support, or declare it with constraints=."
+    )
+
+
+def no_room() -> ValueError:
+    return ValueError(
+        "The log density is finite at initial_position, but nowhere around it. Start inside "
+        "the support, not on its edge, or declare the support with constraints=."
+    )
+
+
+def _as_arrays(position: PyTree, argument: str, may_stay: bool = False) -> PyTree:
+    leaves = [x for x in jax.tree.leaves(position) if isinstance(x, Array)]
+    large = may_stay and sum(x.size for x in leaves) >= _STAYS_ON_DEVICE
+    if large or any(isinstance(x, jax.core.Tracer) for x in leaves):
+        return as_floats(position, argument)
+    return jax.tree.map(np.asarray, as_floats(position, argument))
