@@ -144,7 +144,8 @@ def _principal_stretches(draws: Draws, used: Numeric = None) -> tuple[Numeric, N
     """
     xp, d = namespace(draws), draws.x.shape[-1] if used is None else used
     ridge = 10 * xp.finfo(draws.x.dtype).eps * _column_norms(draws.x).max(axis=-1) + 1e-15
-    root_x, root_g = _root(draws.x, ridge), _root(draws.g, ridge)
+    # One call for both: on a CPU, two batched LAPACK calls at once can wait for each other forever.
+    root_x, root_g = _root(xp.stack([draws.x, draws.g]), xp.stack([ridge, ridge]))
     _, s, vt = xp.linalg.svd(matmul(root_g, root_x.mT))
     # s is the whitened sum of squares. By chance alone, its least is (√count − √d)².
     least = (xp.maximum(xp.sqrt(draws.count) - d**0.5, 1e-3) / draws.reach) ** 2

@@ -124,7 +124,8 @@ def fit(
         traced = is_traced(key, initial_position, initial_positions, args, jax.device_put(0))
         if not traced and not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(_NO_MESH))  # the run places its own arrays
-        words, chosen = as_key(key) if traced else host_words(key), resolve_sampler(sampler)
+        words: Any = as_key(key) if traced else host_words(key)
+        chosen = resolve_sampler(sampler)
         require_placement(chain_method, mesh)
         origin = Origin.of(initial_position, initial_positions, constraints)
         require_count("num_chains", num_chains)

@@ -14,7 +14,7 @@ from hmckit.adapt.default.block import Block, Request, named_statistics
 from hmckit.adapt.default.history import Ring
 from hmckit.adapt.default.pace import Steering
 from hmckit.adapt.default.state import Movers
-from hmckit.base import Kernel, LogDensity, PyTree, State
+from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State
 from hmckit.diagnostics.tuning import Facts
 from hmckit.driver.model.density import flat_value_and_gradient
 from hmckit.driver.model.options import Options, is_per_chain
@@ -94,17 +94,19 @@ def _draw(
     stride = jnp.int32(options.thin * tuning.stride)
     together = isinstance(options.sampler, Recipe) and not is_per_chain(tuning.params)
 
-    def chunk(carry: PyTree, first: Array) -> tuple[PyTree, PyTree]:
+    def chunk(carry: PyTree, first: Numeric) -> tuple[PyTree, PyTree]:
         (movers, moments), size = carry, jnp.minimum(capacity, num_draws - first)
         request = Request(tuning.num_steps + first * stride, np.int32(0), size * stride, stride)
         layout, steering = options.origin.space.layout, Steering.frozen()
         block = Block(kernel, layout, machine.SCOUT_RULES, request, steering, metric, together)
         movers, ring = block.run(movers, Ring.empty(states.position, capacity, False), True)
-        new, draws = {"start": np.int32(0), "stop": size}, None
+        draws = None
         if streaming:
-            moments = jax.vmap(partial(add_moments, keep, **new))(moments, ring)
+            moments = jax.vmap(partial(add_moments, keep, start=np.int32(0), stop=size))(
+                moments, ring
+            )
         else:
-            draws = jax.vmap(partial(kept_rows, keep, **new))(ring)
+            draws = jax.vmap(partial(kept_rows, keep, start=np.int32(0), stop=size))(ring)
         return (movers, moments), (draws, ring.statistics[:, :capacity])
 
     def by_chain(chunks: Array) -> Array:

@@ -1,7 +1,7 @@
 """The default warm-up as a pure function."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,35 +81,35 @@ def tune(
     positions = as_floats(positions, "positions")
     require_chains(positions, "positions", "For one chain, add the axis with position[None].")
     space = Space(Layout.of(one_chain(positions)), None)
-    density, layout = space.trace_density(logdensity, ()), space.layout
+    layout = space.layout
+    kernels = machine.Kernels(recipe.kernel(logdensity), recipe.scout(logdensity), layout)
 
     @jax.jit
-    def run(key: Array, positions: PyTree, constants: Any) -> tuple[State, Params, Report]:
-        points, bound = flatten(positions, batch_axes=1), density.bind(constants)
+    def run(key: Array, positions: PyTree) -> tuple[State, Params, Report]:
+        points = flatten(positions, batch_axes=1)
         shards = 1 if axis_name is None else lax.axis_size(axis_name)
         setup = setup_under_jit(recipe, space, shards * len(points), axis_name)
         first = 0 if axis_name is None else len(points) * lax.axis_index(axis_name)
-        words = varying_like(chain_words(key, len(points), first), points, constants)
-        kernels = machine.Kernels(recipe.kernel(bound), recipe.scout(bound), layout)
+        # The density may close over data that differ between shards.
+        height = logdensity(layout.unflatten(points[0]))
+        words = varying_like(chain_words(key, len(points), first), points, jnp.asarray(height))
         start = jax.vmap(
             lambda w, x: start_chain(kernels.kernel, layout, None, np.int32(0), w, w, x)
         )
         starts = start(words, varying_like(points, words))
         warming = warm_up(setup, kernels, words, starts, num_warmup, only_arrive=False)
 
-        (movers, _, _, moved), progress = warming.chains, warming.progress
-        spent, capped = total(setup.gather(movers.num_gradients)), setup.any(~starts.is_finite)
-        shared = machine.final_params(setup, warming), spent, progress.num_steps
-        shared = *shared, (progress.capped | capped).astype(np.int32)
+        chains, progress = warming.chains, warming.progress
+        params = machine.final_params(setup, warming)
+        spent = total(setup.gather(chains.movers.num_gradients))
+        capped = progress.capped | setup.any(~starts.is_finite)
+        shared = params, spent, progress.num_steps, capped.astype(np.int32)
         # They are equal already. This tells `shard_map` so.
         params, spent, num_steps, capped = lax.pmax(shared, axis_name) if axis_name else shared
-        return (
-            tree_state(movers.states, layout),
-            params,
-            Report(spent, num_steps, capped > 0, moved),
-        )
+        report = Report(spent, num_steps, capped > 0, chains.moved)
+        return tree_state(chains.movers.states, layout), params, report
 
-    return run(key, positions, density.constants)
+    return run(key, positions)
 
 
 def setup_under_jit(

@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 
 import hmckit
-from hmckit.driver.chains import Chains
+from hmckit.driver.devices.chains import Chains
+from hmckit.driver.run.adapting import CustomWarmup
+from hmckit.driver.run.runner import Runner
 from hmckit.driver.storage import archive, checkpoint
 from tests.driver.support import (
     ONE,
@@ -36,14 +38,22 @@ def contents(folder):
 
 
 def interrupt(monkeypatch, at_step):
-    advance = Chains.advance
+    """Ctrl-C comes before the first call that would begin at that step or later."""
+    advance, adapt = Chains.advance, CustomWarmup.advance
 
-    def advance_until(self, factory, states, params, first_step, *rest):
-        if first_step >= at_step:
+    def advance_until(self, move, movers, request, rings):
+        if request.first_step >= at_step:
             raise KeyboardInterrupt
-        return advance(self, factory, states, params, first_step, *rest)
+        return advance(self, move, movers, request, rings)
+
+    def adapt_until(self, underway):
+        if underway[0] >= at_step:
+            raise KeyboardInterrupt
+        return adapt(self, underway)
 
     monkeypatch.setattr(Chains, "advance", advance_until)
+    monkeypatch.setattr(CustomWarmup, "advance", adapt_until)
+    monkeypatch.setattr(Runner, "_last_ctrl_c", -np.inf)
 
 
 @pytest.mark.parametrize(
@@ -84,12 +94,14 @@ def test_kill_at_each_moment_of_a_write(tmp_path):
     script = """
 import os, shutil, signal, tests.conftest
 from hmckit.driver.storage import checkpoint
+from hmckit.driver.run.adapting import CustomWarmup
+from hmckit.driver.run.runner import Runner
 from tests.driver.support import sample_normal
 checkpoint._INTERVAL, checkpoint._COST, replace, moments = 0, 1e9, os.replace, []
 
 def watched(source, target):
     sampling = any(name.startswith("draws") for name in os.listdir("run"))
-    if len(moments) < 4 or sampling or "state-60." in str(target):
+    if len(moments) < 4 or sampling or "state-20." in str(target):
         moments.append(shutil.copytree("run", f"moment-{len(moments)}"))
     if "-1000.npz" in str(target):
         os.kill(os.getpid(), signal.SIGKILL)
@@ -120,7 +132,7 @@ def flip_a_bit(pattern):
 
 def newer_format(folder):
     manifest = json.loads((folder / "checkpoint.json").read_text())
-    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"format": 2}))
+    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"format": 3}))
 
 
 @pytest.mark.parametrize(
@@ -136,7 +148,7 @@ def newer_format(folder):
         (flip_a_bit("state-*"), {}, "damaged: state"),
         (flip_a_bit("*.json"), {}, "damaged: checkpoint.json"),
         (lambda folder: (folder / "checkpoint.json").unlink(), {}, "damaged"),
-        (newer_format, {}, "format 2.*Upgrade"),
+        (newer_format, {}, "format 3.*Upgrade"),
     ],
 )
 def test_a_wrong_folder_is_refused_and_untouched(change, options, message, tmp_path):

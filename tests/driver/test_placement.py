@@ -13,7 +13,7 @@ import pytest
 import hmckit
 from benchmarks.waiting import slots_per_gradient
 from hmckit import Params
-from hmckit.driver.placement import choose_placement
+from hmckit.driver.devices.placement import choose_placement
 from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "multi_host.py"

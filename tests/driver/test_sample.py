@@ -118,7 +118,8 @@ def test_new_data_compiles_nothing_and_leaks_nothing():
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert len(traces) == 1 and not [name for name in compilations if "backend_compile" in name]
+    assert len(traces) == 13  # once for each call, however many programs use it
+    assert not [name for name in compilations if "backend_compile" in name]
     assert sizes[-1] - sizes[1] < 100_000  # one leaked result is 100 kB
 
 

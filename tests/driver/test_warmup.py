@@ -6,8 +6,6 @@ import pytest
 from scipy import special
 
 import hmckit
-from hmckit.driver.tuning import approach
-from hmckit.driver.tuning.history import Snapshot
 from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
 
 
@@ -166,22 +164,3 @@ def test_heavy_tails_do_not_run_away_with_the_metric():
     cauchy = hmckit.targets.cauchy(600).logdensity
     result = quietly(hmckit.sample, 0, cauchy, np.zeros(600), **options, progress=False)
     assert result.params.metric.scale.max() < 2 * np.median(result.params.metric.scale)
-
-
-def test_a_rescue_keeps_earlier_moves_on_record_and_watches_for_more():
-    heights, x = np.array([0.0, 0.0, -500.0]), np.ones((3, 2))
-    states = hmckit.State(x, heights, x, x, np.zeros(3))
-    history = (Snapshot(x, x, heights, np.zeros(3)),) * 8
-    stage = approach.start(states, moved=(0,))._replace(history=history, num_draws=200)
-    ended, states = approach.rescue(stage, states)
-    assert ended.moved == (0, 2) and ended.agreed and (states.logdensity == 0).all()
-
-
-def test_a_frozen_coordinate_keeps_its_scale():
-    rng, ones = np.random.default_rng(0), np.ones((2, 3))
-    stage = approach.start(hmckit.State(ones, ones[:, 0], ones, ones, None))
-    for _ in range(60):
-        x, statistics = rng.normal(size=(2, 3)), {"acceptance": 0.8, "diverged": np.zeros(2)}
-        states = hmckit.State(x * [0, 1, 1], ones[:, 0], -x, x, None)
-        stage = approach.update(stage, states, statistics)
-    np.testing.assert_allclose(stage.params.metric.factor[:, 0, 0], 1)

@@ -141,4 +141,4 @@ def _refit(metric: Any, draws: Window) -> Dense | Diagonal:
 
 
 def _as_matrices(scale: Numeric) -> Numeric:
-    return scale[:, :, None] * namespace(scale).eye(scale.shape[1], dtype=scale.dtype)
+    return scale[:, :, None] * namespace(scale).eye(scale.shape[1], dtype=scale.dtype)[None]

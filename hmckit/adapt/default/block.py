@@ -4,6 +4,7 @@ That number is traced, and so is how the step size adapts. So one program can se
 sampling alike, and the draws do not depend on where one block ends and the next begins.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from hmckit.adapt.default.history import STATISTICS, Ring
 from hmckit.adapt.default.pace import Steering
 from hmckit.adapt.default.setup import Rules
 from hmckit.adapt.default.state import Movers
-from hmckit.base import Info, Kernel, Loop, Numeric, Params, State
+from hmckit.base import Info, Kernel, Loop, Numeric, Params, PyTree, State
 from hmckit.dynamics.lanes import any_lane, is_idle
 from hmckit.dynamics.noise import nth_key
 from hmckit.trees import Layout, flatten, select, varying_like
@@ -26,7 +27,6 @@ from hmckit.trees import Layout, flatten, select, varying_like
 # When a draw is several steps, these add up over them. The rest are the last step's.
 SUMMED = ("num_gradients", "num_steps", "diverged", "capped")
 AVERAGED = ("acceptance", "energy_variance")
-_GROUP = "hmckit_group"  # the axis of the chains in one `vmap`
 
 
 class Request(NamedTuple):
@@ -68,47 +68,49 @@ class Block:
         if not vectorised or len(movers.words) == 1:
             return self._in_turn(movers, ring)
         rings = jax.tree.map(lambda x: x[:, None], ring)
-        if self.kernel.loop:
-            chains = self._without_waiting(self.kernel.loop, movers, rings)
-        else:
-            chains = jax.vmap(
-                self._alone if not self.together else self._abreast, axis_name=_GROUP
-            )(movers, rings)
+        loop = self.kernel.loop
+        chains = (
+            self._without_waiting(loop, movers, rings) if loop else self._abreast(movers, rings)
+        )
         return chains.mover, jax.tree.map(lambda x: x[:, 0], chains.ring)
 
     def _in_turn(self, movers: Movers, ring: Ring) -> tuple[Movers, Ring]:
-        def one(ring: Ring, each: tuple[Array, Movers]) -> tuple[Ring, Movers]:
-            chain = self._alone(each[1], ring, place=each[0])
+        def run_chain(ring: Ring, each: tuple[Array, Movers]) -> tuple[Ring, Movers]:
+            def step(chain: _Chain, counts: Array) -> _Chain:
+                state, info = self._step(chain, chain.mover.params, counts)
+                chain = self._recorded(chain, state, info, counts, place=each[0])
+                return self._adapted(chain, self._signal(chain, info), counts)
+
+            chain = self._repeat(step, self._first(each[1], ring))
             return chain.ring, chain.mover
 
         places = jnp.arange(len(movers.words), dtype=np.int32)
-        ring, movers = lax.scan(one, varying_like(ring, movers), (places, movers))
+        ring, movers = lax.scan(run_chain, varying_like(ring, movers), (places, movers))
         return movers, ring
 
-    def _abreast(self, mover: Movers, ring: Ring) -> _Chain:
-        return self._alone(mover, ring, abreast=True)
+    def _abreast(self, movers: Movers, rings: Ring) -> _Chain:
+        """All chains take each step together."""
+        axes = _Chain(None, 0, 0, 0)  # type: ignore[arg-type]
 
-    def _alone(
-        self, mover: Movers, ring: Ring, place: Numeric = 0, abreast: bool = False
-    ) -> _Chain:
-        def step(chain: _Chain) -> _Chain:
-            state, params = self._tree(chain.mover.states), chain.mover.params
-            if abreast:  # unbatched, these give the kernel's loop one length, and so no masks
-                params, number = lax.pmax((params, state.num_draws), _GROUP)
-                state = state._replace(num_draws=number)
-            # Under the caller's `vmap`, a fit that has ended must not hold up the others.
-            idle = is_idle(chain.n < self.request.num_steps)
-            if isinstance(params, Params):
-                params = params._replace(length=jnp.where(idle, 0, params.length))
-            state, info = self.kernel.step(self._key(chain), state, self._with_metric(params))
-            return self._after(chain, state, info, ~idle, place, abreast)._replace(n=chain.n + 1)
+        def step(chains: _Chain, counts: Array) -> _Chain:
+            first = jax.tree.map(lambda x: x[0], chains.mover)
 
-        first = self._first(mover, ring)
-        return lax.while_loop(
-            lambda chain: any_lane(chain.n < self.request.num_steps),
-            lambda chain: varying_like(step(chain), first),
-            first,
-        )
+            def move(chain: _Chain) -> tuple[_Chain, PyTree]:
+                params = chain.mover.params
+                if self.together:  # unbatched, these give the kernel's loop one length and no masks
+                    state = chain.mover.states._replace(num_draws=first.states.num_draws)
+                    chain = chain._replace(mover=chain.mover._replace(states=state))
+                    params = first.params
+                state, info = self._step(chain, params, counts)
+                chain = self._recorded(chain, state, info, counts)
+                return chain, self._signal(chain, info)
+
+            chains, signals = jax.vmap(move, (axes,), (axes, 0))(chains)
+            if self.together:
+                signals = jax.tree.map(lambda x: jnp.full_like(x, x.mean()), signals)
+            return jax.vmap(self._adapted, (axes, 0, None), axes)(chains, signals, counts)
+
+        return self._repeat(step, jax.vmap(self._first, out_axes=axes)(movers, rings))
 
     def _without_waiting(self, loop: Loop, movers: Movers, rings: Ring) -> _Chain:
         """One gradient a tick. Each chain starts its next draw as soon as it can."""
@@ -127,7 +129,9 @@ class Block:
             walk = select(under_way, walk, loop.begin(self._key(chain), state, params))
             walk = loop.advance(walk, state, params)
             ended = ~walk.running & (chain.n < self.request.num_steps)
-            chain = self._after(chain, *loop.finish(walk, state, params), ended)
+            state, info = loop.finish(walk, state, params)
+            chain = self._recorded(chain, state, info, ended)
+            chain = self._adapted(chain, self._signal(chain, info), ended)
             chain = chain._replace(n=jnp.where(ended, chain.n + 1, chain.n))
             return varying_like((chain, walk, walk.running), chain)
 
@@ -137,20 +141,28 @@ class Block:
             jax.vmap(start)(movers, rings),
         )[0]
 
+    def _repeat(self, step: Callable[[_Chain, Array], _Chain], first: _Chain) -> _Chain:
+        """Under the caller's `vmap`, the steps of a fit that has ended do not count."""
+
+        def body(chain: _Chain) -> _Chain:
+            counts = ~is_idle(chain.n < self.request.num_steps)
+            return varying_like(step(chain, counts)._replace(n=chain.n + 1), first)
+
+        return lax.while_loop(lambda chain: any_lane(chain.n < self.request.num_steps), body, first)
+
     def _first(self, mover: Movers, ring: Ring) -> _Chain:
         tally = jnp.zeros(len(STATISTICS), ring.statistics.dtype)
         return varying_like(_Chain(jnp.int32(0), mover, tally, ring), mover, self.request)
 
-    def _after(
-        self,
-        chain: _Chain,
-        state: State,
-        info: Info,
-        counts: Array,
-        place: Numeric = 0,
-        abreast: bool = False,
+    def _step(self, chain: _Chain, params: Any, counts: Array) -> tuple[State, Info]:
+        if isinstance(params, Params):  # a step that does not count must not hold up the others
+            params = params._replace(length=jnp.where(counts, params.length, 0))
+        state = self._tree(chain.mover.states)
+        return self.kernel.step(self._key(chain), state, self._with_metric(params))
+
+    def _recorded(
+        self, chain: _Chain, state: State, info: Info, counts: Array, place: Numeric = 0
     ) -> _Chain:
-        """Record a step and adapt to it, if it `counts`."""
         (n, mover, tally, ring), state = chain, flat_state(state)
         stride, dtype = self.request.stride, tally.dtype
         squared_error = jnp.where(info.diverged, 0, info.energy_error**2)
@@ -162,37 +174,42 @@ class Block:
         if ring.motions is not None:
             time = info.num_steps.astype(dtype) * mover.params.step_size
             motion = jnp.concatenate([state.gradient, time * state.momentum[: state.gradient.size]])
-        row = lax.rem(self.request.first_draw + lax.div(n, stride), np.int32(ring.capacity))
-        corner = jnp.int32(place), jnp.where(counts, row, np.int32(ring.capacity)), np.int32(0)
-        ring = jax.tree.map(
-            lambda rows, new: lax.dynamic_update_slice(
+        spare = np.int32(ring.capacity)
+        row = jnp.where(counts, lax.rem(self.request.first_draw + lax.div(n, stride), spare), spare)
+
+        def write(rows: Array, new: Array) -> Array:
+            corner = jnp.int32(place), row, np.int32(0)
+            return lax.dynamic_update_slice(
                 rows, new[None, None], corner, allow_negative_indices=False
-            ),
-            ring,
-            Ring(state.position, tally, motion),
-        )
+            )
 
+        ring = jax.tree.map(write, ring, Ring(state.position, tally, motion))
         moved = mover._replace(states=state, num_gradients=mover.num_gradients + info.num_gradients)
-        if mover.pace is not None:
-            moved = self._adapted(moved, info, tally, lax.rem(n, stride) + 1, abreast)
-        kept = select(counts, (conform(moved, mover), tally), (mover, chain.tally))
-        return _Chain(n, *kept, ring)
+        mover, tally = select(counts, (conform(moved, mover), tally), (mover, chain.tally))
+        return _Chain(n, mover, tally, ring)
 
-    def _adapted(
-        self, mover: Movers, info: Info, tally: Array, taken: Array, abreast: bool
-    ) -> Movers:
-        def pool(value: Array) -> Array:
-            return lax.pmean(value, _GROUP) if abreast else value
-
-        assert mover.pace is not None
-        common = self.rules, self.steering, mover.params, mover.pace
+    def _signal(self, chain: _Chain, info: Info) -> PyTree:
+        """What the step size adapts to: an acceptance, or a draw's mean error and failures."""
+        if chain.mover.pace is None:
+            return None
         if self.rules.tolerance is None:
-            params, paced = pace.by_acceptance(*common, info, pool)
+            return pace.acceptance_of(self.rules, self.steering, info)
+        means = dict(zip(STATISTICS, chain.tally / self.request.stride, strict=True))
+        return means["energy_variance"], means["diverged"]
+
+    def _adapted(self, chain: _Chain, signal: PyTree, counts: Array) -> _Chain:
+        mover, stride = chain.mover, self.request.stride
+        if mover.pace is None:
+            return chain
+        old = mover.params._replace(metric=None), mover.pace
+        if self.rules.tolerance is None:
+            new = pace.by_acceptance(self.steering, *old, signal)
         else:
-            means = dict(zip(STATISTICS, pool(tally) / taken.astype(tally.dtype), strict=True))
-            new = pace.by_energy(*common, mover.states, means["energy_variance"], means["diverged"])
-            params, paced = select(taken == self.request.stride, new, (mover.params, mover.pace))
-        return mover._replace(params=params, pace=paced)
+            new = pace.by_energy(self.rules, self.steering, *old, mover.states, *signal)
+        ends_draw = counts & (lax.rem(chain.n + 1, stride) == 0)
+        params, paced = select(ends_draw & (self.steering.gain > 0), conform(new, old), old)
+        params = params._replace(metric=mover.params.metric)
+        return chain._replace(mover=mover._replace(params=params, pace=paced))
 
     def _key(self, chain: _Chain) -> Array:
         return step_key(chain.mover.words, self.request.first_step + chain.n)

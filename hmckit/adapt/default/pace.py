@@ -4,7 +4,6 @@ Chains in one `vmap` adapt together. Otherwise each adapts alone, so that none w
 and the review after the block pools what they found.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from hmckit.adapt.default.setup import QUARTER_ORBIT, Rules, Setup
 from hmckit.adapt.default.state import Pace, Progress
 from hmckit.adapt.energy_variance import EnergyAverage, energy_variance
 from hmckit.base import Info, Numeric, Params, State
-from hmckit.trees import namespace, select
+from hmckit.trees import namespace
 
 SMALLEST_STEP = 1e-12
 _LARGEST_STEP = 2.0  # leapfrog is unstable beyond it on a whitened target
@@ -71,21 +70,23 @@ def restart(rules: Rules, step_size: Numeric) -> Pace:
     return Pace(zero, log_step, energy)
 
 
-def by_acceptance(
-    rules: Rules, steering: Steering, params: Params, pace: Pace, info: Info, pool: Callable
-) -> tuple[Params, Pace]:
-    """One step of stochastic approximation (Robbins and Monro, 1951)."""
-    scouting, acceptance, error = steering.scouting > 0, info.acceptance, info.energy_error
+def acceptance_of(rules: Rules, steering: Steering, info: Info) -> Numeric:
+    """The part of a transition's acceptance that the step size is to blame for."""
+    acceptance, error = info.acceptance, info.energy_error
     if rules.tunes_on_energy:
         acceptance = jnp.exp(-jnp.maximum(error, 0))
     # No step is small enough to avoid a wall. So the steps before one count as accepted.
     before_wall = 1 - 1 / jnp.maximum(info.num_steps, 1).astype(error.dtype)
-    acceptance = jnp.where((error == np.inf) & ~scouting, before_wall, acceptance)
+    return jnp.where((error == np.inf) & (steering.scouting == 0), before_wall, acceptance)
 
-    step_size = params.step_size * jnp.exp(steering.gain * (pool(acceptance) - steering.target))
+
+def by_acceptance(
+    steering: Steering, params: Params, pace: Pace, acceptance: Numeric
+) -> tuple[Params, Pace]:
+    """One step of stochastic approximation (Robbins and Monro, 1951)."""
+    step_size = params.step_size * jnp.exp(steering.gain * (acceptance - steering.target))
     step_size = jnp.clip(step_size, SMALLEST_STEP, steering.largest_step)
-    step_size = jnp.where(steering.gain > 0, step_size, params.step_size)
-    length = jnp.where(scouting, scout_length(step_size), params.length)
+    length = jnp.where(steering.scouting > 0, scout_length(step_size), params.length)
     count = pace.num_updates + 1
     mean = pace.mean_log_step + count**-_FORGETTING * (jnp.log(step_size) - pace.mean_log_step)
     return Params(step_size, length, params.metric), Pace(count, mean, pace.energy)
@@ -106,7 +107,7 @@ def by_energy(
     info = Info(**dict.fromkeys(Info._fields) | {"energy_error": error, "diverged": failures})
     tuned, energy = energy_variance(rules.target).update(pace.energy, params, state, info)
     tuned = params._replace(step_size=jnp.minimum(tuned.step_size, steering.largest_step))
-    return select(steering.gain > 0, (tuned, pace._replace(energy=energy)), (params, pace))
+    return tuned, pace._replace(energy=energy)
 
 
 def pool(setup: Setup, pace: Pace) -> tuple[Numeric, Pace]:

@@ -30,7 +30,7 @@ class Movers(NamedTuple):
     words: Numeric  # of each chain's key
     states: State  # with a vector for the position and the gradient
     params: Any  # with no metric, if that is shared
-    pace: Pace | None
+    pace: Any  # a `Pace`, or None if the step size is fixed
     num_gradients: Numeric
 
 

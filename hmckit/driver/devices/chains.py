@@ -198,7 +198,7 @@ def _sampler_key(options: Options) -> Hashable:
     if isinstance(sampler, Recipe) and all(type(x) in (bool, int, float, str) for x in leaves):
         return sampler.name, structure, repr(leaves)
 
-    def stand_in(position: PyTree) -> jax.Array:
+    def stand_in(position: PyTree) -> Numeric:
         return -sum(jnp.sum(x**2) for x in jax.tree.leaves(position))
 
     def one_step(position: jax.Array) -> PyTree:

@@ -154,7 +154,7 @@ def _split(each: PyTree, counts: tuple[int, int]) -> list[PyTree]:
     if size * num_groups > num_chains:
         leaves = [x[np.arange(size * num_groups) % num_chains] for x in leaves]
     starts = range(0, size * num_groups, size)
-    return [structure.unflatten([x[start : start + size] for x in leaves]) for start in starts]
+    return [jax.tree.unflatten(structure, [x[i : i + size] for x in leaves]) for i in starts]
 
 
 def _join(groups: Sequence[PyTree], num_chains: int) -> PyTree:

@@ -94,7 +94,7 @@ def start_chain(
     kernel: Kernel,
     layout: Layout,
     bounds: Any,
-    tries: Array,
+    tries: Numeric,
     words: Array,
     leader: Array,
     origin: Array,

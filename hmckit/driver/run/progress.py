@@ -70,15 +70,17 @@ def _notebook_bar() -> Show:
     """A plain HTML element, which needs no widgets and stays in the saved notebook."""
     from IPython.display import DisplayHandle
 
-    handle, shown = DisplayHandle(), []  # type: ignore[no-untyped-call, unused-ignore]
+    handle, shown = DisplayHandle(), False
 
     def show(phase: str, count: int, total: int | None, details: dict[str, Any]) -> None:
+        nonlocal shown
         text = _text(phase, count, total, details)
         extent = "" if total is None else f' value="{count}" max="{max(total, 1)}"'
-        page = f"<progress{extent}></progress> {html.escape(text)}"
-        (handle.update if shown else handle.display)(
-            {"text/html": page, "text/plain": text}, raw=True
-        )
-        shown[:] = [True]
+        page = {
+            "text/html": f"<progress{extent}></progress> {html.escape(text)}",
+            "text/plain": text,
+        }
+        (handle.update if shown else handle.display)(page, raw=True)
+        shown = True
 
     return show

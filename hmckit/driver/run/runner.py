@@ -121,11 +121,12 @@ class Runner:
         return self.chains.ring_shapes(rows, motions=False)
 
     def _warm(self, show: Show) -> Carry:
-        underway, budget = self.warmup.advance(self.carry.underway), self.warmup.budget
+        underway: Any = self.warmup.advance(self.carry.underway)
         if isinstance(underway, Finished):
             moments = empty_moments(self.options.keep, self.chains.placement.num_chains)
             return Carry(None, *underway, 0, moments, underway.states.position)
         num_steps, details = self.warmup.status(underway)
+        budget = self.warmup.budget
         show("warm-up", num_steps, None if budget == OPEN_ENDED else budget, details)
         return Carry(underway)
 

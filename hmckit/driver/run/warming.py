@@ -53,7 +53,9 @@ class DefaultWarmup:
         if self.budget == 0:
             return []
         blank = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), states)
-        warming = machine.start(self.setup, self.chains.words[:1], blank, np.int32([0]), 1, False)
+        warming = machine.start(
+            self.setup, self.chains.words[:1], blank, np.zeros(1, np.int32), 1, False
+        )
         move, movers = self._move(warming)
         return [self.chains.mover(move, movers, machine.plan(warming.progress), self.ring)[0]]
 

@@ -48,7 +48,7 @@ def _acquire(path: Path) -> int:
             os.close(descriptor)
             raise ValueError(
                 f"The checkpoint in {path.parent} is locked: it is in use by another run. Wait for "
-                "that to end, or give checkpoint= another folder. Result.load reads its draws so far."
+                "that to end, or give checkpoint= another folder. Result.load can still read it."
             ) from None
         # The last holder may have removed the file between our opening and locking it.
         with contextlib.suppress(FileNotFoundError):

@@ -93,7 +93,7 @@ def _nester(nesting: Any, described: list[str]) -> Any:
         nesting = 0.0
     if nesting is None:
         return lambda leaves: dict(zip(names, leaves, strict=True))
-    return jax.tree.structure(nesting).unflatten
+    return lambda leaves: jax.tree.unflatten(jax.tree.structure(nesting), leaves)
 
 
 def _flat_layout(described: list[str]) -> Layout:

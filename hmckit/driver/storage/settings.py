@@ -16,8 +16,8 @@ from hmckit.trees import Layout
 
 # These digest traced programs, and so can be compared only under the same versions.
 _TRACED = {
-    "model": "is from a different model: the log density differs",
-    "data": "is from a run with different args (data), or a different model: the numbers differ",
+    "model": "is from a different model or different args (data): the computation differs",
+    "data": "is from a different model or different args (data): the numbers differ",
     "kept": "is from a run with a different keep",
 }
 _STARTS = ("initial_position", "initial_positions")
