@@ -29,9 +29,18 @@ def as_key(key: Numeric) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
+        return jax.random.key(key)
+    if dtype == np.uint32 and shape in ((2,), (4,)):  # raw keys of Threefry, and of `rbg`
+        return jax.random.wrap_key_data(key, impl=_generator(shape))
     raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+def _generator(shape: tuple[int, ...]) -> str | None:
+    """The generator of a raw key: the default one, if its keys have that shape."""
+    if jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape == shape:
+        return None
+    return "threefry2x32" if shape == (2,) else "rbg"
 
 
 def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
@@ -52,8 +61,8 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def key_words(key: Array) -> Array:
-    """The two 32-bit words of a key. Longer keys are folded."""
-    words = jax.random.key_data(key)
+    """The two 32-bit words of a key or seed. Longer keys are folded."""
+    words = jax.random.key_data(as_key(key))
     return words if words.shape == (2,) else words[:2] + _GOLDEN * words[-2:]
 
 
@@ -61,7 +70,7 @@ def host_words(key: Numeric) -> np.ndarray:
     """The words of a key or seed, in NumPy. A seed gives those of `jax.random.key(seed)`."""
     if type(key) is int and 0 <= key < 2**31:  # this spares a compilation
         return np.array([0, key], np.uint32)
-    return np.asarray(key_words(as_key(key)))
+    return np.asarray(key_words(key))
 
 
 def nth_key(key: Array, n: Numeric) -> Array:

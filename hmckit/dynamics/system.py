@@ -66,12 +66,12 @@ def value_and_gradient(
     return value, jax.tree.map(lambda g, x: g.astype(x.dtype), gradient, position)
 
 
-def require_scalar(value: Numeric) -> Array:
+def require_scalar(value: Numeric, name: str = "logdensity") -> Array:
     """What a log density returned, as a float scalar."""
     if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(
-            f"logdensity must return a scalar, but returned {found}. Sum its terms with jnp.sum."
+            f"{name} must return a scalar, but returned {found}. Sum its terms with jnp.sum."
         )
     value = jnp.asarray(value)
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)

@@ -16,6 +16,7 @@ from hmckit.dynamics.system import differentiate
 from hmckit.importance.edges import Edges, constrain, find_edges, unconstrain
 from hmckit.importance.pilot import Particles, robust_scale
 from hmckit.importance.trajectories import Draw, Model, Settings, all_lengths
+from hmckit.tracing import trace, trace_density
 from hmckit.trees import Layout, flatten
 
 BATCH = 1024  # particles of the pilot, and trajectories in memory at once
@@ -34,7 +35,7 @@ class Start(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Compiled functions, which take `(args, edges)` first and work in free coordinates."""
+    """Compiled functions, which take `(constants, edges)` first and work in free coordinates."""
 
     layout: Layout
     sample_prior: Callable[..., Array]
@@ -47,8 +48,8 @@ class Runner:
 
     def __init__(self, key: Array, *model: PyTree) -> None:
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self.args, self.edges = jax.device_put(model[-1]), None
-        self.problem = compile_problem(*model)
+        self.problem, constants = compile_problem(*model)
+        self.constants, self.edges = jax.device_put(constants), None
         self.dtype = np.result_type(*self.problem.layout.dtypes)
         self.num_gradients = 0
         draws = self.draw_prior()
@@ -69,7 +70,7 @@ class Runner:
 
     def _call(self, position: np.ndarray) -> list[np.ndarray]:
         self.num_gradients += BATCH
-        outputs = self.problem.evaluate((self.args, self.edges), self.cast(position))
+        outputs = self.problem.evaluate((self.constants, self.edges), self.cast(position))
         return [np.array(x, float) for x in outputs]
 
     def evaluate(self, position: np.ndarray) -> Particles:
@@ -79,7 +80,7 @@ class Runner:
         return Particles(self.cast(position).astype(float), *outputs)
 
     def draw_prior(self) -> np.ndarray:
-        return np.asarray(self.problem.sample_prior(self.keys(), self.edges))
+        return np.asarray(self.problem.sample_prior((self.constants, self.edges), self.keys()))
 
     def draw_start(self, start: Start, temperature: float) -> np.ndarray:
         if start.from_prior:
@@ -89,7 +90,7 @@ class Runner:
         return start.means[mode] + (noise @ start.factors.mT)[mode, np.arange(BATCH)]
 
     def run(self, start: Start, settings: Settings, offset: Numeric, size: int) -> Draw:
-        data, inputs = (self.args, self.edges), self.cast((start, settings, offset))
+        data, inputs = (self.constants, self.edges), self.cast((start, settings, offset))
         firsts = (self.draw_start(start, settings.temperature) for _ in range(0, size, BATCH))
         batches = [self.problem.run(data, self.keys(), self.cast(x), *inputs) for x in firsts]
         draws = Draw(*map(np.concatenate, zip(*batches, strict=True)))
@@ -99,8 +100,8 @@ class Runner:
 
 def compile_problem(
     loglikelihood: LogDensity, log_prior: LogDensity, sample_prior: Callable, args: tuple
-) -> Problem:
-    """Check the functions' outputs, and reuse the code of an earlier call where that is safe."""
+) -> tuple[Problem, list[PyTree]]:
+    """The compiled functions, which an earlier call may have made, and their constants."""
     functions = {
         "loglikelihood": loglikelihood,
         "log_prior": log_prior,
@@ -109,72 +110,70 @@ def compile_problem(
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}.")
-
-    def everything(key: Array, args: tuple) -> PyTree:
-        position = jax.tree.map(jnp.asarray, sample_prior(key))
-        leaves = jax.tree.leaves(position)
-        if not sum(x.size for x in leaves) or any(x.dtype.kind != "f" for x in leaves):
-            raise TypeError("sample_prior must return floats. Sum out any discrete parameters.")
-        values = {"loglikelihood": loglikelihood(position, *args), "log_prior": log_prior(position)}
-        for name, value in values.items():
-            if jnp.shape(value) != ():
-                raise ValueError(
-                    f"{name} must return a scalar, but returned shape {jnp.shape(value)}. "
-                    "Sum its terms with jnp.sum."
-                )
-        return position, values
-
-    lowered = jax.jit(everything).lower(jax.eval_shape(jax.random.key, 0), args)
-    layout = Layout.of(lowered.out_info[0])
-    try:
-        # The text holds what the functions close over, so changed data never meet stale code.
-        fingerprint = hash((*functions.values(), lowered.as_text()))
-    except TypeError:
-        return _compile.__wrapped__(*functions.values(), layout, None)
-    return _compile(*functions.values(), layout, fingerprint)
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    draw = trace(sample_prior, key)
+    position, leaves = draw.outputs, jax.tree.leaves(draw.outputs)
+    if not sum(x.size for x in leaves) or any(x.dtype.kind != "f" for x in leaves):
+        raise TypeError("sample_prior must return floats. Sum out any discrete parameters.")
+    parts = (
+        trace_density(loglikelihood, position, args, name="loglikelihood"),
+        trace_density(log_prior, position, name="log_prior"),
+        draw,
+    )
+    slot = _slot(tuple(part.key for part in parts))
+    if not slot:
+        slot.append(_compile(Layout.of(position), *(part.bind for part in parts)))
+    return slot[0], [part.constants for part in parts]
 
 
 @functools.lru_cache(maxsize=8)
+def _slot(key: Hashable) -> list[Problem]:
+    return []
+
+
 def _compile(
-    loglikelihood: LogDensity,
-    log_prior: LogDensity,
-    sample_prior: Callable,
-    layout: Layout,
-    fingerprint: Hashable,
+    layout: Layout, bind_likelihood: Callable, bind_prior: Callable, bind_draw: Callable
 ) -> Problem:
-    def likelihood(z: Array, args: tuple, edges: Edges | None) -> Array:
-        return jnp.asarray(loglikelihood(layout.unflatten(constrain(z, edges)[0]), *args), float)
+    def densities(constants: list[PyTree], edges: Edges | None) -> tuple[LogDensity, LogDensity]:
+        loglikelihood, log_prior = bind_likelihood(constants[0]), bind_prior(constants[1])
 
-    @jax.jit  # traced once, though a step calls it several times
-    def prior(z: Array, edges: Edges | None) -> Array:
-        x, log_jacobian = constrain(z, edges)
-        value = jnp.asarray(log_prior(layout.unflatten(x)), float) + log_jacobian
-        return jnp.where(value < jnp.inf, value, -jnp.inf)
+        def likelihood(z: Array) -> Array:
+            return jnp.asarray(loglikelihood(layout.unflatten(constrain(z, edges)[0])), float)
 
-    def draw(key: Array, edges: Edges | None) -> Array:
-        return unconstrain(flatten(jax.tree.map(jnp.asarray, sample_prior(key))), edges)
+        @jax.jit  # traced once, though a step calls it several times
+        def prior(z: Array) -> Array:
+            x, log_jacobian = constrain(z, edges)
+            value = jnp.asarray(log_prior(layout.unflatten(x)), float) + log_jacobian
+            return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+        return likelihood, prior
+
+    def draw(data: tuple, key: Array) -> Array:
+        constants, edges = data
+        return unconstrain(flatten(bind_draw(constants[2])(key)), edges)
 
     def evaluate(data: tuple, z: Array) -> tuple[Array, ...]:
-        return *differentiate(likelihood)(z, *data), *differentiate(prior)(z, data[1])
+        likelihood, prior = densities(*data)
+        return *differentiate(likelihood)(z), *differentiate(prior)(z)
 
     def run(
         data: tuple, key: Array, first: Array, start: Start, settings: Settings, offset: Array
     ) -> Draw:
-        edges = data[1]
+        (likelihood, prior), edges = densities(*data), data[1]
         heat, prior_kept = jnp.sqrt(settings.temperature), start.from_prior
 
         def log_start(x: Array) -> Array:
             z = matmul(start.inverses, (x[None] - start.means)[..., None])[..., 0] / heat
             terms = start.log_shares - start.log_determinants - 0.5 * (z * z).sum(1)
             fitted = jax.nn.logsumexp(terms) - x.size * jnp.log(heat * (2 * jnp.pi) ** 0.5)
-            return jnp.where(prior_kept, prior(x, edges), fitted)
+            return jnp.where(prior_kept, prior(x), fitted)
 
         # From a fitted start the prior pushes too, and only its edges reverse a step.
         def pushing(x: Array) -> Array:
-            return likelihood(x, *data) - offset + jnp.where(prior_kept, 0, prior(x, edges))
+            return likelihood(x) - offset + jnp.where(prior_kept, 0, prior(x))
 
         def kept(x: Array) -> Array:
-            return jnp.where(prior_kept, prior(x, edges), 0)
+            return jnp.where(prior_kept, prior(x), 0)
 
         model = Model(pushing, kept, lambda _: first, log_start)
         result = all_lengths(key, model, settings, MAX_LENGTHS)
@@ -182,7 +181,7 @@ def _compile(
 
     return Problem(
         layout,
-        jax.jit(jax.vmap(draw, (0, None))),
+        jax.jit(jax.vmap(draw, (None, 0))),
         jax.jit(jax.vmap(evaluate, (None, 0))),
         jax.jit(jax.vmap(run, (None, 0, 0, None, None, None))),
     )

@@ -32,6 +32,9 @@ def first_that_works(attempt: Callable[[Callable[[], Any]], T], args: tuple[Any,
     It is given a function that makes them, to call inside its trace.
     """
     leaves = jax.tree.leaves(args) if _is_pytree(args) else []
+    arrays = [id(x) for x in leaves if isinstance(x, np.ndarray | jax.Array)]
+    if len(set(arrays)) < len(arrays):
+        args = jax.tree.map(_alias, args)
     errors: list[Exception] = []
     for conversions in _stages(leaves):
         try:
@@ -50,6 +53,13 @@ def _is_pytree(args: Any) -> bool:
     except (TypeError, ValueError):  # a dict whose keys cannot be sorted
         return False
     return True
+
+
+def _alias(value: Any) -> Any:
+    """A new object for the same data. JAX would make one constant of an array given twice."""
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        return jax.device_put(value, may_alias=False)
+    return value.view() if isinstance(value, np.ndarray) else value
 
 
 def _is_about_types(error: Exception) -> bool:

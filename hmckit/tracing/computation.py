@@ -63,17 +63,19 @@ def trace_density(
     args: Any = (),
     wrap: Callable[[LogDensity], LogDensity] | None = None,
     free_example: PyTree = None,
+    name: str = "logdensity",
 ) -> Computation:
     """Trace `logdensity(position, *args)`, with any custom rules for its gradient.
 
-    With `wrap`, the result is `wrap(logdensity)`, for positions like `free_example`.
+    With `wrap`, the result is `wrap(logdensity)`, for positions like `free_example`. Errors
+    call the function `name`.
     """
     if not callable(logdensity):
-        raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
+        raise TypeError(f"{name} must be a function of the position, not {logdensity!r}.")
 
     def scalar(position: PyTree, *args: Any) -> jax.Array:
         def density(position: PyTree) -> jax.Array:
-            return require_scalar(logdensity(position, *args))
+            return require_scalar(logdensity(position, *args), name)
 
         return wrap(density)(position) if wrap else density(position)
 
@@ -92,6 +94,7 @@ class _Traced(NamedTuple):
     outputs: PyTree
     has_gradient: bool = False  # whether the outputs are a value and its gradient
     inexact: bool = False
+    function: Callable[..., Any] | None = None  # of the inputs alone
 
 
 def _trace(
@@ -100,7 +103,7 @@ def _trace(
     inputs = jax.tree.map(_abstract, examples)
 
     def attempt(make_args: Callable[[], tuple]) -> _Traced:
-        applied = lambda *inputs: function(*inputs, *make_args())  # noqa: E731
+        plain = applied = lambda *inputs: function(*inputs, *make_args())
         traced = _trace_once(applied, inputs)
         traits = traced.program.traits
         # A rule can read data that the density does not. JAX's own rules read none.
@@ -113,7 +116,7 @@ def _trace(
             with _trace_context(object()):
                 traced = _trace_once(applied, inputs)
         inexact = bool(traits & {"custom rule", "inexact"})
-        return traced._replace(has_gradient=has_gradient, inexact=inexact)
+        return traced._replace(has_gradient=has_gradient, inexact=inexact, function=plain)
 
     handed: list[Any] = []
     with jax.disable_jit(False):
@@ -149,8 +152,20 @@ def _computation(
     structure = jax.tree.structure(traced.outputs)
     trees = jax.tree.structure(traced.inputs), structure
     placement = tuple(_sharding(x) for x in arguments)
-    key = (program.digest, program.objects, bind.__name__, packing, trees, placement, settings())
-    bound = partial(bind, program, packing, structure)
+    key: tuple = (
+        program.digest,
+        program.objects,
+        bind.__name__,
+        packing,
+        trees,
+        placement,
+        settings(),
+    )
+    bound: Callable[..., Any] = partial(bind, program, packing, structure)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # In a `shard_map`, a trace holds only for inputs that vary over the same devices. No
+        # program is cached there, so the function itself can run.
+        key, bound = (*key, object()), lambda _: traced.function
     return Computation(key, arguments, bound, outputs, traced.inexact, program.digest, unwrapped)
 
 

@@ -16,6 +16,7 @@ from jax import lax
 from hmckit import constraints
 from hmckit.dynamics.system import differentiate
 from hmckit.tracing import settings, trace, trace_density
+from hmckit.trees import varying_like
 
 X = np.array([0.3, -0.7, 1.1], np.float32)
 SCALE, DATA = 2.0, np.array([1.0, 2.0, 4.0])
@@ -265,3 +266,27 @@ found = trace_density(g, np.zeros(3)).fingerprint()
     environment = os.environ | {"PYTHONHASHSEED": "1", "JAX_NUMPY_RANK_PROMOTION": "raise"}
     there = subprocess.check_output([sys.executable, "-c", code + "print(found)"], env=environment)
     assert there.decode().strip() == str(here["found"])
+
+
+@pytest.mark.parametrize("array", [np.array, jnp.array])
+def test_an_array_given_twice_is_the_same_computation(array):
+    a, b = array(DATA), array(2 * DATA)
+    keys = {trace_density(lambda x, y, z: x @ y - x @ z, X, (a, z)).key for z in (a, b)}
+    assert len(keys) == 1
+
+
+@pytest.mark.parametrize("sharded", ["position", "data"])
+@pytest.mark.parametrize("form", ["everything", "custom_vjp"])
+def test_inside_shard_map(form, sharded):
+    function = FORMS.get(form, lambda x: everything(x, jax.random.key(1), np.array([2, 0])))
+
+    def gradient(x, y):
+        return evaluate(trace_density(lambda x: function(x * y), X), varying_like(x, y))[1]
+
+    def shard(rows):
+        return (gradient(rows[0], X) if sharded == "position" else gradient(X, rows[0]))[None]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:2], "fits"), jax.P("fits")
+    rows = np.stack([X, 2 * X])
+    found = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split))(rows)
+    assert_close(found, jax.jit(jax.vmap(shard))(rows[:, None])[:, 0])
