@@ -9,6 +9,7 @@ its chain, and `count` is the number of rows that bring information. Leading axe
 
 from typing import NamedTuple
 
+from hmckit.adapt.decompositions import right_singular, triangular_factor
 from hmckit.base import Numeric
 from hmckit.dynamics.metrics import Dense, LowRank, matmul
 from hmckit.trees import namespace
@@ -115,7 +116,7 @@ def fit_low_rank(draws: Draws, scale: Numeric, rank: int, used: Numeric = None) 
     """
     xp, (search, measure) = namespace(draws), draws.scaled(scale).halves()
     # Where the scale is right, x = −g. So their sum is large where it is too wide or narrow.
-    basis = xp.linalg.svd(search.x + search.g, full_matrices=False)[2][:rank]
+    basis = right_singular(search.x + search.g)[1][:rank]
     if used is not None:
         basis = basis * (xp.arange(rank) < used)[:, None]
     projected = measure._replace(x=matmul(measure.x, basis.T), g=matmul(measure.g, basis.T))
@@ -144,13 +145,12 @@ def _principal_stretches(draws: Draws, used: Numeric = None) -> tuple[Numeric, N
     """
     xp, d = namespace(draws), draws.x.shape[-1] if used is None else used
     ridge = 10 * xp.finfo(draws.x.dtype).eps * _column_norms(draws.x).max(axis=-1) + 1e-15
-    # One call for both: on a CPU, two batched LAPACK calls at once can wait for each other forever.
     root_x, root_g = _root(xp.stack([draws.x, draws.g]), xp.stack([ridge, ridge]))
-    _, s, vt = xp.linalg.svd(matmul(root_g, root_x.mT))
+    s, vt = right_singular(matmul(root_g, root_x.mT))
     # s is the whitened sum of squares. By chance alone, its least is (√count − √d)².
     least = (xp.maximum(xp.sqrt(draws.count) - d**0.5, 1e-3) / draws.reach) ** 2
     s = xp.maximum(s, least[..., None])
-    _, stretch, directions = xp.linalg.svd(matmul(vt, root_x) / xp.sqrt(s)[..., :, None])
+    stretch, directions = right_singular(matmul(vt, root_x) / xp.sqrt(s)[..., :, None])
 
     # How far g is from linear in x sets the noise in the spectrum: none, for a Gaussian.
     total = s.sum(axis=-1) - (s.shape[-1] - d) * least
@@ -166,7 +166,7 @@ def _root(rows: Numeric, ridge: Numeric) -> Numeric:
     """A triangular R with RᵀR = rowsᵀ·rows + ridge²·I."""
     xp, d = namespace(rows), rows.shape[-1]
     identity = xp.broadcast_to(xp.eye(d, dtype=rows.dtype), (*rows.shape[:-2], d, d))
-    return xp.linalg.qr(xp.concatenate([rows, ridge[..., None, None] * identity], -2), mode="r")
+    return triangular_factor(xp.concatenate([rows, ridge[..., None, None] * identity], -2))
 
 
 def _column_norms(rows: Numeric) -> Numeric:

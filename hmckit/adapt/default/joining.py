@@ -2,6 +2,7 @@
 
 import jax
 
+from hmckit.adapt.decompositions import log_determinant
 from hmckit.adapt.default import alone, pooled
 from hmckit.adapt.default.arrays import choose, weighted_mean
 from hmckit.adapt.default.history import History, Window
@@ -60,7 +61,7 @@ def _left_behind(setup: Setup, warming: Warming, draws: Window) -> tuple[Numeric
     level, abreast = alone.standing(setup, warming, draws)
     # Mass is judged by Laplace's approximation.
     dense = isinstance(metric, Dense)
-    mass = height + (xp.linalg.slogdet(metric.factor)[1] if dense else xp.log(metric.scale).sum(1))
+    mass = height + (log_determinant(metric.factor) if dense else xp.log(metric.scale).sum(1))
     heights, masses, sds = setup.gather((height, mass, draws.sd(draws.rows.logdensity)))
     best, margin = masses.argmax(), pooled.NEGLIGIBLE + _MASS_NOISE * setup.spread
     negligible = (height < heights[best] - margin) & (mass < masses[best] - margin)
