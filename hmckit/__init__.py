@@ -21,6 +21,7 @@ from hmckit.kernels.mchmc import mchmc
 from hmckit.kernels.mclmc import mclmc
 from hmckit.kernels.nuts import nuts
 from hmckit.kernels.random_walk import random_walk
+from hmckit.kernels.refresh import refresh
 from hmckit.kernels.run import run
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "nuts",
     "random_walk",
     "recipe",
+    "refresh",
     "run",
     "sample",
     "sample_numpyro",

@@ -86,7 +86,8 @@ def build_kernel(
             value, gradient = value_and_gradient(layout.unflatten(vector))
             return value.astype(vector.dtype), flatten(gradient)
 
-        step_size, length = (jnp.asarray(x, position.dtype) for x in params[:2])
+        step_size = jnp.asarray(params.step_size, position.dtype)
+        length = jnp.asarray(params.length, position.dtype)
         layers, linear = metrics.split(metrics.checked(params.metric, position))
         system = System(density, linear, step_size, length)
         value, gradient = state.logdensity, flatten(state.gradient)

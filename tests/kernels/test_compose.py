@@ -10,6 +10,8 @@ from hmckit.kernels.hmc import hmc
 from hmckit.kernels.mams import mams
 from hmckit.kernels.mclmc import mclmc
 from hmckit.kernels.random_walk import random_walk
+from hmckit.kernels.refresh import refresh
+from hmckit.trees import select
 from tests.exactness import assert_exact, skewed, step_chains
 
 
@@ -49,3 +51,29 @@ def test_bad_input_is_refused():
     kernel = compose(hmc(skewed), hmc(skewed), hmc(skewed))
     with pytest.raises(TypeError, match="tuple of 3 Params"):
         kernel.step(0, kernel.init(0, np.ones(2)), Params(0.1))
+
+
+def test_gibbs_is_exact_with_refresh_and_not_without():
+    # λ ~ Gamma(5, rate 5) and x | λ ~ N(0, I/λ). Each chain starts at an exact draw.
+    def chain(key, refreshes):
+        def sweep(state, key):
+            gibbs_key, step_key = jax.random.split(key)
+            squares = jnp.sum(state.position**2)
+            # Twice a Gamma(6) variable is χ² with 12 degrees of freedom.
+            lam = jnp.sum(jax.random.normal(gibbs_key, (12,)) ** 2) / (10 + squares)
+
+            def conditional(x):
+                return -0.5 * lam * jnp.sum(x**2)
+
+            state = select(refreshes, refresh(conditional, state), state)
+            return hmc(conditional).step(step_key, state, Params(0.5, 1.5))[0], lam
+
+        start_key, run_key = jax.random.split(key)
+        noise = jax.random.normal(start_key, (12,))
+        x = noise[:2] / jnp.sqrt(jnp.mean(noise[2:] ** 2))
+        state = hmc(lambda x: -0.5 * jnp.sum(x**2)).init(start_key, x)
+        return jax.lax.scan(sweep, state, jax.random.split(run_key, 20))[1][-1]
+
+    keys, error = jax.random.split(jax.random.key(0), 10_000), np.sqrt(0.2 / 10_000)
+    run = jax.jit(jax.vmap(chain, (0, None)))
+    assert abs(run(keys, True).mean() - 1) < 4 * error < abs(run(keys, False).mean() - 1)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,17 +38,15 @@ def types(values):
 
 @every_kernel
 def test_float32_pytrees_under_jit_and_vmap_trace_once(make):
-    traces = []
-    kernel = make(lambda x: traces.append(1) or logdensity(x))
+    chex.clear_trace_counter()
+    kernel = make(chex.assert_max_traces(logdensity, n=2 if make is composed else 1))
     keys = jax.random.split(KEY, 16)
-    step = jax.jit(jax.vmap(kernel.step, (0, 0, None)))
+    step = jax.jit(jax.vmap(chex.assert_max_traces(kernel.step, n=1), (0, 0, None)))
     with jax.numpy_dtype_promotion("strict"):
         first = jax.jit(jax.vmap(kernel.init, (0, None)))(keys, tree(jnp.float32))
         states, _ = step(keys, first, Params(0.3, 2.0))
-        traced = len(traces)
         states, infos = step(keys[::-1], states, Params(0.25, 3.0))
 
-    assert len(traces) == traced <= (2 if make is composed else 1)
     assert types(states) == types(first)
     assert states.position["a"].dtype == infos.acceptance.dtype == jnp.float32
     assert len(np.unique(states.position["a"])) > 8
@@ -55,6 +54,31 @@ def test_float32_pytrees_under_jit_and_vmap_trace_once(make):
     values, gradients = jax.vmap(jax.value_and_grad(logdensity))(states.position)
     np.testing.assert_allclose(states.logdensity, values, atol=1e-4)
     np.testing.assert_allclose(states.gradient["b"][0], gradients["b"][0], atol=1e-4)
+
+
+class WithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_step_gives_the_same_draw(self):
+        for name in ("hmc", "mclmc"):  # one with a loop, and one without
+            kernel, params = KERNELS[name](logdensity), Params(0.3, 2.0)
+            state = self.variant(kernel.init)(KEY, tree(jnp.float64))
+            after, _ = self.variant(kernel.step)(KEY, state, params)
+            expected, _ = jax.jit(kernel.step)(KEY, state, params)
+            chex.assert_trees_all_close(after, expected, atol=1e-10)
+            assert types(after) == types(state) and after.position["a"] != state.position["a"]
+
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_refresh_renews_the_cache_and_nothing_else(self):
+        def tempered(position):
+            return logdensity(position) / 2
+
+        state = hmckit.mchmc(logdensity).init(KEY, tree(jnp.float32))
+        state = state._replace(num_draws=jnp.int32(7))
+        fresh = self.variant(partial(hmckit.refresh, tempered))(state)
+        gradient = jax.tree.map(lambda g: g / 2, state.gradient)
+        expected = state._replace(logdensity=state.logdensity / 2, gradient=gradient)
+        chex.assert_trees_all_close(fresh, expected, rtol=1e-5)
+        assert types(fresh) == types(state)
 
 
 @every_kernel
@@ -178,6 +202,8 @@ def test_numbers_integers_and_numpy_arrays_are_positions():
         (lambda: hmckit.hmc(logdensity, integrator=(0.3, 1, 0.7)), "same backward"),
         (lambda: hmckit.hmc(logdensity, max_steps=0), "max_steps must be at least 1"),
         (lambda: hmckit.fdhmc(logdensity, integrator=hmckit.integrators.yoshida), "leapfrog"),
+        (lambda: hmckit.refresh(logdensity, jnp.ones(2)), "must be a hmckit.State"),
+        (lambda: hmckit.refresh(logdensity, hmckit.State(*[np.ones(4)] * 5)), "under jax.vmap"),
         (lambda: metrics.dense(np.ones((2, 2)) - np.eye(2)), "not positive definite"),
         (lambda: metrics.diagonal(np.array([1.0, 0.0])), "positive"),
         (lambda: metrics.low_rank(np.ones(2), np.ones((2, 1)), np.ones(1)), "orthonormal"),
