@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hmckit.adapt.limits import LARGEST_DEVIATION, bounded
 from hmckit.adapt.pooling import like_logdensity, pooled
+from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Params, PyTree, State
 from hmckit.dynamics.flows import dot
 from hmckit.dynamics.metrics import checked, marginal_variances
 from hmckit.trees import flatten
+
+_LARGEST_CHANGE = 0.35  # of log length in one step, whatever the optimiser: a factor of √2
+_RETREAT = -0.1  # the change while trajectories take over `max_steps`
+_RECENCY = 4  # averages weigh step t by t³, so that the climb to the typical set is forgotten
 
 
 class _Ascent(NamedTuple):
@@ -20,6 +26,14 @@ class _Ascent(NamedTuple):
     log_length: Array
     average: Array
     optimiser: PyTree
+
+    @property
+    def tunes(self) -> str:
+        return "length"
+
+    def converted(self, change: Change) -> "_Ascent":
+        log_length, average = change.shift(self.log_length), change.shift(self.average)
+        return self._replace(log_length=log_length, average=average)
 
 
 def chees(
@@ -42,36 +56,30 @@ def chees(
         optimiser = optax.adam(0.05, b1=0.0, b2=0.95, eps=1e-20)
 
     def init(params: Params, state: State) -> _Ascent:
-        position, log_length = (
-            flatten(state.position),
-            jnp.log(like_logdensity(params.length, state)),
-        )
+        position = flatten(state.position)
+        log_length = bounded(jnp.log(like_logdensity(params.length, state)))
         centre, zero = pooled(position, axis_name), jnp.zeros_like(log_length)
         return _Ascent(zero, position, centre, log_length, log_length, optimiser.init(log_length))
 
     def update(tuning: _Ascent, params: Params, state: State, info: Info) -> tuple[Params, _Ascent]:
         position, steps = flatten(state.position), tuning.steps + 1
-        metric, step_size = (
-            checked(params.metric, position),
-            like_logdensity(params.step_size, state),
-        )
+        metric = checked(params.metric, position)
+        step_size = like_logdensity(params.step_size, state)
         scale = jnp.sqrt(marginal_variances(metric))
-        before, after = (
-            (tuning.previous - tuning.centre) / scale,
-            (position - tuning.centre) / scale,
-        )
+        before = (tuning.previous - tuning.centre) / scale
+        after = (position - tuning.centre) / scale
         velocity = metric.apply(state.momentum[: position.size]) / scale  # zero if rejected
         time = info.num_steps.astype(position.dtype) * step_size
         slope = pooled(time * dot(after - before, after + before) * dot(after, velocity), axis_name)
 
         # Far from the typical set, slopes are huge and would freeze the optimiser for long.
-        loss_slope = -jnp.arcsinh(jnp.nan_to_num(slope) / position.size)
+        loss_slope = -jnp.arcsinh(bounded(slope, LARGEST_DEVIATION) / position.size)
         change, memory = optimiser.update(loss_slope, tuning.optimiser, tuning.log_length)
         costly = pooled(info.num_steps.astype(position.dtype), axis_name) > max_steps
-        change = jnp.where(costly, -0.1, jnp.clip(change, -0.35, 0.35))
-        log_length = jnp.maximum(tuning.log_length + change, jnp.log(step_size))
+        change = jnp.where(costly, _RETREAT, jnp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE))
+        log_length = bounded(jnp.maximum(tuning.log_length + change, jnp.log(step_size)))
 
-        rate = jnp.minimum(1, 4 / steps)
+        rate = jnp.minimum(1, _RECENCY / steps)
         centre = tuning.centre + rate * (pooled(position, axis_name) - tuning.centre)
         average = tuning.average + rate * (log_length - tuning.average)
         params = params._replace(length=jnp.exp(log_length))

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hmckit.adapt.limits import LARGEST, bounded
 from hmckit.adapt.pooling import Spread, pooled
 from hmckit.adapt.schedules import Schedule, at_window_ends
+from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Params, State
 from hmckit.dynamics.metrics import marginal_variances
 from hmckit.trees import flatten, select
@@ -15,6 +17,7 @@ from hmckit.validate import require_choice
 
 DECOHERENCE_PER_SAMPLE = 0.4  # L over the distance between effective samples
 _BATCH_LENGTHS = 6  # a batch covers this many L, a few times that distance
+_FEWEST_BATCHES = 5  # fewer means give no variance to go by
 
 
 class _Batches(NamedTuple):
@@ -23,6 +26,16 @@ class _Batches(NamedTuple):
     batch_means: Spread
     batch_distance: Array
     distance: Array  # of all finished batches
+
+    @property
+    def tunes(self) -> str:
+        return "length"
+
+    def converted(self, change: Change) -> "_Batches":
+        return self._replace(
+            batch_distance=change.convert(self.batch_distance),
+            distance=change.convert(self.distance),
+        )
 
 
 def decoherence_length(
@@ -51,12 +64,12 @@ def decoherence_length(
     ) -> tuple[Params, _Batches]:
         position = flatten(state.position)
         draws, batch = tuning.draws.add(position), tuning.batch.add(position)
-        covered = tuning.batch_distance + params.step_size
+        covered = bounded(tuning.batch_distance + params.step_size, LARGEST)
         growing = tuning._replace(draws=draws, batch=batch, batch_distance=covered)
         closed = init(params, state)._replace(
             draws=draws,
             batch_means=tuning.batch_means.add(batch.mean),
-            distance=tuning.distance + covered,
+            distance=bounded(tuning.distance + covered, LARGEST),
         )
         return params, select(covered >= _BATCH_LENGTHS * params.length, closed, growing)
 
@@ -67,7 +80,9 @@ def decoherence_length(
             per_batch = (tuning.batch_means.variance(axis_name) / variance).mean()
             measured = DECOHERENCE_PER_SAMPLE * per_batch * tuning.distance / count
             # Oscillation cancels in a batch mean, and would shrink L without limit.
-            length = pooled(jnp.where(count >= 5, jnp.maximum(measured, length), length), axis_name)
-        return params._replace(length=jnp.where(length > 0, length, params.length))
+            length = jnp.where(count >= _FEWEST_BATCHES, jnp.maximum(measured, length), length)
+            length = pooled(length, axis_name)
+        usable = (length > 0) & (length < LARGEST)
+        return params._replace(length=jnp.where(usable, length, params.length))
 
     return at_window_ends(Adaptation(init, update, final), schedule)

@@ -3,10 +3,14 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from hmckit.adapt.limits import bounded
 from hmckit.adapt.pooling import like_logdensity, pooled
+from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Numeric, Params, State
-from hmckit.trees import namespace
+from hmckit.trees import namespace, select
 from hmckit.validate import require_fraction
+
+_DELAY, _FORGETTING = 10, 0.75  # Hoffman and Gelman's t₀ and κ
 
 
 class DualAverage(NamedTuple):
@@ -14,6 +18,15 @@ class DualAverage(NamedTuple):
     shortfall: Numeric  # of the acceptance, summed
     centre: Numeric
     average: Numeric
+
+    @property
+    def tunes(self) -> str:
+        return "step_size"
+
+    def converted(self, change: Change) -> "DualAverage":
+        centre, average = change.shift(self.centre), change.shift(self.average)
+        afresh = DualAverage(0 * self.steps, 0 * self.shortfall, average, average)
+        return select(change.rough, afresh, self._replace(centre=centre, average=average))
 
 
 def dual_averaging(
@@ -35,17 +48,17 @@ def dual_averaging(
     def init(params: Params, state: State) -> DualAverage:
         step_size = like_logdensity(params.step_size, state)
         xp = namespace(step_size)
-        zero, log_step = xp.zeros_like(step_size), xp.log(step_size)
+        zero, log_step = xp.zeros_like(step_size), bounded(xp.log(step_size))
         return DualAverage(zero, zero, log_step, log_step)
 
     def update(
         tuning: DualAverage, params: Params, state: State, info: Info
     ) -> tuple[Params, DualAverage]:
         xp, steps = namespace(tuning, info), tuning.steps + 1
-        shortfall = tuning.shortfall + target - pooled(info.acceptance, axis_name)
-        log_step = tuning.centre - xp.sqrt(steps) * shortfall / (shrinkage * (steps + 10))
-        log_step = xp.clip(log_step, -80, 80)  # what float32 can hold
-        average = tuning.average + steps**-0.75 * (log_step - tuning.average)
+        shortfall = tuning.shortfall + target - pooled(bounded(info.acceptance, 1), axis_name)
+        log_step = tuning.centre - xp.sqrt(steps) * shortfall / (shrinkage * (steps + _DELAY))
+        log_step = bounded(log_step)
+        average = tuning.average + steps**-_FORGETTING * (log_step - tuning.average)
         params = params._replace(step_size=xp.exp(log_step))
         return params, DualAverage(steps, shortfall, tuning.centre, average)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hmckit.adapt import fisher_fit as fit
+from hmckit.adapt.limits import LARGEST_DEVIATION, bounded, finite_or
 from hmckit.adapt.pooling import num_chains, pooled
 from hmckit.adapt.schedules import Schedule, at_window_ends
 from hmckit.base import Adaptation, Info, Metric, Params, State
@@ -56,6 +57,7 @@ def fisher_metric(
 
     def update(tuning: _Recent, params: Params, state: State, info: Info) -> tuple[Params, _Recent]:
         position, capacity = flatten(state.position), len(tuning.positions)
+        gradient = bounded(flatten(state.gradient), LARGEST_DEVIATION)
         moved = (position != tuning.previous).any()
         row = jnp.where(moved, tuning.size % capacity, capacity)
         tuning = _Recent(
@@ -64,7 +66,7 @@ def fisher_metric(
             divergences=tuning.divergences + info.diverged.astype(position.dtype),
             previous=position,
             positions=tuning.positions.at[row].set(position, mode="drop"),
-            gradients=tuning.gradients.at[row].set(flatten(state.gradient), mode="drop"),
+            gradients=tuning.gradients.at[row].set(gradient, mode="drop"),
         )
         rank = min(position.size, fit.MAX_RANK, capacity * num_chains(axis_name) // 8)
         form = _form(structure, params.metric, position, rank)
@@ -73,11 +75,12 @@ def fisher_metric(
     def final(tuning: _Recent, params: Params) -> Params:
         draws, metric = _centred(tuning, axis_name), params.metric
         scale = fit.better_scale(draws, jnp.sqrt(marginal_variances(metric)))
+        fitted: Metric = Diagonal(scale)
         if isinstance(metric, LowRank):
-            return params._replace(metric=fit.fit_low_rank(draws, scale, len(metric.stretch)))
-        if isinstance(metric, Dense):
-            return params._replace(metric=fit.as_dense(fit.fit_dense(draws, scale)))
-        return params._replace(metric=Diagonal(scale))
+            fitted = fit.fit_low_rank(draws, scale, len(metric.stretch))
+        elif isinstance(metric, Dense):
+            fitted = fit.as_dense(fit.fit_dense(draws, scale))
+        return params._replace(metric=finite_or(fitted, recast(metric, like=fitted)))
 
     return at_window_ends(Adaptation(init, update, final), schedule)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hmckit.adapt.limits import LARGEST_DEVIATION, bounded
 from hmckit.base import Numeric, State
 from hmckit.trees import namespace
 
@@ -38,7 +39,7 @@ class Spread(NamedTuple):
         return cls(jnp.zeros((), example.dtype), zeros, jnp.outer(zeros, zeros) if full else zeros)
 
     def add(self, value: Array) -> "Spread":
-        size, deviation = self.size + 1, value - self.mean
+        size, deviation = self.size + 1, bounded(value - self.mean, LARGEST_DEVIATION)
         square = jnp.outer(deviation, deviation) if self.squares.ndim == 2 else deviation**2
         return Spread(
             size, self.mean + deviation / size, self.squares + square * (self.size / size)

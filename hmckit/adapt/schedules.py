@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.adapt.pooling import like_logdensity
+from hmckit.adapt.units import follow_metric
 from hmckit.base import Adaptation, Info, Params, PyTree, State
 from hmckit.dynamics.metrics import recast
 from hmckit.trees import select, varying_like
@@ -21,22 +22,37 @@ class _Counted(NamedTuple):
     inner: PyTree
 
 
+class _Window(NamedTuple):
+    has_ended: Array
+    params: Params
+    inner: PyTree
+
+
 def chain(*transforms: Adaptation) -> Adaptation:
-    """Apply transforms in order. Each sees the `Params` that the one before it returned."""
+    """Apply transforms in order. Each sees the `Params` that the one before it returned.
+
+    When one changes the metric, the step size and length that the others tune are converted to
+    its units. So any order is safe, and so is a window that ends on the last step.
+    """
 
     def init(params: Params, state: State) -> tuple[PyTree, ...]:
         return tuple(transform.init(params, state) for transform in transforms)
 
     def update(tuning: PyTree, params: Params, state: State, info: Info) -> tuple[Params, PyTree]:
-        updated = []
-        for transform, own in zip(transforms, tuning, strict=True):
-            params, own = transform.update(own, params, state, info)
-            updated.append(own)
-        return params, tuple(updated)
+        tuning = list(tuning)
+        for i, transform in zip(range(len(tuning)), transforms, strict=True):
+            tuned, own = transform.update(tuning[i], params, state, info)
+            tuning[i] = None  # a transform answers for its own units
+            tuning, params = follow_metric(tuning, params, tuned)
+            tuning[i] = own
+        return params, tuple(tuning)
 
     def final(tuning: PyTree, params: Params) -> Params:
-        for transform, own in zip(transforms, tuning, strict=True):
-            params = transform.final(own, params)
+        tuning = list(tuning)
+        for i, transform in zip(range(len(tuning)), transforms, strict=True):
+            own, tuning[i] = tuning[i], None
+            tuning, params = follow_metric(tuning, params, transform.final(own, params))
+            tuning[i] = own
         return params
 
     return Adaptation(init, update, final)
@@ -67,16 +83,17 @@ def windowed(transform: Adaptation, schedule: Schedule | None = None) -> Adaptat
         return _Counted(jnp.int32(0), transform.init(params, state))
 
     def update(tuning: _Counted, params: Params, state: State, info: Info) -> tuple[Params, PyTree]:
-        def restart(params: Params, inner: PyTree) -> tuple[Params, PyTree]:
-            params = transform.final(inner, params)
-            return varying_like((params, transform.init(params, state)), state)
+        def restart(window: _Window) -> _Window:
+            params = transform.final(window.inner, window.params)
+            fresh = varying_like((params, transform.init(params, state)), state)
+            return _Window(window.has_ended & False, *fresh)
 
         params, inner = transform.update(tuning.inner, as_arrays(params, state), state, info)
         steps = tuning.steps + 1
-        params, inner = lax.cond(
-            is_end(steps), restart, lambda *same: same, *varying_like((params, inner), state)
-        )
-        return params, _Counted(steps, inner)
+        # A loop that runs once or never works in place, where `cond` copies a window's draws.
+        window = _Window(jnp.asarray(is_end(steps), bool), *varying_like((params, inner), state))
+        window = lax.while_loop(lambda window: window.has_ended, restart, window)
+        return window.params, _Counted(steps, window.inner)
 
     return Adaptation(init, update, lambda tuning, params: transform.final(tuning.inner, params))
 
@@ -113,5 +130,5 @@ def at_window_ends(estimator: Adaptation, schedule: Schedule | None) -> Adaptati
 
 def as_arrays(params: Params, state: State) -> Params:
     """Give Python numbers the chain's dtype."""
-    step_size, length = (like_logdensity(x, state) for x in params[:2])
+    step_size, length = (like_logdensity(x, state) for x in (params.step_size, params.length))
     return Params(step_size, length, params.metric)

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import jax.numpy as jnp
 from jax import Array
 
+from hmckit.adapt.limits import LARGEST_DEVIATION, finite_or
 from hmckit.adapt.pooling import Spread, num_chains
 from hmckit.adapt.schedules import Schedule, at_window_ends
 from hmckit.base import Adaptation, Info, Params, State
@@ -45,11 +46,13 @@ def variance_metric(
         variance = jnp.diag(covariance) if dense else covariance
         # A chain that never moved says only that its scale is too large.
         scale = jnp.sqrt(jnp.where(variance > 0, variance, marginal_variances(params.metric) / 100))
+        scale = jnp.clip(scale, 1 / LARGEST_DEVIATION, LARGEST_DEVIATION)
         if not dense:
             return params._replace(metric=Diagonal(scale))
         count = tuning.size * num_chains(axis_name)
         correlation = _shrunk(covariance / jnp.outer(scale, scale), count)
-        return params._replace(metric=Dense(scale[:, None] * jnp.linalg.cholesky(correlation)))
+        fitted = Dense(scale[:, None] * jnp.linalg.cholesky(correlation))
+        return params._replace(metric=finite_or(fitted, Dense(jnp.diag(scale))))
 
     return at_window_ends(Adaptation(init, update, final), schedule)
 
