@@ -26,7 +26,12 @@ MODULES = [
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    slow = page.name == "adaptation.md"  # it compiles the whole warm-up twice
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if slow else [])
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_pages_run_without_a_sampling_warning(page):
     code = "\n".join(BLOCK.findall(page.read_text()))
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):  # as a new user has them
