@@ -11,7 +11,8 @@ from jax import Array
 from hmckit.base import LogDensity, Numeric, PyTree, SamplingWarning
 from hmckit.dynamics.metrics import Dense
 from hmckit.dynamics.noise import as_key
-from hmckit.importance.pilot import Mode, Particles, Pilot, prior_constant, robust_scale
+from hmckit.importance.pilot import Mode, Particles, Pilot, robust_scale
+from hmckit.importance.prior import PriorConstant, prior_constant
 from hmckit.importance.runner import BATCH, MAX_LENGTHS, Runner, Start
 from hmckit.importance.trajectories import Draw, Settings
 from hmckit.importance.weights import effective_size, log_mean_exp, pareto_k, standard_error
@@ -19,6 +20,8 @@ from hmckit.validate import require_count
 
 TARGET_ERROR = 0.015
 MAX_GRADIENTS = 10_000_000  # of the final run, unless the user sets its size
+_SURE = 6  # standard errors that chance does not explain
+_VAGUE_CONSTANT = 0.2  # beyond this the bridge rests on a few draws, and so does its error
 
 
 class Evidence(NamedTuple):
@@ -26,7 +29,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         log_evidence: The log of the likelihood's mean under the prior.
-        standard_error: Its Monte Carlo error, with the likelihood's rounding error.
+        standard_error: Its Monte Carlo error, with those of the prior's constant and of rounding.
         draws: The position's pytree, with a leading axis: one draw from each trajectory.
         log_weights: Their log weights, in float64. The mean weight is the evidence.
         effective_size: How many equally weighted draws they are worth.
@@ -55,6 +58,7 @@ def evidence(
     sample_prior: Callable[[Array], PyTree],
     args: tuple = (),
     num_trajectories: int | None = None,
+    normalised_prior: bool = False,
 ) -> Evidence:
     """Estimate a model's log evidence (marginal likelihood) by Hamiltonian importance sampling.
 
@@ -64,11 +68,12 @@ def evidence(
     Args:
         key: A JAX key or an int.
         loglikelihood: Called as `loglikelihood(position, *args)`. Keep its constant terms.
-        log_prior: The prior's log density, −inf outside its support. Normalise it if you can;
-            otherwise its constant is estimated, which adds to the error.
+        log_prior: The prior's log density, −inf outside its support.
         sample_prior: `key -> position`, one draw from the prior: any pytree of floats.
-        args: Data for the likelihood. New values of the same shape reuse the compiled code.
+        args: Data for the likelihood. New values of the same shape compile nothing.
         num_trajectories: The size of the final run. None aims at a standard error of 0.015.
+        normalised_prior: Declares that exp(log_prior) integrates to 1. Otherwise its integral is
+            estimated, and that error is part of `standard_error`.
 
     Examples:
         >>> normal = jax.scipy.stats.norm.logpdf
@@ -80,31 +85,32 @@ def evidence(
     """
     if num_trajectories is not None:
         require_count("num_trajectories", num_trajectories, minimum=100)
-    if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}.")
+    if not isinstance(normalised_prior, bool | np.bool_):
+        raise TypeError(f"normalised_prior must be True or False, not {normalised_prior!r}.")
     runner = Runner(as_key(key), loglikelihood, log_prior, sample_prior, args)
     with np.errstate(all="ignore"):  # wild proposals overflow, and are rejected
-        priors = [runner.evaluate(runner.draw_prior()) for _ in range(10)]
-        constant, constant_error, mismatch = prior_constant(runner.rng, runner.evaluate, priors)
-        if abs(constant) < 4 * constant_error + 1e-4:
-            constant = constant_error = 0.0
-        pilot = Pilot(runner.rng, runner.evaluate, priors[0])
+        # A prior that is declared normalised is only checked, which takes few draws.
+        aim = math.inf if normalised_prior else TARGET_ERROR / 3
+        measured = prior_constant(runner.rng, runner.evaluate, runner.draw_prior, aim)
+        constant = PriorConstant(0.0, 0.0, measured.mismatch) if normalised_prior else measured
+        prior = runner.evaluate(runner.draw_prior())
+        pilot = Pilot(runner.rng, runner.evaluate, prior)
         rough = pilot.anneal()
         offset = runner.dtype.type(np.median(pilot.particles.loglikelihood[: BATCH // 2]))
         modes = pilot.find_modes(runner.draw_prior)
 
     def run(start: Start, settings: Settings, size: int) -> Draw:
         draws = runner.run(start, settings, offset, size)
-        shift = float(offset) - (0 if start.from_prior else constant)
+        shift = float(offset) - (0 if start.from_prior else constant.value)
         return draws._replace(log_weight=draws.log_weight.astype(float) + shift)
 
-    start, settings, size = _choose(run, _candidates(modes, priors[0]))
+    start, settings, size = _choose(run, _candidates(modes, prior))
     draws = run(start, settings, num_trajectories or size)
     log_weights, rounding = draws.log_weight, float(np.spacing(abs(offset))) / 2
     result = Evidence(
         log_mean_exp(log_weights),
         math.hypot(
-            standard_error(log_weights), rounding, 0 if start.from_prior else constant_error
+            standard_error(log_weights), rounding, 0 if start.from_prior else constant.error
         ),
         runner.problem.layout.unflatten(draws.position),
         log_weights,
@@ -128,12 +134,20 @@ def evidence(
         ),
         f"The pilot's own rough estimate, {rough:.1f}, is well above the result, which may have "
         "missed part of the posterior. Compare several keys, and reparameterise the model.": (
-            rough - result.log_evidence > 1.5 + 0.02 * pilot.num_levels
+            rough - result.log_evidence > pilot.annealing_slack()
         ),
         "The pilot could not map the whole posterior, which has too many modes or bends. Remove "
         "its symmetries, for example by ordering a mixture's components.": not pilot.finished,
         "sample_prior's draws do not follow log_prior. Check that the two have the same scales "
-        "and bounds, and that log_prior is -inf outside them.": abs(mismatch) > 6,
+        "and bounds, and that log_prior is -inf outside them.": abs(constant.mismatch) > _SURE,
+        f"normalised_prior is set, but log_prior's constant seems to be {measured.value:.3f} ± "
+        f"{measured.error:.3f}. Subtract it, or leave normalised_prior out.": (
+            abs(measured.value - constant.value) > _SURE * measured.error
+        ),
+        f"log_prior's constant is known only to ±{constant.error:.2f}. Normalise it and set "
+        "normalised_prior=True, or non-centre the prior.": (
+            constant.error > _VAGUE_CONSTANT and not start.from_prior
+        ),
         "loglikelihood is NaN or +inf at some of the prior's draws, which were given no weight. "
         "Return -inf there if that is what you mean.": runner.undefined,
         f"{runner.dtype} is too coarse for the size of the log likelihood or of the positions. "

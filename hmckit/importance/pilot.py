@@ -13,6 +13,7 @@ from hmckit.importance.weights import effective_size, log_mean_exp
 
 MAX_LEVELS, MAX_MODES, MAX_MOVES = 1000, 32, 8
 PROBES = 64  # batches spent looking for modes with small basins
+_NOISE, _CROWDING = 2.0, 6.0  # see `annealing_slack`
 
 
 class Particles(NamedTuple):
@@ -86,6 +87,14 @@ class Pilot:
                 return log_evidence
         self.finished = False
         return log_evidence
+
+    def annealing_slack(self) -> float:
+        """How far above the truth `anneal`'s estimate may be.
+
+        Particles that move by a metric fitted to themselves crowd inward. On regressions and
+        mixtures with 15 to 80 dimensions, each level gained up to 4.5 dimensions per particle.
+        """
+        return _NOISE + self.num_levels * _CROWDING * self.dimension / (self.size // 2)
 
     def find_modes(self, draw_prior: Callable[[], np.ndarray]) -> list[Mode]:
         """Fit the hills that the particles reached, then look for others. Heaviest first."""
@@ -237,34 +246,3 @@ def robust_scale(x: np.ndarray) -> np.ndarray:
     """Each column's standard deviation if it is normal, whatever its tails if it is not."""
     low, high = np.quantile(x, [0.16, 0.84], axis=0)
     return (high - low) / 2
-
-
-def prior_constant(
-    rng: np.random.Generator, evaluate: Callable[[np.ndarray], Particles], batches: list[Particles]
-) -> tuple[float, float, float]:
-    """The log integral of exp(log_prior), by bridge sampling (Meng and Wong, 1996).
-
-    Returns it, its standard error, and a z-score that is large if the draws do not follow it.
-    """
-    x = np.concatenate([batch.position for batch in batches[:2]])
-    centre, scale = np.median(x, axis=0), robust_scale(x)
-    z = np.clip((x - centre) / scale, -4, 4)
-    mean, factor = (
-        centre + scale * z.mean(0),
-        scale[:, None] * power(np.atleast_2d(np.cov(z.T)), 0.5),
-    )
-    own = batches[2:]
-    normal = [evaluate(mean + rng.standard_normal(b.position.shape) @ factor.T) for b in own]
-    odds = np.concatenate(
-        [b.log_prior - normal_logpdf(b.position, mean, factor) for b in own + normal]
-    )
-    is_own = np.arange(odds.size) < odds.size // 2
-    low, high = np.quantile(odds[np.isfinite(odds)], [0, 1]) + np.array([-20, 20])
-    for _ in range(60):
-        constant = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
-        chance = (1 + np.tanh((odds - constant) / 2)) / 2  # that a draw is the prior's own
-        low, high = (constant, high) if chance.mean() > 0.5 else (low, constant)
-    variances = chance * (1 - chance) + 1e-12
-    contrast = chance - np.average(chance, weights=variances)
-    score = (is_own - chance) @ contrast / np.sqrt(1 + variances @ contrast**2)
-    return constant, np.sqrt(max(1 / variances.sum() - 4 / odds.size, 1e-12)), score

@@ -7,8 +7,10 @@ from scipy import special, stats
 
 import hmckit
 from hmckit.importance.edges import find_edges
-from hmckit.importance.pilot import Particles, prior_constant
+from hmckit.importance.pilot import Particles
+from hmckit.importance.prior import prior_constant
 from hmckit.importance.runner import compile_problem
+from hmckit.importance.weights import standard_error
 from tests.importance import models
 
 MIXTURE = models.mixture(3, widths=(0.1, 1.0), centres=(-6.0, 6.0), scale=10.0)  # a tiny basin
@@ -33,7 +35,8 @@ def test_mixture_has_the_right_weights_and_an_honest_error():
     scores = np.array([(e.log_evidence - case.log_evidence) / e.standard_error for e in estimates])
     assert 0.001 < stats.chi2.cdf(scores @ scores, 8) < 0.999
     shares = [special.softmax(e.log_weights) @ (e.draws.mean(1) < 0) for e in estimates]
-    assert abs(np.mean(shares) - case.first_share) < 4 * stats.sem(shares) < 0.04
+    variance = case.first_share * (1 - case.first_share) / sum(e.effective_size for e in estimates)
+    assert abs(np.mean(shares) - case.first_share) < 4 * variance**0.5 < 0.04
     again = case.estimate(jax.random.key(0), num_trajectories=1000)
     np.testing.assert_array_equal(again.draws, estimates[0].draws)
 
@@ -82,13 +85,58 @@ def test_heavy_tailed_prior_is_kept_by_slice_steps():
     assert estimate.start == "prior"
 
 
-def test_code_is_reused_until_captured_data_change():
-    data = {"y": jnp.zeros(100)}
-    model = (lambda x: norm.logpdf(data["y"], x).sum(), norm.logpdf, jax.random.normal, ())
-    first = compile_problem(*model)
-    assert compile_problem(*model) is first
-    data["y"] = data["y"].at[50].set(1.0)
-    assert compile_problem(*model) is not first
+def test_edited_data_are_followed_by_the_same_program():
+    data = {"y": np.zeros(1), "sd": 1.0}
+    model = (lambda x: norm.logpdf(data["y"], x, data["sd"]).sum(), norm.logpdf, jax.random.normal)
+    problem = compile_problem(*model, ())[0]
+    for y, sd in (0.0, 1.0), (2.0, 0.5):
+        data["y"][0], data["sd"] = y, sd
+        case = models.Case(*model, stats.norm.logpdf(y, 0, np.hypot(1, sd)))
+        assert_close(case.estimate(0), case.log_evidence)
+        assert compile_problem(*model, ())[0] is problem
+    with pytest.raises(ValueError, match="loses its mask"):
+        data["y"] = np.ma.masked_equal([1.0, -999], -999)
+        case.estimate(0)
+
+
+def cauchy_and_cut_normal(constant):
+    """Ten Cauchy priors and a normal cut at −1.5, whose log integral is −0.069 + `constant`."""
+
+    def log_prior(x):
+        cut = jnp.where(x[0] > -1.5, norm.logpdf(x[0]), -jnp.inf)
+        return cut - jnp.log1p(x[1:] ** 2).sum() - 10 * float(np.log(np.pi)) + constant
+
+    def sample_prior(key):
+        u = jax.random.uniform(key, (11,), minval=1e-7)
+        cut = -jax.scipy.special.ndtri(u[0] * float(special.ndtr(1.5)))
+        return jnp.append(cut, jnp.tan(np.pi * (u[1:] - 0.5)))
+
+    exact = 10 * np.log(special.voigt_profile(1.0, 0.1, 1.0))
+    exact += stats.norm.logpdf(1, 0, np.hypot(1, 0.1)) - special.log_ndtr(1.5)
+    return models.Case(lambda x: norm.logpdf(1.0, x, 0.1).sum(), log_prior, sample_prior, exact)
+
+
+def test_a_small_constant_of_the_prior_is_neither_dropped_nor_taken_as_exact():
+    with jax.enable_x64(False):
+        case = cauchy_and_cut_normal(0.0)
+        estimate = case.estimate(0)
+        with pytest.warns(hmckit.SamplingWarning, match=r"constant seems to be -0\.0[67]"):
+            case.estimate(0, normalised_prior=True)
+        normalised = cauchy_and_cut_normal(-float(special.log_ndtr(1.5)))
+        declared = normalised.estimate(0, normalised_prior=True)
+    assert_close(estimate, case.log_evidence)
+    assert_close(declared, case.log_evidence)
+    assert estimate.standard_error > 1.05 * standard_error(estimate.log_weights)
+    assert declared.standard_error == pytest.approx(standard_error(declared.log_weights), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("d", [30, 50])
+def test_accurate_runs_in_many_dimensions_do_not_warn(d):
+    with jax.enable_x64(False):
+        case = models.regression(d, dtype=np.float32)
+        for seed in range(5):
+            assert_close(case.estimate(seed), case.log_evidence)  # a warning is an error here
 
 
 def test_doubts_come_in_one_warning():
@@ -109,10 +157,21 @@ def test_prior_constant(claimed_scale, mismatched):
         return Particles(x, None, None, 2 + stats.laplace.logpdf(x, 0, claimed_scale).sum(1), None)
 
     rng = np.random.default_rng(0)
-    batches = [evaluate(rng.laplace(size=(1024, 4))) for _ in range(10)]
-    constant, error, score = prior_constant(rng, evaluate, batches)
+    constant, error, score = prior_constant(rng, evaluate, lambda: rng.laplace(size=(1024, 4)), 1)
     assert (abs(score) > 6) == mismatched
     assert mismatched or abs(constant - 2) < 4 * error < 0.05
+
+
+@pytest.mark.parametrize("prior", [stats.cauchy(), stats.gamma(0.5), stats.uniform()])
+def test_the_error_of_the_priors_constant_is_honest(prior):
+    def evaluate(x):
+        return Particles(x, None, None, prior.logpdf(x).sum(1), None)
+
+    rng = np.random.default_rng(0)
+    found = [prior_constant(rng, evaluate, lambda: prior.rvs((256, 5), rng), 1) for _ in range(20)]
+    values, errors, mismatches = np.transpose(found)
+    assert 0.001 < stats.chi2.cdf(np.sum((values / errors) ** 2), 20) < 0.999
+    assert abs(mismatches).max() < 4.5
 
 
 def test_only_fixed_bounds_are_edges():
