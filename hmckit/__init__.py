@@ -11,6 +11,7 @@ from hmckit.driver.tune import tune
 from hmckit.dynamics import hamiltonians, integrators, metrics
 from hmckit.importance import evidence
 from hmckit.interop.numpyro import sample_numpyro
+from hmckit.interop.pymc import sample_pymc
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
 from hmckit.kernels.compose import compose
@@ -57,6 +58,7 @@ __all__ = [
     "run",
     "sample",
     "sample_numpyro",
+    "sample_pymc",
     "targets",
     "tune",
     "warmup",

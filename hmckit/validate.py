@@ -31,12 +31,13 @@ def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"Unknown {argument} {value!r}.{hint} Choose from {', '.join(choices)}.")
 
 
-def require_extra(name: str) -> Any:
-    """Import an optional library, or say how to install it."""
+def require_extra(name: str, extra: str | None = None) -> Any:
+    """Import an optional library, or say how to install it and which extra has it."""
+    extra = extra or name
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(
             f"This needs {name}, which is not installed. Run: pip install {name}, or in a clone "
-            f"of hmckit: pip install '.[{name}]' (the extra hmckit[{name}])."
+            f"of hmckit: pip install '.[{extra}]' (the extra hmckit[{extra}])."
         ) from error

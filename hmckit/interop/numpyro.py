@@ -1,17 +1,22 @@
 """Sample a NumPyro model."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
-from hmckit.base import PyTree
-from hmckit.driver.model.density import Expectations
+from hmckit.diagnostics.blocks import is_traced
 from hmckit.driver.results.result import Result
-from hmckit.driver.sample import sample
+from hmckit.driver.sample import warn
 from hmckit.dynamics.noise import as_key
-from hmckit.validate import require_extra
+from hmckit.interop.fitting import Point, Translation, check_options, check_values, fit_translation
+from hmckit.interop.numpyro_export import snapshot
+from hmckit.interop.numpyro_model import NumPyroModel
+from hmckit.interop.programs import Program
+from hmckit.trees import namespace
+from hmckit.validate import require_count, require_extra
 
 
 def sample_numpyro(
@@ -19,57 +24,95 @@ def sample_numpyro(
     model: Callable[..., Any],
     args: tuple[Any, ...] = (),
     kwargs: dict[str, Any] | None = None,
+    *,
+    init_strategy: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Result:
     """Sample `model(*args, **kwargs)`, with NumPyro's own constraints.
 
     Args:
         key: A JAX key or an int.
-        model: A NumPyro model whose latent sites are continuous.
-        args: Its positional arguments. New arrays of the same shapes reuse the sampler.
+        model: A NumPyro model. Discrete latent sites are summed out, as under NumPyro's NUTS.
+        args: Its positional arguments, which it gets as they are. New data of the same shapes
+            compile nothing.
         kwargs: Its keyword arguments.
-        **options: Arguments of `hmckit.sample`. `keep` receives the dict of sites, and any
-            starting points are in unconstrained space.
+        init_strategy: One of NumPyro's, such as `init_to_value(values=...)`. Each chain starts
+            exactly where it says.
+        **options: Arguments of `hmckit.sample`. `keep` receives the dict of sites.
+            `initial_position` and `initial_positions` are in unconstrained space, and may
+            leave sites out.
 
     Returns:
-        A result whose draws are a dict of the latent and deterministic sites.
+        A result whose draws are a dict of the continuous latent and the deterministic sites.
     """
-    numpyro, kwargs = require_extra("numpyro"), kwargs or {}
-    strategy = numpyro.infer.init_to_uniform(radius=0.1)
-    seeded = numpyro.handlers.substitute(numpyro.handlers.seed(model, 0), substitute_fn=strategy)
-    for name, site in numpyro.handlers.trace(seeded).get_trace(*args, **kwargs).items():
-        if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
-            raise ValueError(f"The site {name!r} is discrete. Sum it out of the model.")
-    if options.get("initial_position") is None and options.get("initial_positions") is None:
-        # Near the centre of each support, so that `sample` spreads the chains as Stan would.
-        found = numpyro.infer.util.initialize_model(
-            as_key(key), model, init_strategy=strategy, model_args=args, model_kwargs=kwargs
-        )
-        options["initial_position"] = found.param_info.z
-
-    # Python numbers often set a plate's size, so only arrays are traced.
-    leaves, structure = jax.tree.flatten((tuple(args), kwargs))
-    arrays = [x for x in leaves if hasattr(x, "ndim") and x.ndim]
-    static = tuple(None if hasattr(x, "ndim") and x.ndim else x for x in leaves)
-    keep = options.pop("keep", None)
-    streaming = isinstance(keep, Expectations)
-    sites = functools.partial(_sites, model, args, kwargs, keep.function if streaming else keep)
-    logdensity = functools.partial(_logdensity, model, structure, static)
-    keep = Expectations(sites) if streaming else sites
-    return sample(key, logdensity, args=tuple(arrays), keep=keep, **options)
-
-
-def _logdensity(
-    model: Any, structure: Any, static: tuple[Any, ...], free: PyTree, *arrays: Any
-) -> Any:
-    remaining = iter(arrays)
-    args, kwargs = jax.tree.unflatten(
-        structure, [next(remaining) if x is None else x for x in static]
+    require_extra("numpyro")
+    _check_call(model, args, kwargs)
+    check_options(options, "The model's own keyword arguments go in kwargs={...}.")
+    bound = NumPyroModel(model, tuple(args), dict(kwargs or {}))
+    if init_strategy is not None:
+        options["initial_positions"] = _starts(key, bound, init_strategy, options)
+    translation = Translation(
+        bound.logdensity, bound.variables, bound.centre, partial(snapshot, bound), bound.helpers
     )
-    return -require_extra("numpyro").infer.util.potential_energy(model, args, kwargs, free)
+    result = fit_translation(key, translation, options)
+    warn(result)
+    return result
 
 
-def _sites(model: Any, args: Any, kwargs: Any, keep: Any, free: PyTree) -> PyTree:
-    util = require_extra("numpyro").infer.util
-    sites = util.constrain_fn(model, args, kwargs, free, return_deterministic=True)
-    return keep(sites) if keep else sites
+def _check_call(model: Any, args: Any, kwargs: Any) -> None:
+    if not callable(model):
+        raise TypeError(
+            f"model must be the model's function, not a {type(model).__name__}. The call is "
+            "sample_numpyro(key, model, args, kwargs)."
+        )
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple of the model's arguments, not a {type(args).__name__}. Write "
+            "sample_numpyro(key, model, (x, y)), or args=(x,) for one."
+        )
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(
+            f"kwargs must be a dict of the model's keyword arguments, not a "
+            f"{type(kwargs).__name__}. Put all positional ones in one tuple: args=(x, y)."
+        )
+
+
+def _starts(key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any]) -> Point:
+    """A start for each chain, from NumPyro's own search for one that is finite."""
+    if not callable(strategy):
+        raise TypeError(
+            f"init_strategy must be one of NumPyro's, such as numpyro.infer.init_to_median, not "
+            f"{strategy!r}. For a dict of values, use init_to_value(values=...)."
+        )
+    for argument in ("initial_position", "initial_positions"):
+        if options.get(argument) is not None:
+            raise ValueError(f"Give init_strategy or {argument}, and not both.")
+    # NumPyro ignores a misspelt name. A whole draw may be given, deterministic sites and all.
+    values = getattr(strategy, "keywords", {}).get("values", {})
+    values = {n: x for n, x in values.items() if n in bound.centre or n not in bound.sites}
+    shapes = {name: bound.sites[name].shape for name in bound.centre}
+    check_values("init_strategy", values, shapes, "latent")
+    num_chains = require_count("num_chains", options.get("num_chains", 4))
+    values = {n: namespace(x).asarray(x, bound.centre[n].dtype) for n, x in values.items()}
+
+    def search(key: jax.Array, values: Point) -> tuple[Point, Any]:
+        keys = jax.random.split(key, num_chains)
+        chosen = partial(strategy, values=values) if values else strategy
+        found = require_extra("numpyro").infer.util.initialize_model(
+            keys, bound.run, init_strategy=chosen
+        )
+        return found.param_info.z, found.param_info.potential_energy
+
+    key = as_key(key)
+    starts, energies = Program.of(search, key, values)(key, values)
+    if is_traced(energies):
+        return starts
+    starts = jax.device_get(starts)
+    outside = [name for name, x in starts.items() if not np.isfinite(x).all()]
+    if outside or not np.isfinite(energies).all():
+        cause = f"puts {outside} outside the support" if outside else "finds no finite log density"
+        raise ValueError(
+            f"init_strategy {cause}. Check its values and the data, or leave it out for a wider "
+            "search."
+        )
+    return starts

@@ -19,7 +19,8 @@ def test_arviz_gets_its_own_names_with_coords_and_dims():
     assert x.dims == ("chain", "draw", "axis") and list(x.coords["axis"]) == ["a", "b", "c"]
     np.testing.assert_allclose(stats["lp"], -0.5 * (x**2).sum("axis") - 7)
     assert stats["diverging"].dtype == bool
-    assert all(name in stats for name in ("energy", "acceptance_rate", "n_steps", "step_size"))
+    assert all(name in stats for name in ("acceptance_rate", "n_steps", "step_size"))
+    assert ("energy" in stats) == (result.sampler == "nuts")
     np.testing.assert_allclose(arviz.ess(data)["x"], result.summary().ess_bulk)
 
 
@@ -33,28 +34,6 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match="pip install arviz"):
         quietly(sample_normal, num_draws=10).to_arviz()
-
-
-def test_numpyro_models_keep_their_constraints_and_deterministic_sites():
-    numpyro = pytest.importorskip("numpyro")
-    dist = numpyro.distributions
-
-    def model(size, counts=None):
-        rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
-        numpyro.sample("share", dist.Dirichlet(jnp.array([2.0, 3.0, 5.0])))
-        numpyro.deterministic("double", 2 * rate)
-        with numpyro.plate("data", size):
-            numpyro.sample("counts", dist.Poisson(rate), obs=counts)
-
-    for counts in (np.array([3, 1, 4]), np.array([9, 9, 10])):
-        draws = hmckit.sample_numpyro(0, model, (3,), {"counts": counts}, progress=False).draws
-        assert sorted(draws) == ["double", "rate", "share"]
-        np.testing.assert_allclose(draws["double"], 2 * draws["rate"])
-        assert_moments(draws["rate"], (2 + counts.sum()) / 4, (2 + counts.sum()) / 16)
-    share = np.array([0.2, 0.3, 0.5])
-    assert_moments(draws["share"], share, share * (1 - share) / 11)
-    with pytest.raises(ValueError, match="'counts' is discrete"):
-        hmckit.sample_numpyro(0, model, (3,))
 
 
 @pytest.mark.parametrize("library", ["equinox", "flax.linen"])

@@ -1,0 +1,61 @@
+"""Sample a PyMC model."""
+
+import sys
+from typing import Any
+
+import jax
+
+from hmckit.driver.results.result import Result
+from hmckit.driver.sample import warn
+from hmckit.interop.bambi import translate_bambi, warn_if_bambis
+from hmckit.interop.fitting import check_options, fit_translation
+from hmckit.interop.pymc_model import translate_pymc
+from hmckit.validate import require_extra
+
+
+def sample_pymc(
+    key: jax.Array | int,
+    model: Any = None,
+    *,
+    initvals: dict[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Sample a PyMC or Bambi model, through PyMC's JAX backend.
+
+    The run is in PyTensor's `floatX`, which is float64 by default, whatever JAX is set to. After
+    `pm.set_data` with the same shapes, nothing is compiled again.
+
+    Args:
+        key: A JAX key or an int.
+        model: A `pymc.Model` whose free variables are continuous, or a `bambi.Model`. By default,
+            the model of the enclosing `with` block.
+        initvals: Values, in the variables' own space, to use in place of the model's initial
+            point. The chains are spread about that point.
+        **options: Arguments of `hmckit.sample`. `keep` receives the dict of variables.
+            `initial_position` and `initial_positions` are in unconstrained space, under the names
+            in `model.initial_point()`, and may leave variables out.
+
+    Returns:
+        A result whose draws are a dict of the free variables and the deterministics.
+    """
+    pymc, bambi = require_extra("pymc"), sys.modules.get("bambi")
+    check_options(options, "Data go in the model, as pm.Data.")
+    if isinstance(key, pymc.Model) or (bambi and isinstance(key, bambi.Model)):
+        raise TypeError("The first argument is a key or an int: sample_pymc(0, model).")
+    if model is None:
+        model = pymc.Model.get_context(error_if_none=False)
+
+    with jax.enable_x64(require_extra("pytensor").config.floatX == "float64"):
+        if isinstance(model, pymc.Model):
+            warn_if_bambis(model)
+            translation = translate_pymc(model, initvals)
+        elif bambi and isinstance(model, bambi.Model):
+            translation = translate_bambi(model, initvals)
+        else:
+            raise TypeError(
+                f"model must be a pymc.Model or a bambi.Model, not {model!r}. Pass one, or call "
+                "sample_pymc inside `with model:`."
+            )
+        result = fit_translation(key, translation, options)
+    warn(result)
+    return result
