@@ -1,0 +1,1 @@
+"""Small models of the kinds that NumPyro and PyMC document, on simulated data."""
