@@ -1,14 +1,16 @@
-"""Least bulk or tail ESS a second: 4 chains, 1,000 draws each, every sampler in a fresh process.
+"""Least bulk or tail ESS a second: 4 chains of 1,000 draws, each sampler at its default warm-up.
 
-The first call includes compilation, but not imports. The second has new data. hmckit's times
-include its summary; the peers' do not. BlackJAX's and NumPyro's own entry points compile on every
-call, so their second call is charged XLA's compile time again, though not the tracing; "kept
-compiled" is what they reach for a user who holds on to an outer `jit`. Figures are medians over
-seeds.
+Each sampler gets a fresh process for each posterior. Its first call includes compiling, but not
+imports. One more call for each seed gives the compiled figure, which is their median. hmckit's
+times include its checks and its summary; the peers' do not. nutpie runs PyMC models compiled by
+Numba, and keeps whatever PyTensor has cached on disk. BlackJAX and NumPyro run inside one outer
+`jit` that is kept. Stan runs if PyStan is installed, here or in the interpreter that
+HMCKIT_STAN_PYTHON names; its compile is timed once, in CPU seconds.
+
+The limit is hmckit's ESS over the time that its gradients alone would take, shared among the cores.
 """
 
 import importlib
-from time import perf_counter
 
 import jax
 import numpy as np
@@ -16,20 +18,17 @@ import numpy as np
 from benchmarks import harness
 from benchmarks.harness import count, geometric_mean, median, ratio, spread
 from benchmarks.models import POSTERIORDB, load
-from benchmarks.peers import MODULES, SAMPLERS
+from benchmarks.native.samplers import nutpie_calls, stan_calls, stan_python
+from benchmarks.peers import MODULES, SAMPLERS, Calls, num_cores, timed
 from benchmarks.scoring import score
 
 NUM_DRAWS = 1000
-QUICK = ["sblri", "gp_regr", "hmm"]
+NAMES = [*POSTERIORDB, "schools_centred", "radon_centred", "radon_noncentred"]
+QUICK = ["sblri", "gp_regr"]
 # From U(−2, 2), half of the peers' chains are trapped at |θ| > 1, which says nothing about speed.
 NARROWER = {"arma": 0.5}
-DEFAULT = "blackjax-diagonal"
-PEERS = [DEFAULT, "blackjax-dense", "numpyro", "nutpie-low-rank"]
-
-
-def timed(function, *args, **options):
-    start = perf_counter()
-    return function(*args, **options), perf_counter() - start
+PEERS = ["nutpie-numba", "stan", "blackjax-diagonal", "blackjax-dense", "numpyro"]
+NUM_BARE_GRADIENTS = 5000
 
 
 def start_up(who):
@@ -38,9 +37,39 @@ def start_up(who):
     jax.numpy.zeros(1).block_until_ready()
 
 
-def two_calls(who, name, seed, starts):
+def jax_calls(who, posterior, seeds, starts, compilations):
     start_up(who)
-    posterior, starts = load(name), np.array(starts)
+    run, preparing = timed(SAMPLERS[who], posterior, NUM_DRAWS)
+    runs = [timed(run, seeds[0], starts[0], posterior.args)]
+    compilations.clear()
+    for seed, points in zip(seeds[1:], starts[1:], strict=True):
+        # New values, but so close that the reference still holds.
+        change = 1 + 1e-9 * seed
+        data = tuple(a * change if a.dtype.kind == "f" else a for a in posterior.args)
+        runs.append(timed(run, seed, points, data))
+    return {who: Calls(preparing, runs)}
+
+
+def bare_gradient_seconds(posterior, position):
+    """The time of one gradient on one core, in a compiled loop that does nothing else."""
+
+    def step(_, carry):
+        x, total, args = carry
+        value, gradient = jax.value_and_grad(posterior.logdensity)(x, *args)
+        return x + 1e-30 * gradient, total + value, args  # Each depends on the last.
+
+    @jax.jit
+    def loop(x, args):
+        return jax.lax.fori_loop(0, NUM_BARE_GRADIENTS, step, (x, 0.0, args))[:2]
+
+    args = jax.device_put(posterior.args)
+    seconds = [timed(lambda: jax.block_until_ready(loop(position, args)))[1] for _ in range(4)]
+    return min(seconds) / NUM_BARE_GRADIENTS
+
+
+def time_calls(who, name, starts):
+    """A record for each of a peer's samplers. `starts` has a set for each call."""
+    posterior, starts, seeds = load(name), np.array(starts), list(range(len(starts)))
     compilations = []
 
     def listen(event, seconds, **_):
@@ -48,25 +77,26 @@ def two_calls(who, name, seed, starts):
             compilations.append(seconds)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    run, preparing = timed(SAMPLERS[who], posterior, NUM_DRAWS)
-    recompiling = sum(compilations)  # Only BlackJAX and NumPyro have compiled so far.
-    first, running = timed(run, seed, starts, posterior.args)
+    if who == "nutpie-numba":
+        found = nutpie_calls(name, posterior.args, seeds, NUM_DRAWS)
+    elif who == "stan":
+        found = stan_calls(name, posterior.args, seeds, NUM_DRAWS, 2 * NARROWER.get(name, 1))
+    else:
+        found = jax_calls(who, posterior, seeds, starts, compilations)
+    extra = {"compilations": len(compilations)}
+    if who == "hmckit":
+        last, _ = found[who].runs[-1]
+        extra["gradient_seconds"] = bare_gradient_seconds(posterior, last.draws[0, -1])
 
-    compilations.clear()
-    # New values, but so close that the reference still holds.
-    new_data = tuple(a * (1 + 1e-9) if a.dtype.kind == "f" else a for a in posterior.args)
-    second, rerunning = timed(run, seed + 1000, starts, new_data)
+    def scored(run, seconds):
+        record = score(posterior, run.draws, run.num_gradients)
+        return record | {"seconds": seconds, "rate": record["ess"] / seconds}
 
-    first, second = (score(posterior, r.draws, r.num_gradients) for r in (first, second))
-    return {
-        "right": first["right"] and second["right"],
-        "first_seconds": preparing + running,
-        "second_seconds": recompiling + rerunning,
-        "first": first["ess"] / (preparing + running),
-        "second": second["ess"] / (recompiling + rerunning),
-        "kept_compiled": second["ess"] / rerunning,
-        "compilations": len(compilations),
-    }
+    records = {}
+    for sampler, (preparing, [(first, seconds), *later]) in found.items():
+        compiled = [scored(*call) for call in later]
+        records[sampler] = {"first": scored(first, preparing + seconds), "compiled": compiled} | extra
+    return records
 
 
 def import_seconds():
@@ -74,60 +104,69 @@ def import_seconds():
     return min(harness.python(*lines, "print(time.perf_counter() - start)") for _ in range(3))
 
 
-def runs(who, name, seeds):
-    def fresh(seed):
-        starts = (load(name).starts(seed) * NARROWER.get(name, 1)).tolist()
-        return harness.in_fresh_process(two_calls, who, name, seed, starts)
+def measure(who, name, num_seeds):
+    def fresh():
+        starts = [load(name).starts(seed) * NARROWER.get(name, 1) for seed in range(1 + num_seeds)]
+        return harness.in_fresh_process(time_calls, who, name, np.array(starts).tolist())
 
-    found = [harness.measure("clock", who, [name, s], lambda s=s: fresh(s)) for s in seeds]
-    return [record for record in found if record]
+    return harness.measure("clock", who, [name, num_seeds, "seeds"], fresh) or {}
 
 
-def detail(name, who, records):
+def detail(name, who, record):
     return {
         "posterior": name,
         "sampler": who,
-        "right": count(records, "right"),
-        "first call (s)": median(records, "first_seconds"),
-        "first ESS/s": spread(records, "first"),
-        "second call (s)": median(records, "second_seconds"),
-        "second ESS/s": spread(records, "second"),
-        "kept compiled, ESS/s": median(records, "kept_compiled"),
-        "compilations in that run": max(record["compilations"] for record in records),
+        "right": count([record["first"], *record["compiled"]], "right"),
+        "first call (s)": record["first"]["seconds"],
+        "first ESS/s": record["first"]["rate"],
+        "compiled call (s)": median(record["compiled"], "seconds"),
+        "compiled ESS/s": spread(record["compiled"], "rate"),
+        "compilations after the first call": record["compilations"],
     }
 
 
-def verdict(name, results):
-    def against(peers, field):
-        rates = [median(results[who], field) for who in peers if results[who]]
-        return ratio(median(results["hmckit"], field), max(rates, default=None))
-
+def verdict(name, records):
+    ours, peers = records["hmckit"], {who: r for who, r in records.items() if who != "hmckit"}
+    rates = {who: median(record["compiled"], "rate") for who, record in records.items()}
+    best = max(peers, key=rates.get, default=None)
+    best_first = max((record["first"]["rate"] for record in peers.values()), default=None)
+    limit = median(ours["compiled"], "ess_per_gradient") * num_cores() / ours["gradient_seconds"]
     return {
-        "hmckit's ESS/s as a ratio": name,
-        "first call, best peer": against(PEERS, "first"),
-        "first call, BlackJAX's default": against([DEFAULT], "first"),
-        "second call, best peer": against(PEERS, "second"),
-        "second call, best peer kept compiled": against(PEERS, "kept_compiled"),
+        "hmckit on": name,
+        "first call ÷ best peer's": ratio(ours["first"]["rate"], best_first),
+        "compiled ÷ best peer's": ratio(rates["hmckit"], rates.get(best)),
+        "limit ÷ compiled": ratio(limit, rates["hmckit"]),
+        "limit (ESS/s)": limit,
+        "a gradient (µs)": 1e6 * ours["gradient_seconds"],
+        "best peer, compiled": best,
     }
 
 
 def mean_row(title, verdicts):
     first, *columns = verdicts[0]
-    return {first: title} | {c: geometric_mean([row[c] for row in verdicts]) for c in columns}
+    means = {c: geometric_mean([row[c] for row in verdicts]) if "÷" in c else None for c in columns}
+    return {first: title} | means
 
 
 def run(full):
-    names = harness.targets(POSTERIORDB if full else QUICK, POSTERIORDB)
-    seeds = harness.seeds(5 if full else 1)
-    results = {n: {who: runs(who, n, seeds) for who in ["hmckit", *PEERS]} for n in names}
-    details = [detail(n, who, found) for n in names for who, found in results[n].items() if found]
-    verdicts = [verdict(name, results[name]) for name in names]
+    names = harness.targets(NAMES if full else QUICK, NAMES)
+    num_seeds = len(harness.seeds(3))
+    samplers = ["hmckit", *(who for who in PEERS if who != "stan" or stan_python())]
+    results = {name: {} for name in names}
+    for name in names:
+        for who in samplers:
+            results[name] |= measure(who, name, num_seeds)
+    details = [detail(n, who, record) for n in names for who, record in results[n].items()]
+    verdicts = [verdict(name, results[name]) for name in names if "hmckit" in results[name]]
+
     # A chain stuck in a minor mode cuts a figure a thousandfold, which says nothing about speed.
-    spoilt = {n for n in names for found in results[n].values() for r in found if not r["right"]}
-    fair = [row for name, row in zip(names, verdicts, strict=True) if name not in spoilt]
-    if verdicts:
-        verdicts.append(mean_row("geometric mean", verdicts))
-    if spoilt and fair:
-        verdicts.append(mean_row(f"of the {len(fair)} where every run is right", fair))
+    def is_fair(row):
+        pair = [results[row["hmckit on"]].get(who) for who in ("hmckit", row["best peer, compiled"])]
+        return all(record and all(call["right"] for call in record["compiled"]) for record in pair)
+
+    fair = list(filter(is_fair, verdicts))
+    means = [mean_row("geometric mean", verdicts)] if verdicts else []
+    if 0 < len(fair) < len(verdicts):
+        means.append(mean_row(f"of the {len(fair)} where both are always right", fair))
     seconds = harness.measure("clock", "hmckit", ["import"], import_seconds)
-    return [*details, *verdicts, {"`import hmckit` after `import jax` (s)": seconds}]
+    return [*details, *verdicts, *means, {"`import hmckit` after `import jax` (s)": seconds}]

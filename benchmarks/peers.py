@@ -12,6 +12,7 @@ import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from time import perf_counter
 from typing import NamedTuple
 
 import jax
@@ -33,6 +34,16 @@ class Run(NamedTuple):
     draws: np.ndarray  # (chain, draw, dimension)
     num_gradients: int  # Of all chains, with their warm-up.
     warning: str = ""
+
+
+class Calls(NamedTuple):
+    preparing: float  # Seconds of compiling before the first run.
+    runs: list[tuple[Run, float]]  # Each with its seconds.
+
+
+def timed(function, *args, **options):
+    start = perf_counter()
+    return function(*args, **options), perf_counter() - start
 
 
 def num_cores():
