@@ -95,7 +95,10 @@ def time_calls(who, name, starts):
     records = {}
     for sampler, (preparing, [(first, seconds), *later]) in found.items():
         compiled = [scored(*call) for call in later]
-        records[sampler] = {"first": scored(first, preparing + seconds), "compiled": compiled} | extra
+        records[sampler] = {
+            "first": scored(first, preparing + seconds),
+            "compiled": compiled,
+        } | extra
     return records
 
 
@@ -161,7 +164,9 @@ def run(full):
 
     # A chain stuck in a minor mode cuts a figure a thousandfold, which says nothing about speed.
     def is_fair(row):
-        pair = [results[row["hmckit on"]].get(who) for who in ("hmckit", row["best peer, compiled"])]
+        pair = [
+            results[row["hmckit on"]].get(who) for who in ("hmckit", row["best peer, compiled"])
+        ]
         return all(record and all(call["right"] for call in record["compiled"]) for record in pair)
 
     fair = list(filter(is_fair, verdicts))

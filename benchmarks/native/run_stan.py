@@ -27,7 +27,9 @@ def main(folder):
         fit = dataclasses.replace(model, random_seed=seed + 1).sample(**job["options"])
         seconds, shape = perf_counter() - start, (-1, job["options"]["num_samples"], fit.num_chains)
         draws = {name: fit[name].reshape(shape).T for name in [*fit.param_names, "n_leapfrog__"]}
-        np.savez(folder / f"{i}.npz", seconds=seconds, build=json.loads(record.read_text()), **draws)
+        np.savez(
+            folder / f"{i}.npz", seconds=seconds, build=json.loads(record.read_text()), **draws
+        )
 
 
 if __name__ == "__main__":

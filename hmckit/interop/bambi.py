@@ -47,7 +47,9 @@ def translate_bambi(model: Any, initvals: Point | None) -> Translation:
         return dataclasses.replace(
             source,
             log_likelihood=lambda x: source.log_likelihood(shifted(x, +1, 2)),
-            posterior_predictive=lambda x, seed: source.posterior_predictive(shifted(x, +1, 2), seed),
+            posterior_predictive=lambda x, seed: source.posterior_predictive(
+                shifted(x, +1, 2), seed
+            ),
         )
 
     return centred._replace(

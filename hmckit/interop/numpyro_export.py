@@ -65,7 +65,9 @@ def _dims(sites: dict[str, Site]) -> dict[str, list[str]]:
 def _for_each_draw(function: Callable[[Point, Any], Point], draw: Point) -> Callable[..., Group]:
     """Trace `function(draw, key)`, and return what maps it over a posterior."""
     try:
-        program = Program.of(lambda x, words: function(x, raw_key(words)), draw, np.zeros(2, np.uint32))
+        program = Program.of(
+            lambda x, words: function(x, raw_key(words)), draw, np.zeros(2, np.uint32)
+        )
     except Exception as error:  # the run is sound, so this waits until someone asks
         return partial(_raise, error.with_traceback(None))
 

@@ -65,7 +65,9 @@ class NumPyroModel:
         if not self.centre:
             raise ValueError("The model has no continuous latent site, so nothing can be sampled.")
 
-        self._params = {name: self.given[name] for name in self.names("param") if name in self.given}
+        self._params = {
+            name: self.given[name] for name in self.names("param") if name in self.given
+        }
         if computed := [name for name in self.names("param") if name not in self.given]:
             self._params |= self.values_of(computed)(_KEY)
 

@@ -37,7 +37,9 @@ class Program(NamedTuple):
 
         def run(constants: Any, arguments: tuple[PyTree, ...]) -> PyTree:
             function = bind(constants)
-            return jax.lax.map(lambda x: function(*x), arguments) if mapped else function(*arguments)
+            return (
+                jax.lax.map(lambda x: function(*x), arguments) if mapped else function(*arguments)
+            )
 
         if not slot:
             slot.append(jax.jit(run))

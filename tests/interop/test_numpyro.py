@@ -121,7 +121,9 @@ def test_arguments_reach_the_model_as_they_are():
         numpyro.sample("y", dist.Normal(slope[index] * elapsed, 1), obs=frame["y"])
 
     elapsed, group = 5.0 * np.arange(20), np.tile(["a", "b"], 10)
-    result = sample(model, pd.DataFrame({"time": 1.7e9 + elapsed, "y": 2 * elapsed, "group": group}))
+    result = sample(
+        model, pd.DataFrame({"time": 1.7e9 + elapsed, "y": 2 * elapsed, "group": group})
+    )
     assert_moments(result.draws["slope"], 2, 1 / (elapsed.reshape(10, 2) ** 2).sum(0))
     assert result.to_arviz().posterior["slope"].dims == ("chain", "draw", "group")
 
@@ -165,7 +167,9 @@ def test_a_start_is_found_where_the_data_bound_a_site():
         numpyro.sample("y", dist.Uniform(0, top, validate_args=True), obs=y)
 
     mean = np.exp(-2) / special.exp1(2)
-    assert_moments(quietly(sample, model, 2.0, num_draws=4000).draws["top"], mean, 3 * mean - mean**2)
+    assert_moments(
+        quietly(sample, model, 2.0, num_draws=4000).draws["top"], mean, 3 * mean - mean**2
+    )
     with pytest.raises(ValueError, match="Check the data"):
         sample(model, np.nan)
 

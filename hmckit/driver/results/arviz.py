@@ -95,13 +95,16 @@ def from_groups(groups: dict[str, Group], coords: dict[str, Any], dims: dict[str
         named = {} if title == "sample_stats" else dims  # a variable may be called "energy"
         # A log likelihood lacks the last axes of a multivariate observation.
         axes = {n: named[n][: x.ndim - len(leading)] for n, x in group.items() if n in named}
-        return arviz.dict_to_dataset(
+        made = arviz.dict_to_dataset(
             {allowed(name): x for name, x in group.items()},
             coords={allowed(name): labels for name, labels in coords.items()},
             dims={allowed(name): [a and allowed(a) for a in axes[name]] for name in axes},
             attrs={"inference_library": "hmckit"},
             **{"sample_dims" if is_tree else "default_dims": leading},
         )
+        # ArviZ gives a number an axis, so PyMC would see new data and draw from the prior.
+        added = [a for name, x in group.items() if not x.ndim for a in made[allowed(name)].dims]
+        return made.squeeze(added, drop=True)
 
     datasets = {title: dataset(title, group) for title, group in groups.items() if group}
     if is_tree:
