@@ -79,7 +79,7 @@ def fit_translation(key: jax.Array | int, model: Translation, options: dict[str,
     start = _Start.of(model.centre, options)
 
     def fit_from(filled: Point) -> Result:
-        starts = {"initial_position": None, start.argument: filled | start.given}
+        starts: Point = {"initial_position": None, start.argument: filled | start.given}
         return fit(key, model.logdensity, watched=set(model.helpers), **options | starts)
 
     try:

@@ -136,7 +136,8 @@ class NumPyroModel:
     def _survey(self, words: jax.Array) -> None:
         self.sites, self.centre, self.given = {}, {}, {}
         generator = np.random.default_rng(0)
-        for name, message in self._run_anywhere(words).items():
+        messages = self._run_anywhere(words)
+        for name, message in messages.items():
             kind, value = _kind(message), message["value"]
             if kind is None:
                 continue
@@ -156,6 +157,8 @@ class NumPyroModel:
                 message["fn"].log_prob(value)  # data of a type that JAX cannot use fail here
             if kind in ("observed", "param") and not is_traced(value):
                 self.given[name] = value
+        for message in messages.values() if self.names("discrete") else ():
+            _require_plates(message)
 
 
 def _call(model: Callable[..., Any], make_arguments: Callable[[], Any]) -> None:
@@ -208,6 +211,23 @@ def _kind(message: dict[str, Any]) -> str | None:
             stacklevel=2,
         )
     return "discrete"
+
+
+def _require_plates(message: dict[str, Any]) -> None:
+    """Enumeration would take a batch axis that is in no plate for a discrete site's values."""
+    if message["type"] != "sample":
+        return
+    distribution, shape = message["fn"], np.shape(message["value"])
+    batch = shape[: len(shape) - len(distribution.event_shape)]
+    batch = np.broadcast_shapes(batch, distribution.batch_shape)
+    declared = {plate.dim for plate in message["cond_indep_stack"]}
+    if message.get("_control_flow_done"):  # the first axis is that of a `scan`
+        declared.add(-len(batch))
+    if any(size > 1 and axis not in declared for axis, size in enumerate(batch, -len(batch))):
+        raise ValueError(
+            f"The site {message['name']!r} has the batch shape {batch}, with an axis that is in no "
+            "plate. To sum out discrete sites, each needs a numpyro.plate, or .to_event()."
+        )
 
 
 def raw_key(words: Any) -> jax.Array:

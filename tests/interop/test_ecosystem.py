@@ -55,3 +55,20 @@ def test_network_parameters_are_positions(library):
     assert any(name.endswith("bias[0]") for name in result.summary().names)
     for leaf in jax.tree.leaves(result.draws):
         assert_moments(leaf, 1, 0.5)
+
+
+@pytest.mark.slow
+def test_a_diffrax_solve_that_fails_in_warm_up_says_what_to_do(as_a_new_user):
+    diffrax = pytest.importorskip("diffrax")
+
+    def logdensity(log_rate, throw):
+        decay = diffrax.ODETerm(lambda t, y, args: -jnp.exp(log_rate) * y)
+        steps = {"stepsize_controller": diffrax.PIDController(1e-3, 1e-3), "max_steps": 32}
+        solved = diffrax.diffeqsolve(decay, diffrax.Bosh3(), 0, 1, 0.1, 1.0, throw=throw, **steps)
+        value = normal(solved.ys[0], 0.4, 0.2) + normal(log_rate, 0, 3)
+        return jnp.where(solved.result == diffrax.RESULTS.successful, value, -jnp.inf)
+
+    with pytest.raises(Exception, match="pass throw=False"):
+        hmckit.sample(0, logdensity, 0.0, args=(True,), progress=False)
+    result = quietly(hmckit.sample, 0, logdensity, 0.0, args=(False,), progress=False)
+    assert abs(np.median(result.draws)) < 1

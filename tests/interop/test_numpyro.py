@@ -79,6 +79,11 @@ def subsampled():
         numpyro.sample("x", dist.Normal())
 
 
+def unplated():
+    which = numpyro.sample("which", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+    numpyro.sample("x", dist.Normal(which * np.ones(2)))
+
+
 def to_value(**values):
     return {"init_strategy": infer.init_to_value(values=values)}
 
@@ -103,6 +108,7 @@ def to_value(**values):
         ({"args": (3,)}, "'counts' is discrete"),
         ({"args": (3, np.ma.masked_equal(COUNTS, 4))}, "'counts' have a mask"),
         ({"model": subsampled, "args": ()}, "subsample"),
+        ({"model": unplated, "args": ()}, "'x'.*in no plate"),
         ({"model": lambda: None, "args": ()}, "no continuous latent site"),
     ],
 )

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import hmckit
 from hmckit.interop.pymc_model import translate_pymc
+from hmckit.tracing import trace_density
 from tests.driver.support import assert_moments
 
 pm = pytest.importorskip("pymc")
@@ -72,9 +73,26 @@ def test_the_density_is_pymcs_with_invalid_parameters_and_far_tails():
         for p in (0.01, 0.49, 0.53, 0.99):
             value, gradient = ours({"p": p})
             slope = (theirs({"p": p + 1e-6}) - theirs({"p": p - 1e-6})) / 2e-6
-            np.testing.assert_allclose(value, theirs({"p": p}), rtol=1e-6)  # it has float32 constants
+            np.testing.assert_allclose(
+                value, theirs({"p": p}), rtol=1e-6
+            )  # it has float32 constants
             np.testing.assert_allclose(gradient["p"], slope, rtol=1e-5)
         assert ours({"p": 1.5})[0] == -np.inf
+
+
+def test_data_are_constants_only_where_they_set_a_shape():
+    with pm.Model() as model, jax.enable_x64(True):
+        x = pm.Normal("x", shape=3)
+        pm.Poisson("count", pm.math.exp(x.sum()), observed=pm.Data("seen", np.array(0)))
+        first = translate_pymc(model, None)
+        pm.set_data({"seen": np.array(5)})
+        second = translate_pymc(model, None)
+        assert len({trace_density(x.logdensity, x.centre).key for x in (first, second)}) == 1
+
+        pm.Potential("chosen", x[pm.Data("mask", np.array([1, 0, 1])) > 0].sum())
+        point = {"x": np.array([0.1, 0.2, 0.4])}
+        value = jax.jit(translate_pymc(model, None).logdensity)(point)
+        np.testing.assert_allclose(value, model.compile_logp()(point), rtol=1e-6)
 
 
 def test_what_cannot_be_sampled_is_named():
@@ -92,6 +110,11 @@ def test_what_cannot_be_sampled_is_named():
         hmckit.sample_pymc(0, poisson(), tune=10)
     with pytest.raises(ValueError, match="initvals has 'rte'"):
         hmckit.sample_pymc(0, poisson(), initvals={"rte": 1.0})
+    with pm.Model(), pytest.raises(ValueError, match="no one log density"):
+        pm.Normal(
+            "y", pm.Normal("x"), observed=pm.Minibatch(np.ones(3), batch_size=2), total_size=3
+        )
+        hmckit.sample_pymc(0)
     with pm.Model():
         pm.Potential("wave", Airy()(pm.Normal("x")))
         with pytest.raises(NotImplementedError, match="Airy"):
