@@ -18,7 +18,7 @@ from benchmarks import cache, harness, models
 from benchmarks.peers import num_cores
 
 # A section is a module with `run(full) -> rows`. These cache each measurement themselves,
-COMPARISONS = ["efficiency", "clock", "costly", "step_cost", "scaling"]
+COMPARISONS = ["efficiency", "clock", "costly", "step_cost", "scaling", "workflow"]
 # and these are cached whole.
 PAPERS = [
     "fixed_distance",
@@ -56,7 +56,7 @@ def parse():
 
 def describe_machine():
     versions = [f"Python {platform.python_version()}"]
-    for package in ["hmckit", "jax", "numpy", "blackjax", "numpyro", "nutpie"]:
+    for package in ["hmckit", "jax", "numpy", "blackjax", "numpyro", "nutpie", "pymc"]:
         try:
             versions.append(f"{package} {metadata.version(package)}")
         except metadata.PackageNotFoundError:
