@@ -77,7 +77,7 @@ class DefaultWarmup:
         if progress.stage == Stage.DONE:
             return self._finished(warming)
         if request.num_steps <= 0:
-            return Underway(self._review(Stage(progress.stage), warming, rings), rings)
+            return Underway(self._review(Stage(int(progress.stage)), warming, rings), rings)
         most = self.chains.affordable_draws(int(request.stride)) * request.stride
         request = request._replace(num_steps=min(request.num_steps, np.int32(most)))
         movers, rings = self.chains.advance(*self._move(warming), request, rings)
