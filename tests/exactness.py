@@ -54,5 +54,6 @@ def assert_exact(kernel, params, d=3, num_chains=40_000, num_steps=4):
     """`kernel` must be built on `skewed`."""
     starts = skewed_draws(num_chains, d)
     ends = np.asarray(step_chains(kernel, params, starts, num_steps)[0].position)
+    assert ends.dtype == jax.dtypes.canonicalize_dtype(float)
     assert np.mean((ends - starts) ** 2) > 0.3 * starts.var(axis=0).mean(), "chains barely moved"
     assert worst_z_score(skewed_cdf(ends)) < LIMIT, "the law changed"

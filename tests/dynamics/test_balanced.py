@@ -48,6 +48,7 @@ def test_the_balanced_step_is_of_second_order():
     assert np.log2(error(32) / error(64)) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.usefixtures("precision")
 def test_mams_with_corrected_kicks_is_exact():
     assert_exact(hmckit.mams(skewed), Params(1.3, 4.0), d=D, num_chains=20_000, num_steps=8)
 

@@ -82,6 +82,7 @@ def slow(*values):
         slow(composed, 0.9, 3),
     ],
 )
+@pytest.mark.usefixtures("precision")
 def test_the_law_is_unchanged_under_a_poor_map(make, step_size, length):
     assert_exact(make(skewed), Params(step_size, length, poor_metric()), num_chains=20_000)
 

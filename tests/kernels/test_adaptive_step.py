@@ -24,12 +24,14 @@ def of_both(q, p):
     [({"sigma": of_both}, 0.6), ({"sigma": of_both, "z_range": (0.7, 2.0)}, 0.7)],
     ids=["conditional z", "uniform z"],
 )
+@pytest.mark.usefixtures("precision")
 def test_exact(options, step_size):
     assert_exact(
         adaptive_step_hmc(skewed, **options), Params(step_size, 2.0, METRIC), num_chains=15_000
     )
 
 
+@pytest.mark.usefixtures("precision")
 def test_a_funnel_is_kept_and_its_neck_is_passable():
     def funnel(q):
         return -(q[0] ** 2) / 18 - 0.5 * jnp.sum(q[0] + q[1:] ** 2 * jnp.exp(-q[0]))

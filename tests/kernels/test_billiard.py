@@ -23,12 +23,14 @@ def bumpy(x):
     ("region", "fixed", "d"),
     [("ball", "bounces", 3), ("cube", "duration", 1)],
 )
+@pytest.mark.usefixtures("precision")
 def test_exact(region, fixed, d):
     params = Params(1.0, 3.0, METRIC if d == 3 else None)
     assert_exact(billiard(skewed, region=region, fixed=fixed), params, d, 10_000, num_steps=2)
 
 
 @pytest.mark.parametrize(("region", "fixed"), [("cube", "bounces"), ("ball", "duration")])
+@pytest.mark.usefixtures("precision")
 def test_exact_where_the_solver_skips_roots(region, fixed):
     rng = np.random.default_rng(0)
     starts, mode = rng.normal(size=(10_000, 2)), rng.choice(3, 10_000, p=WEIGHTS)
@@ -40,7 +42,8 @@ def test_exact_where_the_solver_skips_roots(region, fixed):
     x, y = np.asarray(states.position).T
     first = stats.norm.cdf(x[:, None], MEANS, SCALES) @ WEIGHTS
     assert worst_z_score(np.column_stack([first, stats.norm.cdf(y)])) < LIMIT
-    np.testing.assert_allclose(states.logdensity, jax.vmap(bumpy)(starts), atol=1e-6)
+    tolerance = max(1e-6, 10 * np.finfo(states.logdensity.dtype).eps ** 0.5)  # of the roots
+    np.testing.assert_allclose(states.logdensity, jax.vmap(bumpy)(starts), atol=tolerance)
 
 
 @pytest.mark.parametrize("rest", [_rest_in_ball, _rest_in_cube])

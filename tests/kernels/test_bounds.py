@@ -21,6 +21,7 @@ def normal_inside(x):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("precision")
 def test_a_truncated_normal_is_kept(case):
     metric, integrator = CASES[case]
     law = stats.truncnorm(LOWER, UPPER)

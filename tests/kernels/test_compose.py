@@ -15,10 +15,12 @@ from hmckit.trees import select
 from tests.exactness import assert_exact, skewed, step_chains
 
 
+@pytest.mark.usefixtures("precision")
 def test_random_walk_is_exact():
     assert_exact(random_walk(skewed), Params(0.8, 3), num_chains=15_000)
 
 
+@pytest.mark.usefixtures("precision")
 def test_kernels_with_different_padding_compose_exactly():
     kernel = compose(mams(skewed), compose(billiard(skewed), random_walk(skewed)))
     params = Params(0.8, 1.5), (Params(1.0, 1), Params(1.0, 1))

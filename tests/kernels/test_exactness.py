@@ -46,6 +46,7 @@ published = partial(hmckit.fdhmc, end_kicks=False)
         ),
     ],
 )
+@pytest.mark.usefixtures("precision")
 def test_the_law_is_unchanged(make, params, d):
     assert_exact(make(skewed), params, d)
 
@@ -55,6 +56,7 @@ def test_the_law_is_unchanged(make, params, d):
     [(partial(hmckit.hmc, adjusted=False), 0.5, 0.06), (hmckit.mclmc, 2.5, 0.25)],
     ids=["hmc", "mclmc"],
 )
+@pytest.mark.usefixtures("precision")
 def test_unadjusted_bias_shows_and_vanishes_with_the_step(make, large, small):
     def score(step_size):
         states, _ = step_chains(make(skewed), Params(step_size, 1.5), skewed_draws(20_000, 3), 12)
@@ -86,6 +88,7 @@ def test_nuts_turns_in_time_at_every_step_size():
 
 
 @pytest.mark.parametrize("name", ["hmc", "nuts", "mams", "fdhmc"])
+@pytest.mark.usefixtures("precision")
 def test_variances_and_covariance_stay_exact(name):
     covariance, n = np.array([[1.0, 2.7], [2.7, 9.0]]), 200_000
     starts = np.random.default_rng(0).multivariate_normal([0, 0], covariance, n)
@@ -97,6 +100,7 @@ def test_variances_and_covariance_stay_exact(name):
     assert (abs(ends.T @ ends / n - covariance) < 4 * error).all()
 
 
+@pytest.mark.usefixtures("precision")
 def test_mclmc_with_coarse_noise_keeps_a_gaussian():
     starts = np.random.default_rng(0).normal(size=(2000, 64))
     ends = step_chains(hmckit.mclmc(standard_normal), Params(3.0, 8.0), starts, 30)[0].position
