@@ -28,7 +28,7 @@ PAPERS = [
     "billiards",
     "ergodicity",
 ]
-SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "samplers", "lengths", "evidence"]
+SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "samplers", "lengths", "evidence", "tracing"]
 
 
 def parse():
