@@ -12,6 +12,7 @@ from scipy import special
 
 import hmckit
 from hmckit import constraints
+from hmckit.driver.model.starts import Origin
 from tests.driver.support import assert_moments, normal
 
 KEY = jax.random.key(0)
@@ -153,6 +154,14 @@ def test_both_lower_for_accelerators_with_no_callback(d):
     traced = jax.jit(both).trace(KEY, np.ones((4, d), np.float32))
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text and "f64" not in text
+
+
+def test_a_start_from_outside_the_jit_may_mix_numbers_and_jax_arrays():
+    start = {"a": 0.0, "b": jnp.zeros(2), "c": jnp.arange(2)}
+    origin = jax.eval_shape(
+        lambda: Origin.of(start, None, {"a": constraints.lower_bound(-1)}).points
+    )
+    assert origin.shape == (1, 5)
 
 
 @pytest.mark.parametrize("option", [{"checkpoint": "folder"}, {"min_ess": 500}])

@@ -160,4 +160,5 @@ def _as_arrays(position: PyTree, argument: str, may_stay: bool = False) -> PyTre
     large = may_stay and sum(x.size for x in leaves) >= _STAYS_ON_DEVICE
     if large or any(isinstance(x, jax.core.Tracer) for x in leaves):
         return as_floats(position, argument)
-    return jax.tree.map(np.asarray, as_floats(position, argument))
+    with jax.ensure_compile_time_eval():  # under jit, a number would otherwise become a tracer
+        return jax.tree.map(np.asarray, as_floats(position, argument))
