@@ -72,6 +72,7 @@ def faulty(fault):
             x[..., 0] = autoregressive(0.87, 4, 1000)
         case "drift":
             x[..., 2] = 1e6 * x[..., 2].cumsum(axis=1)
+            run["facts"] = run["facts"]._replace(capped=True)  # a longer warm-up would not help
         case "stuck":
             stats["acceptance"][1] = 0.01
         case "coarse":

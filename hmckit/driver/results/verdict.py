@@ -73,7 +73,7 @@ def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric]:
         *apart,
         few_draws,
         tuning.caps(stats["capped"]),
-        tuning.Unsettled(facts.capped, xp.asarray(run.num_warmup)),
+        _unless(unbounded.raised, tuning.Unsettled(facts.capped, xp.asarray(run.num_warmup))),
     ]
     if setting.tolerance:
         energy_ratio = stats["energy_variance"].mean() / run.energy_target
