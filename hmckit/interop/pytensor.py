@@ -84,7 +84,7 @@ def _convert(
         for variable, value in (inputs | data).items()
     }
     constants = {variable: variable.type.make_constant(value) for variable, value in known.items()}
-    outputs = require_extra("pytensor").clone_replace(outputs, shaped | constants)
+    outputs = require_extra("pytensor.graph.replace").clone_replace(outputs, shaped | constants)
     function = _backend().get_jaxified_graph(list(shaped.values()), outputs)
     jax.eval_shape(function, *inputs.values(), *data.values())
     names = [variable.name for variable in inputs]
