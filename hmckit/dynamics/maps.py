@@ -22,6 +22,8 @@ from hmckit.base import Numeric
 from hmckit.dynamics.metrics import matmul
 from hmckit.trees import namespace
 
+NO_FLOOR = -1e3  # the logarithm of an sd's lower bound, if it has none
+
 # Carries the gradient of a log density from a move's end back to its start, Jacobian included.
 Pullback: TypeAlias = Callable[[Numeric], Numeric]
 
@@ -38,16 +40,23 @@ def links(u: Numeric) -> tuple[Numeric, Numeric]:
 
 
 class Precision(NamedTuple):
-    """log φ = Σ powers·links(x[scales]) − offset: a single φ, or one for each direction."""
+    """A single φ, or one for each direction: a product of factors 1/sd², over exp(offset).
+
+    A factor's sd is exp(−½·powers·links(u)) + exp(floor), where u is one of x[scales].
+    """
 
     scales: Numeric  # (1 or directions, factors), integers
     powers: Numeric  # (1 or directions, factors, 3)
+    floors: Numeric  # (1 or directions, factors)
     offset: Numeric  # (1 or directions,)
 
     def log_and_slopes(self, x: Numeric) -> tuple[Numeric, Numeric]:
         """The logarithm of φ, and its derivative by each of `scales`."""
         values, slopes = links(x[..., self.scales])
-        return (self.powers * values).sum((-1, -2)) - self.offset, (self.powers * slopes).sum(-1)
+        xp, free = namespace(values), -0.5 * (self.powers * values).sum(-1)
+        log_sds = xp.logaddexp(free, self.floors)
+        slopes = (self.powers * slopes).sum(-1) * xp.exp(free - log_sds)
+        return -2 * log_sds.sum(-1) - self.offset, slopes
 
 
 class DenseLayer(NamedTuple):
@@ -99,7 +108,25 @@ class SparseLayer(NamedTuple):
         return gradient[..., self.children]
 
 
-Layer: TypeAlias = DenseLayer | SparseLayer
+class Warp(NamedTuple):
+    """Takes the skew out of some scales: u = z + bend·(√((z − knee)² + width²) − width).
+
+    The logarithm of a scale has a long tail on one side and a wall on the other. So its slope
+    by z is 1 − bend on one side and 1 + bend on the other.
+    """
+
+    scales: Numeric  # (r,), distinct integers
+    knee: Numeric
+    width: Numeric
+    bend: Numeric  # between −1 and 1
+
+    def unbent(self, u: Numeric) -> Numeric:
+        """The z of each u."""
+        lifted, room = u - self.knee + self.bend * self.width, 1 - self.bend**2
+        return self.knee + (lifted - self.bend * (lifted**2 + room * self.width**2) ** 0.5) / room
+
+
+Layer: TypeAlias = DenseLayer | SparseLayer | Warp
 Map: TypeAlias = tuple[Layer, ...]
 
 
@@ -143,15 +170,21 @@ def straightened_density(
     return straightened
 
 
-def scales_of(layers: Map) -> tuple[int, ...]:
-    """The flat indices of the scales that a map reads."""
-    return tuple(sorted({int(i) for layer in layers for i in np.ravel(layer.precision.scales)}))
+def scale_mask(layers: Map, dimension: int) -> Numeric:
+    """For each coordinate, whether it is a scale that the map reads. None if there is no map."""
+    if not layers:
+        return None
+    xp = namespace(layers)
+    readers = (layer if isinstance(layer, Warp) else layer.precision for layer in layers)
+    scales = xp.concatenate([reader.scales.ravel() for reader in readers])
+    return _add_at(xp.zeros(dimension, np.int32), scales, xp.ones_like(scales)) > 0
 
 
 def _through(layers: Map, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
     total, pullbacks = 0.0, []
     for layer in layers:
-        x, log_determinant, pullback = _move(layer, x, inverse)
+        moved = _bend(layer, x, inverse) if isinstance(layer, Warp) else _move(layer, x, inverse)
+        x, log_determinant, pullback = moved
         total += log_determinant
         pullbacks.append(pullback)
 
@@ -163,7 +196,25 @@ def _through(layers: Map, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, 
     return x, total, pull_back
 
 
-def _move(layer: Layer, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
+def _bend(warp: Warp, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
+    xp, start = namespace(warp, x), x[..., warp.scales]
+    z = warp.unbent(start) if inverse else start
+    root = xp.sqrt((z - warp.knee) ** 2 + warp.width**2)
+    slope = 1 + warp.bend * (z - warp.knee) / root
+    rate = warp.bend * warp.width**2 / (root**3 * slope)  # of log(slope), by z
+    shift = warp.bend * (root - warp.width)
+    if inverse:
+        shift, slope, rate = -shift, 1 / slope, -rate / slope
+
+    def pullback(gradient: Numeric) -> Numeric:
+        return _add_at(gradient, warp.scales, (slope - 1) * gradient[..., warp.scales] + rate)
+
+    return _add_at(x, warp.scales, shift), xp.log(slope).sum(-1), pullback
+
+
+def _move(
+    layer: DenseLayer | SparseLayer, x: Numeric, inverse: bool
+) -> tuple[Numeric, Numeric, Pullback]:
     xp = namespace(layer, x)
     log_precision, slopes = layer.precision.log_and_slopes(x)
     prior = layer.share * xp.exp(log_precision)

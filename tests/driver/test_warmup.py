@@ -128,9 +128,9 @@ def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
         result = quietly(hmckit.sample, 0, logdensity, np.zeros(601), **options, progress=False)
         return abs(result.draws.mean()), hmckit.diagnostics.mcse(result.draws), result.params
 
-    bias, error, _ = run("mclmc", 2000)
+    bias, error, _ = run(hmckit.recipe("mclmc", reparameterise=False), 2000)
     assert bias < 0.1 + 3 * error < 0.4
-    plain = hmckit.recipe("mclmc", integrator=hmckit.integrators.minimal_norm)
+    plain = hmckit.recipe("mclmc", integrator=hmckit.integrators.minimal_norm, reparameterise=False)
     bias, error, params = run(plain, 2000)
     assert bias < 0.1 + 3 * error < 0.4
     energy_alone = hmckit.Sampler(plain.kernel, hmckit.adapt.energy_variance(), params)

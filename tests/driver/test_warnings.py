@@ -28,11 +28,12 @@ def centred_schools(p):
     )
 
 
-@pytest.mark.parametrize("sampler", ["auto", hmckit.recipe("nuts", target_acceptance=0.8)], ids=str)
-def test_a_funnel_names_its_scale(sampler):
+@pytest.mark.parametrize("name", ["auto", "nuts"])
+def test_a_funnel_that_is_left_alone_names_its_scale(name):
+    sampler = hmckit.recipe(name, target_acceptance=0.8, reparameterise=False)
     start, support = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
     found = findings(hmckit.sample, 0, centred_schools, start, constraints=support, sampler=sampler)
-    assert found["divergences"] == "tau"
+    assert found["divergences"] == found["neck"] == "tau"
 
 
 def two_modes(p, log_weight):

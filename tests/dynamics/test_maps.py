@@ -8,31 +8,38 @@ import pytest
 import hmckit
 from hmckit import Params
 from hmckit.dynamics import maps, metrics
-from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer
+from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer, Warp
 from tests.exactness import assert_exact, skewed
 
 
 def poor_map(d, seed=0):
-    """Layers that have nothing to do with any target. Coordinate 0 is the scale of both."""
+    """Layers that have nothing to do with any target. Coordinate 0 is the scale of all."""
     rng, r = np.random.default_rng(seed), d - 2
     basis = np.pad(np.eye(d - 1) + 0.3 * rng.standard_normal((d - 1, d - 1)), ((0, 0), (1, 0)))
     dual = np.linalg.pinv(basis).T
     dense = DenseLayer(
-        Precision(np.array([[0]]), np.array([[[0.5, -0.3, 0.2]]]), np.array([0.4])),
+        Precision(
+            np.array([[0]]), np.array([[[0.5, -0.3, 0.2]]]), np.array([[-1.0]]), np.array([-0.4])
+        ),
         share=rng.uniform(0.5, 1, r),
         directions=basis[:r],
         rows=np.stack([dual[:r], np.outer(0.3 * rng.standard_normal(r), dual[r])]),
         offsets=0.5 * rng.standard_normal((2, r)),
     )
     sparse = SparseLayer(
-        Precision(np.tile([0, 1], (r, 1)), 0.2 * rng.standard_normal((r, 2, 3)), np.zeros(r)),
+        Precision(
+            np.tile([0, 1], (r, 1)),
+            0.2 * rng.standard_normal((r, 2, 3)),
+            np.full((r, 2), -9.0),
+            np.zeros(r),
+        ),
         share=rng.uniform(0.5, 1, r),
         children=np.arange(2, d),
         neighbours=np.ones((r, 1), int),
         weights=0.5 * rng.standard_normal((2, r, 1)),
         offsets=0.5 * rng.standard_normal((2, r)),
     )
-    return dense, sparse
+    return dense, sparse, Warp(np.array([0]), np.array([0.3]), np.array([0.8]), np.array([-0.4]))
 
 
 def poor_metric(d=3):

@@ -42,6 +42,7 @@ class Rules:
     bounded: bool = False  # the density may not be called outside a box
     lengthens_draws: bool = False  # a slow target gets several transitions in a draw
     can_fall_back: bool = False  # to NUTS
+    reparameterise: bool = True  # an eager `sample` may learn a map that straightens funnels
 
 
 @dataclass(frozen=True)

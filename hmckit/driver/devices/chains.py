@@ -22,6 +22,7 @@ from hmckit.driver.model.options import Options
 from hmckit.driver.model.recipes import Recipe, Sampler, hmc_or_mams
 from hmckit.driver.model.starts import Start, leaders, no_room, refusal, start_chain
 from hmckit.driver.model.tuned import in_dtype
+from hmckit.dynamics.metrics import split
 from hmckit.kernels.mams import mams
 from hmckit.tracing import Computation, trace
 
@@ -163,7 +164,7 @@ class Chains:
         """The program for a block, and its arguments."""
         (sampler, steering, metric, together), placement = move, self.placement
         layout, scouting = self.space.layout, bool(steering.scouting)
-        fused = self._fuses_scout and sampler.kernel is mams
+        fused = self._fuses_scout and sampler.kernel is mams and not split(metric).map
         if fused and metric is not None:  # it must take the same shapes as the scouts' own
             own = jax.tree.map(lambda x: x[None].repeat(len(self.words), axis=0), metric)
             movers, metric = movers._replace(params=movers.params._replace(metric=own)), None

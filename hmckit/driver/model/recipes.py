@@ -120,6 +120,7 @@ def recipe(
     *,
     target_acceptance: float | None = None,
     tolerance: float | None = None,
+    reparameterise: bool = True,
     **options: Any,
 ) -> Recipe:
     """A sampler by name, with options and the default warm-up, for `sample(sampler=...)`.
@@ -130,6 +131,8 @@ def recipe(
             is 0.8, which warm-up raises as far as 0.96 for a target far from Gaussian.
         tolerance: For an unadjusted sampler, the bias to allow in any coordinate's mean or
             standard deviation, as a fraction of that standard deviation. The default is 0.1.
+        reparameterise: Whether `sample` may learn a change of variables that straightens
+            funnels. Without one, it still warns of a neck that the step cannot enter.
         **options: Keyword arguments of the kernel. With `constraints`, a kernel sees the
             unconstrained position.
 
@@ -138,14 +141,18 @@ def recipe(
         hmckit.recipe('hmc', bounds=(0.0, None))
     """
     require_choice("sampler", name, _RECIPES)
-    chosen = _RECIPES[name]
+    if not isinstance(reparameterise, bool | np.bool_):
+        raise TypeError(f"reparameterise must be True or False, not {reparameterise!r}.")
+    chosen = _RECIPES[name].with_rules(reparameterise=bool(reparameterise))
     if options and name == "auto":
         raise TypeError(f"'auto' takes no kernel options, such as {min(options)!r}. Name a kernel.")
     if options:
         accepted = inspect.signature(billiard if name == "billiard" else chosen.kernel).parameters
         for option in options:
             require_choice(
-                "option", option, [*list(accepted)[1:], "target_acceptance", "tolerance"]
+                "option",
+                option,
+                [*list(accepted)[1:], "target_acceptance", "tolerance", "reparameterise"],
             )
         kernel = partial(chosen.kernel, **options)
         kernel(lambda position: 0.0)  # a bad value is refused here, before any tracing

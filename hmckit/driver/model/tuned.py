@@ -11,6 +11,8 @@ from hmckit.adapt.default.state import Movers, Progress
 from hmckit.base import Numeric, Params, PyTree, State
 from hmckit.diagnostics.tuning import Facts
 from hmckit.driver.model.options import is_per_chain
+from hmckit.dynamics.maps import scale_mask
+from hmckit.dynamics.metrics import split
 from hmckit.trees import namespace
 
 
@@ -38,7 +40,8 @@ class Tuning(NamedTuple):
         biased = setup.rules.tolerance is not None and not given
         bias = progress.bias * progress.step_size**2 if biased else 0.0
         stride = machine.final_stride(setup, progress, params if given else None)
-        facts = Facts(progress.capped, moved, bias, progress.bias_at)
+        scales = scale_mask(split(params.metric).map, setup.dimension)
+        facts = Facts(progress.capped, moved, bias, progress.bias_at, straightened=scales)
         return cls(params, stride, progress.num_steps, total(spent), facts)
 
 

@@ -11,13 +11,17 @@ from hmckit.adapt.default.history import Ring
 from hmckit.adapt.default.metric import running_form
 from hmckit.adapt.default.pace import Steering
 from hmckit.adapt.default.setup import Setup
-from hmckit.adapt.default.state import OPEN_ENDED, Movers, Stage, Warming, with_movers
+from hmckit.adapt.default.state import OPEN_ENDED, Movers, Progress, Stage, Warming, with_movers
+from hmckit.adapt.funnels import trial as trials
+from hmckit.adapt.funnels.trial import Trial
 from hmckit.base import Numeric, Params, PyTree, State
 from hmckit.driver.devices.chains import Chains, Move
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.devices.programs import Inputs, Program, family, form_of
 from hmckit.driver.model.recipes import Recipe
 from hmckit.driver.model.tuned import Tuning, in_dtype
+from hmckit.driver.run.probing import Prober, straightened
+from hmckit.dynamics.metrics import Straightened
 from hmckit.tracing import settings
 
 _running_form_on_device = jax.jit(running_form, static_argnums=1)
@@ -28,6 +32,7 @@ class Underway(NamedTuple):
 
     warming: Warming
     rings: list[Ring]
+    trial: Trial = Trial()
 
 
 class Finished(NamedTuple):
@@ -56,7 +61,7 @@ class DefaultWarmup:
         warming = machine.start(
             self.setup, self.chains.words[:1], blank, np.zeros(1, np.int32), 1, False
         )
-        move, movers = self._move(warming)
+        move, movers = self._move(warming, Trial())
         return [self.chains.mover(move, movers, machine.plan(warming.progress), self.ring)[0]]
 
     def start(self, states: State, spent: Numeric) -> Underway:
@@ -72,16 +77,17 @@ class DefaultWarmup:
 
     def advance(self, underway: Underway) -> Underway | Finished:
         """Run some of the next block, or else the review that is due."""
-        (warming, rings), progress = underway, underway.warming.progress
+        (warming, rings, trial), progress = underway, underway.warming.progress
         request = machine.plan(progress)
         if progress.stage == Stage.DONE:
-            return self._finished(warming)
+            return self._finished(warming, trial)
         if request.num_steps <= 0:
-            return Underway(self._review(Stage(int(progress.stage)), warming, rings), rings)
+            underway = underway._replace(warming=self._review(underway))
+            return self._try_maps(underway) if progress.stage == Stage.POOLED else underway
         most = self.chains.affordable_draws(int(request.stride)) * request.stride
         request = request._replace(num_steps=min(request.num_steps, np.int32(most)))
-        movers, rings = self.chains.advance(*self._move(warming), request, rings)
-        return Underway(machine.after_block(warming, movers, request), rings)
+        movers, rings = self.chains.advance(*self._move(warming, trial), request, rings)
+        return Underway(machine.after_block(warming, movers, request), rings, trial)
 
     def status(self, underway: Underway) -> tuple[int, dict[str, Any]]:
         """The steps taken, and what else a progress bar shows."""
@@ -95,41 +101,90 @@ class DefaultWarmup:
 
     def freeze(self, underway: Underway) -> tuple[State, Any]:
         """The states, and all else as data for a checkpoint."""
-        warming, rings = underway
+        warming, rings, trial = underway
         ring = self.placement.join(fetch(rings)) if warming.progress.num_draws else None
-        return warming.chains.movers.states, (with_movers(warming, states=None), ring)
+        return warming.chains.movers.states, (with_movers(warming, states=None), ring, trial)
 
     def thaw(self, states: State, frozen: Any) -> Underway:
-        warming, ring = frozen
+        warming, ring, *trial = frozen
         rings = self.chains.empty_rings(self.ring) if ring is None else self.placement.split(ring)
         if not self.placement.in_numpy:
             warming = warming._replace(chains=self.placement.put(warming.chains, by_chain=True))
-        return Underway(with_movers(warming, states=states), rings)
+        return Underway(with_movers(warming, states=states), rings, *trial)
 
     def _setup_for(self, recipe: Recipe) -> Setup:
         count, dimension = self.placement.num_chains, self.chains.space.dimension
         return Setup(recipe.rules, dimension, count, self.placement.axis_name)
 
-    def _current(self, warming: Warming) -> tuple[Recipe, Setup]:
-        if warming.progress.fell_back and self.recipe.fallback:
+    def _current(self, progress: Progress) -> tuple[Recipe, Setup]:
+        if progress.fell_back and self.recipe.fallback:
             return self.recipe.fallback, self._setup_for(self.recipe.fallback)
         return self.recipe, self.setup
 
-    def _move(self, warming: Warming) -> tuple[Move, Movers]:
-        recipe, setup = self._current(warming)
+    def _move(self, warming: Warming, trial: Trial) -> tuple[Move, Movers]:
+        recipe, setup = self._current(warming.progress)
         if warming.progress.stage == Stage.ALONE:
             return Move(self.recipe, Steering.scout()), machine.scouts(warming)
         steering = Steering.pooled(setup, warming.progress)
-        return Move(recipe, steering, self._metric(warming), together=True), warming.chains.movers
+        move = Move(recipe, steering, self._metric(warming, trial), together=True)
+        return move, warming.chains.movers
 
-    def _metric(self, warming: Warming) -> Any:
+    def _metric(self, warming: Warming, trial: Trial) -> Any:
         form = running_form if self.placement.in_numpy else _running_form_on_device
-        return form(warming.metric, int(warming.progress.rank))
+        linear = form(warming.metric, int(warming.progress.rank))
+        return Straightened(trial.map, linear) if trial.map else linear
 
-    def _review(self, stage: Stage, warming: Warming, rings: list[Ring]) -> Warming:
-        chains, setup, placement = self.chains, self._current(warming)[1], self.placement
+    def _try_maps(self, underway: Underway) -> Underway:
+        """Look for funnels if it is time, and at the end drop a map that has not paid."""
+        (warming, rings, trial), progress = underway, underway.warming.progress
+        if progress.stage == Stage.ALONE:  # the chains have parted, and will pool again
+            return Underway(warming, rings, trial._replace(looked_at=0))
+        may_fit = trials.may_fit(self.setup, trial, progress)
+        if (may_fit or not trial.map) and trials.is_due(self.setup, trial, progress):
+            prober, num_draws = Prober(self.chains), int(progress.num_draws)
+            found = prober.survey(rings, num_draws, trial.map)
+            spent = trial.num_gradients + prober.num_gradients
+            trial = trial._replace(
+                necks=found.necks or trial.necks, looked_at=num_draws, num_gradients=spent
+            )
+            if found.map and may_fit:
+                return self._begin_with(found.map, Underway(warming, rings, trial))
+        if trial.map and progress.stage == Stage.DONE:
+            efficiency = trials.efficiency(self._current(progress)[1], progress)
+            if not trials.has_paid(trial, self._current(trial.plain[0])[1], efficiency):
+                warming = Warming(warming.chains, trials.put_back(trial, progress), trial.plain[1])
+                trial = trial._replace(map=(), looked_at=OPEN_ENDED, num_fits=trials.MAX_FITS)
+                warming = self._resumed(warming)
+        return Underway(warming, rings, trial)
+
+    def _begin_with(self, layers: Any, underway: Underway) -> Underway:
+        (warming, rings, trial), progress = underway, underway.warming.progress
+        trial = trial._replace(
+            map=in_dtype(layers, self.chains.space.dtype),
+            plain=trial.plain or (progress, fetch(warming.metric)),
+            looked_at=0,
+            num_fits=trial.num_fits + 1,
+        )
+        warming = warming._replace(progress=trials.before_refit(progress))
+        warming = self._review(Underway(warming, rings, trial))
+        warming = warming._replace(progress=trials.afresh(self.setup, warming.progress))
+        return Underway(self._resumed(warming), rings, trial)
+
+    def _resumed(self, warming: Warming) -> Warming:
+        setup = self._current(warming.progress)[1]
+
+        def resume(each: PyTree, shared: PyTree, _: None) -> PyTree:
+            resumed = trials.resume(setup, Warming(each, *shared))
+            return resumed.chains, resumed[1:], None
+
+        return self._between_blocks(("resume", setup), resume, Inputs(warming.chains, warming[1:]))
+
+    def _review(self, underway: Underway) -> Warming:
+        (warming, rings, trial), stage = underway, Stage(int(underway.warming.progress.stage))
+        chains, setup, placement = self.chains, self._current(warming.progress)[1], self.placement
+        rings = straightened(trial.map, fetch(rings) if placement.in_numpy else rings)
         if placement.in_numpy:
-            return machine.review(setup, stage, warming, fetch(rings), chains.states_at)
+            return machine.review(setup, stage, warming, rings, chains.states_at)
         factory, layout = self.recipe.kernel, chains.space.layout
 
         def review(logdensity: Any, each: PyTree, shared: PyTree, rings: list[Ring]) -> PyTree:
@@ -154,18 +209,25 @@ class DefaultWarmup:
             self._reviews[key] = Program(self.placement, function, inputs)
         return _as_warming(self._reviews[key](*inputs))
 
-    def _finished(self, warming: Warming) -> Finished:
+    def _finished(self, warming: Warming, trial: Trial) -> Finished:
         (movers, _, _, moved), progress, given = warming.chains, warming.progress, self.given
         params = given or Params(
-            progress.step_size[()], progress.length[()], fetch(self._metric(warming))
+            progress.step_size[()], progress.length[()], fetch(self._metric(warming, trial))
         )
         recipe, (moved, spent) = (
             self.recipe.for_params(params),
             fetch((moved, movers.num_gradients)),
         )
         moved = moved[: self.chains.options.num_chains]
-        tuning = Tuning.after(self._setup_for(recipe), progress, params, bool(given), moved, spent)
-        return Finished(movers.states, tuning._replace(fell_back=recipe is not self.recipe))
+        setup = self._setup_for(recipe)
+        tuning = Tuning.after(setup, progress, params, bool(given), moved, spent)
+        neck_at = -1 if trial.map else trials.missed_neck(setup, trial, progress)
+        tuning = tuning._replace(
+            num_gradients=tuning.num_gradients + trial.num_gradients,
+            facts=tuning.facts._replace(neck_at=neck_at),
+            fell_back=recipe is not self.recipe,
+        )
+        return Finished(movers.states, tuning)
 
 
 def _as_warming(outputs: Inputs) -> Warming:

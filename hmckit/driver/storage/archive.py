@@ -14,12 +14,15 @@ import numpy as np
 from hmckit.adapt.default.history import Ring
 from hmckit.adapt.default.state import Chains, Movers, Pace, Progress, Warming
 from hmckit.adapt.energy_variance import EnergyAverage
+from hmckit.adapt.funnels.necks import Neck
+from hmckit.adapt.funnels.trial import Trial
 from hmckit.base import Params
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.tuning import Facts
 from hmckit.driver.model.tuned import Tuning
-from hmckit.dynamics.metrics import Dense, Diagonal, LowRank
+from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer, Warp
+from hmckit.dynamics.metrics import Dense, Diagonal, LowRank, Straightened
 
 FORMAT = 2
 
@@ -29,6 +32,7 @@ _RECORDS: dict[str, Any] = {
     for record in (
         *(Params, Diagonal, Dense, LowRank, Moments, Finding, Facts, Tuning),
         *(Warming, Chains, Movers, Pace, Progress, Ring, EnergyAverage),
+        *(Straightened, DenseLayer, SparseLayer, Warp, Precision, Trial, Neck),
     )
 }
 # Format 1 had these too. They are read as dicts, for `migration.py`.

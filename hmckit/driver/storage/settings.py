@@ -92,6 +92,7 @@ def _describe_sampler(sampler: Recipe | Sampler) -> list[Any]:
     if isinstance(sampler, Sampler):
         return ["custom", fingerprint(sampler)]
     name = "auto" if sampler.fallback else sampler.name
+    name += "" if sampler.rules.reparameterise else ", not reparameterised"
     return [name, sampler.rules.target, sorted(sampler.options), fingerprint(sampler.options)]
 
 

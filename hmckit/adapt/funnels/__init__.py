@@ -1,0 +1,1 @@
+"""Find the funnels of a target from its gradients, and fit the map that straightens them."""

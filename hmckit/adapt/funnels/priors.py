@@ -1,0 +1,155 @@
+"""Gather scales into priors: normal laws whose precision is a product of scales' factors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hmckit.adapt.funnels.scales import MANY_LOCAL, Scale
+from hmckit.adapt.funnels.site import Site, axes
+from hmckit.dynamics.maps import NO_FLOOR, Precision, SparseLayer
+
+# A prior is probed where the log of its precision is this much higher, and drowns all else.
+_DEPTH = 18.0
+_DESCENT = np.arange(1.0, 41.0)
+# What grows by less than this share of the precision's growth belongs to another term. A
+# correlation's cross term, which grows as the root, stays 20 times below it.
+_KEEPS_UP = 3e-3
+_PARTNER = 0.05  # deep in a neck, another factor of φ feels at least this share of the force
+_NONLINEAR = 0.01  # of a gradient over one sd: too much for a normal effect
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The term −½·φ·(x − x*)ᵀQ(x − x*) of a log density, where φ is 1 at the site's centre."""
+
+    factors: list[list[Scale]]  # of φ: one list, or one for each of `support`. The first leads.
+    support: np.ndarray  # the coordinates in Q
+    neck: Site  # where φ is huge
+    gain: np.ndarray  # (d,): φ − 1 there
+
+    @property
+    def is_local(self) -> bool:
+        return len(self.factors) > 1
+
+    @property
+    def leaders(self) -> list[Scale]:
+        return [factors[0] for factors in self.factors]
+
+    @property
+    def non_centred(self) -> bool:
+        """In the user's coordinates. It is fitted in centred ones."""
+        return self.leaders[0].standardised is not None
+
+    def log_precisions(self, site: Site) -> np.ndarray:
+        """The logarithm of φ at each of the site's draws."""
+        return precision_of(self.factors, site.centre).log_and_slopes(site.draws)[0]
+
+    def force(self, gradient: np.ndarray) -> np.ndarray:
+        """The term's part of the gradient at the centre."""
+        return (self.neck.gradient() - gradient) / self.gain
+
+    def columns(self, indices: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of Q, from the same rows of the Hessian; and whether each is a normal effect's.
+
+        A correlation, say, is in the term too, but must stay where it is.
+        """
+        width = self.neck.width
+        before, after = self.neck.either_side(axes(indices, width))
+        bend, slope = abs(before + after - 2 * self.neck.gradient()), abs(before - after)
+        # A normal effect's own gradient is linear in it, and so are those of most that it moves.
+        straight, strength = bend < _NONLINEAR * slope, (slope * width)[:, self.support]
+        moved = strength > _NONLINEAR * strength.max(axis=1, keepdims=True)
+        linear = 2 * (moved & straight[:, self.support]).sum(axis=1) >= moved.sum(axis=1)
+        linear &= straight[np.arange(len(indices)), indices]
+        rows = np.zeros_like(hessian)
+        found = ((before - after) / (2 * width[indices, None]) - hessian) / self.gain
+        rows[:, self.support] = found[:, self.support]
+        return rows, linear
+
+
+def precision_of(factors: list[list[Scale]], centre: np.ndarray) -> Precision:
+    """The product of each list of factors, relative to its value at the centre."""
+    most = max(map(len, factors))
+    floors = np.full((len(factors), most), NO_FLOOR)
+    scales, powers = np.zeros((len(factors), most), np.int32), np.zeros((len(factors), most, 3))
+    for row, own in enumerate(factors):
+        scales[row] = own[0].coordinate
+        for column, scale in enumerate(own):
+            scales[row, column], powers[row, column] = scale.coordinate, scale.powers
+            floors[row, column] = scale.floor
+    absolute = Precision(scales, powers, floors, 0.0)
+    return absolute._replace(offset=absolute.log_and_slopes(centre)[0])
+
+
+def centring(
+    scales: list[Scale], centre: np.ndarray, only: set[int] | None = None
+) -> tuple[SparseLayer, ...]:
+    """The map that undoes non-centring, for all children or `only` some."""
+    factors: dict[int, list[Scale]] = {}
+    for scale in scales:
+        for child in () if scale.standardised is None else scale.standardised.tolist():
+            if only is None or child in only:
+                factors.setdefault(child, []).append(scale._replace(powers=-scale.powers))
+    if not factors:
+        return ()
+    children, r = np.array(sorted(factors), np.int32), len(factors)
+    precision = precision_of([factors[child] for child in children.tolist()], centre)
+    alone = np.zeros((r, 0), np.int32), np.zeros((2, r, 0)), np.zeros((2, r))
+    return (SparseLayer(precision, np.ones(r), children, *alone),)
+
+
+def gather(site: Site, scales: list[Scale]) -> list[Prior]:
+    """The priors of some centred scales. Those with a single child each make one prior."""
+    by_index = {scale.coordinate: scale for scale in scales}
+    aside, indices = site.off_centre(), np.array(list(by_index))
+    descents = [_descend(aside, scale, indices) for scale in scales]
+    claimed: dict[int, list[int]] = {index: [] for index in by_index}
+    terms = []
+    # A scale leads for those of its children for which it is not a factor of a smaller scale.
+    for scale, shift, gain, support, partners in sorted(descents, key=lambda d: len(d[3])):
+        support = np.setdiff1d(support, claimed.pop(scale.coordinate))
+        partners = [index for index in partners if index in claimed]
+        for index in partners:
+            claimed[index] += support.tolist()
+        if support.size and gain > 1:
+            terms.append(([scale, *(by_index[index] for index in partners)], support, shift, gain))
+
+    single = sorted((term for term in terms if len(term[1]) == 1), key=lambda term: term[1][0])
+    if len(single) < MANY_LOCAL or len({term[1][0] for term in single}) < len(single):
+        return [_prior(site, [term]) for term in terms]
+    return [_prior(site, single), *(_prior(site, [term]) for term in terms if len(term[1]) > 1)]
+
+
+def without(prior: Prior, held: np.ndarray) -> Prior:
+    """A prior with a single φ, less some coordinates."""
+    return replace(prior, support=np.setdiff1d(prior.support, held))
+
+
+def _prior(site: Site, terms: list[tuple[list[Scale], np.ndarray, float, float]]) -> Prior:
+    factors, supports, shifts, gains = map(list, zip(*terms, strict=True))
+    support, gain = np.concatenate(supports), np.full(site.centre.size, gains[0])
+    gain[support] = gains
+    leaders = np.array([own[0].coordinate for own in factors])
+    return Prior(factors, support, site.moved(leaders, np.array(shifts)), gain)
+
+
+def _descend(
+    site: Site, scale: Scale, all_scales: np.ndarray
+) -> tuple[Scale, float, float, np.ndarray, list[int]]:
+    """Go deep into a neck. Return the shift, φ − 1 there, its effects and its other factors."""
+    index, child = scale.coordinate, scale.child
+    u = site.draws[:, index].mean()
+    site = site.moved(index, u - site.centre[index])
+    side = np.sign(scale.log_precision(u + 1) - scale.log_precision(u))
+    logs = scale.log_precision(u + side * _DESCENT) - scale.log_precision(u)
+    shifts = side * np.array([0, 1, _DESCENT[:-1][logs[:-1] < _DEPTH].size + 1])
+    level, near, deep = gradients = site.along(index, shifts)
+    # The gain is measured, since a scale may have a floor that its law does not know of.
+    slopes = (gradients - site.moved(child, 3 * site.width[child]).along(index, shifts))[:, child]
+    growth = (slopes[2] - slopes[0]) / (slopes[1] - slopes[0])
+    response = abs(deep - level)
+    acted_on = response > _KEEPS_UP * growth * abs(near - level)
+    acted_on[all_scales] = False
+    acted_on &= response * site.step > 1e-7 * (response * site.step)[acted_on].max(initial=0)
+    partners = all_scales[response[all_scales] > _PARTNER * response[index]].tolist()
+    return scale, shifts[2], growth * np.expm1(logs[0]), np.flatnonzero(acted_on), partners

@@ -1,0 +1,123 @@
+"""Decide from warm-up draws whether a target has funnels, and which map straightens them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmckit.adapt.funnels import necks
+from hmckit.adapt.funnels.fit import fit_layers
+from hmckit.adapt.funnels.necks import MISSED_MASS, Marginal, Neck
+from hmckit.adapt.funnels.priors import Prior, centring, gather
+from hmckit.adapt.funnels.scales import Scale, find_scales
+from hmckit.adapt.funnels.site import Evaluate, Site
+from hmckit.dynamics.maps import DenseLayer, Map, SparseLayer
+
+# A funnel's swing is the largest sd of the log curvature along any direction. Its strain is the
+# sum of those variances over 2: its scale moves about 1 + strain times slower than if straightened.
+_HARMFUL_STRAIN = 1.0
+_HARMFUL_SWING = 0.6  # the curvature spans a factor of 10, so no one step size suits it
+_SLIGHT = 0.15  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
+_USUAL_STEP = 0.7  # in whitened time; a neck that it cannot enter is harmful too
+_WORTH_PROBING = 0.7  # the bound on severity, from the scales alone, below which nothing is fitted
+_SMOOTH = 2.5  # a roughness that noise and correlations explain
+_WORTH_A_REFIT = 1.5  # times less roughness in the roughest scale, since the tuning starts again
+
+
+class Survey(NamedTuple):
+    """What the probes found."""
+
+    map: Map = ()  # if one is worth its cost, and better than the current one
+    necks: tuple[Neck, ...] = ()  # of every funnel, in the user's coordinates
+
+
+class _Funnel(NamedTuple):
+    prior: Prior
+    layer: DenseLayer | SparseLayer | None  # a non-centred prior may need only to be centred
+
+    @property
+    def share(self) -> np.ndarray:
+        if self.layer is None:
+            return np.zeros(len(self.prior.support))
+        return self.layer.share[self.layer.share > 0]
+
+    @property
+    def leaders(self) -> list[int]:
+        return [scale.coordinate for scale in self.prior.leaders]
+
+
+@np.errstate(all="ignore")  # probes go where a density may overflow
+def survey(
+    evaluate: Evaluate, draws: np.ndarray, gradients: np.ndarray, current: Map = ()
+) -> Survey:
+    """Probe a density around its draws (n, d), which may have been made under a `current` map."""
+    site = Site.among(evaluate, draws, gradients)
+    scales = find_scales(site)
+    indices = [scale.coordinate for scale in scales]
+    to_beat = _roughness(site.through(current), indices).max(initial=0) if current else np.inf
+    if not scales or to_beat < _SMOOTH:
+        return Survey()
+    try:
+        found = _straighten(site, scales)
+    except np.linalg.LinAlgError:  # some probes were not finite
+        return Survey()
+    better = _WORTH_A_REFIT * _roughness(site.through(found.map), indices).max() < to_beat
+    return found if better else Survey(necks=found.necks)
+
+
+def _straighten(site: Site, scales: list[Scale]) -> Survey:
+    """Fit every funnel, and keep those that matter if any is harmful."""
+    if not (funnels := _fit(site, scales)):
+        return Survey()
+    straight = site.through(_assemble(site, scales, funnels))
+    found, kept, harmful = [], [], False
+    marginals: list[Marginal] = []
+    for funnel in funnels:
+        prior, share = funnel.prior, funnel.share
+        marginal = necks.measure_marginal(straight, prior)
+        found.append(necks.neck_of(site, prior, share, marginal))
+        change = necks.curvature_change(prior, share, prior.log_precisions(site))
+        severity = max(_severity(change), found[-1].mass_beyond(_USUAL_STEP) / MISSED_MASS)
+        before, after = (_roughness(where, funnel.leaders).mean() for where in (site, straight))
+        if severity > _SLIGHT and after < max(before, _SMOOTH / 2):
+            kept.append(funnel)
+            marginals += [] if prior.is_local else [marginal]
+            harmful |= severity > 1
+    warps = (necks.unskewing(marginals),) if marginals else ()
+    return Survey(_assemble(site, scales, kept) + warps if harmful else (), tuple(found))
+
+
+def _fit(site: Site, scales: list[Scale]) -> list[_Funnel]:
+    """The outermost comes first."""
+    outer = centring(scales, site.centre)
+    centred = site.through(outer) if outer else site
+    # No direction's curvature varies more than the precision does.
+    bounds = [
+        (_severity(p.log_precisions(site), len(p.support)), p) for p in gather(centred, scales)
+    ]
+    if not any(bound > _WORTH_PROBING for bound, _ in bounds):
+        return []
+    priors = [prior for bound, prior in bounds if bound > _SLIGHT]
+    priors.sort(key=lambda prior: -prior.log_precisions(site).std(axis=0).mean())
+    fitted = fit_layers(centred, priors, [scale.coordinate for scale in scales])
+    funnels = [_Funnel(*pair) for pair in fitted if all(np.isfinite(x).all() for x in pair[1][1:])]
+    covered = {funnel.leaders[0] for funnel in funnels}
+    bare = [p for p in priors if p.non_centred and p.leaders[0].coordinate not in covered]
+    return funnels + [_Funnel(prior, None) for prior in bare]
+
+
+def _assemble(site: Site, scales: list[Scale], funnels: list[_Funnel]) -> Map:
+    children = {int(i) for prior, _ in funnels if prior.non_centred for i in prior.support}
+    layers = (layer for _, layer in funnels if layer is not None)
+    return (*centring(scales, site.centre, children), *layers)
+
+
+def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> float:
+    """Above 1 for a harmful funnel. The argument has a row for each draw."""
+    variances = log_curvatures.var(axis=0)
+    strain = variances.mean() * (num_directions or len(variances)) / 2
+    return float(max(strain / _HARMFUL_STRAIN, variances.max(initial=0) / _HARMFUL_SWING**2))
+
+
+def _roughness(site: Site, scales: list[int]) -> np.ndarray:
+    """Var(u)·Var(∂ log p/∂u) for some scales: 1 for independent normals, and else more."""
+    return site.draws[:, scales].var(axis=0) * site.gradients[:, scales].var(axis=0)

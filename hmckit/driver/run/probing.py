@@ -1,0 +1,104 @@
+"""Give the search for funnels what it needs from the devices: some recent draws, and gradients."""
+
+import jax
+import numpy as np
+
+from hmckit.adapt.default.history import Ring
+from hmckit.adapt.funnels.scales import SURPRISING, surprise
+from hmckit.adapt.funnels.survey import Survey, survey
+from hmckit.base import Numeric, PyTree
+from hmckit.driver.devices.chains import Chains
+from hmckit.driver.devices.placement import fetch
+from hmckit.driver.devices.programs import Inputs
+from hmckit.driver.model.density import flat_value_and_gradient
+from hmckit.dynamics import maps
+from hmckit.trees import namespace
+
+_MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
+_STALE = 4  # the first quarter of a stage's draws is left out
+_FEW_CHAINS = 4  # The program that starts them can probe too, with few evaluations to spare.
+
+
+class Prober:
+    """One look for funnels. It counts its gradients."""
+
+    def __init__(self, chains: Chains):
+        self.chains, self.num_gradients = chains, 0
+
+    def survey(self, rings: list[Ring], num_draws: int, current: maps.Map) -> Survey:
+        """Probe around the latest of a stage's draws."""
+        chains, count = self.chains, self.chains.options.num_chains
+        rows = min(num_draws - num_draws // _STALE, rings[0].capacity)
+        size = min(count * rows, _MOST_DRAWS)
+        place = np.arange(_MOST_DRAWS) % size
+        ages = place // count * rows // -(-size // count)
+        where = np.array([place % count, (num_draws - 1 - ages) % rings[0].capacity], np.int32)
+        if chains.placement.in_numpy:
+            draws = _draws_at(fetch(rings), where)
+        else:  # they stay on the device, unless there is something to find
+            inputs = Inputs(None, where, rings)
+            program = chains.program("surprise", self._greatest_surprise, inputs, by_shard=False)
+            greatest, draws = program(None, (where, chains.constants), rings).shared
+            self.num_gradients += 1
+            if not fetch(greatest) > SURPRISING:
+                return Survey()
+        positions, gradients = (x[:size].astype(float) for x in fetch(draws))
+        return survey(self.evaluate, positions, gradients, current)
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log densities and gradients. They are NaN where a solver in the density gives up."""
+        placement, points = self.chains.placement, points.astype(self.chains.space.dtype)
+        batch = placement.num_chains
+        try:
+            if placement.in_numpy and batch <= _FEW_CHAINS:
+                starts = range(0, len(points), batch)
+                self.num_gradients += batch * len(starts)
+                states = [self.chains.states_at(points[i : i + batch]) for i in starts]
+                parts = zip(*((x.logdensity, x.gradient) for x in states), strict=True)
+                values, gradients = (np.concatenate(x)[: len(points)] for x in parts)
+            else:
+                self.num_gradients += len(points)
+                values, gradients = self.chains.evaluate(points)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "callback" not in str(error).lower():
+                raise
+            return np.full(len(points), np.nan), np.full(points.shape, np.nan)
+        return values.astype(float), gradients.astype(float)
+
+    def _greatest_surprise(
+        self, logdensity: PyTree, _: None, where: jax.Array, rings: list[Ring]
+    ) -> PyTree:
+        positions, gradients = draws = _draws_at(rings, where)
+        layout = self.chains.space.layout
+        _, middle = flat_value_and_gradient(logdensity, layout, positions.mean(axis=0))
+        return None, (surprise(middle, positions, gradients).max(), draws), None
+
+
+def straightened(layers: maps.Map, rings: list[Ring]) -> list[Ring]:
+    """The rings as the kernel saw them, which is how the reviews must see them."""
+    if not layers:
+        return rings
+    # Rows that hold no draw yet may overflow.
+    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+        move = _straightened if namespace(rings) is np else _straightened_on_device
+        return [move(layers, ring) for ring in rings]
+
+
+def _straightened(layers: maps.Map, ring: Ring) -> Ring:
+    xp = namespace(ring)
+    gradients, travel = xp.split(ring.motions, 2, axis=-1)
+    positions, heights, gradients = maps.straighten(
+        layers, ring.positions, ring.statistics[..., 0], gradients
+    )
+    statistics = xp.concatenate([heights[..., None], ring.statistics[..., 1:]], axis=-1)
+    return Ring(positions, statistics, xp.concatenate([gradients, travel], axis=-1))
+
+
+_straightened_on_device = jax.jit(_straightened)
+
+
+def _draws_at(rings: list[Ring], where: Numeric) -> tuple[Numeric, Numeric]:
+    """The positions and gradients at these chains and rows."""
+    xp, (chain, row) = namespace(rings), where
+    positions, _, motions = (xp.concatenate(parts) for parts in zip(*rings, strict=True))
+    return positions[chain, row], motions[chain, row, : positions.shape[2]]
