@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hmckit.base import Numeric
-from hmckit.diagnostics.blocks import MIN_DRAWS, Block, columns, map_blocks
+from hmckit.diagnostics.blocks import MIN_DRAWS, Block, columns, is_traced, map_blocks
 from hmckit.diagnostics.checks import Finding, Setting, among, known_false, num_superchains
+from hmckit.diagnostics.summary import COLUMNS, tabulate
 from hmckit.trees import flatten, namespace
 
 _FALSE_ALARMS = 0.005  # of the R-hat check, over all coordinates together
@@ -29,6 +30,10 @@ _SD_ERROR = 0.15
 _HEAVY_TAIL = 0.47
 _UNSEEN_ERROR = 2  # the true error over the estimate, for such tails
 
+# The summary shares most of its work with the checks. Up to so many values, the rest takes under a
+# second, so it is done at once in case it is wanted.
+_TABULATED = 2**24
+
 _SUSPECTS = 10  # coordinates, of the highest R-hat, to search for separate modes
 _SUSPECT_RHAT = 1.05  # a gap between chains gives far more
 _MIN_DRAWS_FOR_MODES = 20  # to know a chain's own width
@@ -44,23 +49,36 @@ class Survey(NamedTuple):
     ess_tail: Numeric
     rhat: Numeric
     sd_error: Numeric
+    table: Numeric = None  # the summary's columns, where they came cheaply
 
 
 def survey(leaves: Sequence[Numeric], weights: Numeric) -> Survey:
     """One pass over the draws."""
     num_chains, num_draws = leaves[0].shape[:2]
     nested = is_nested(num_chains, num_draws)
+    tabulates = not is_traced(leaves, weights) and sum(x.size for x in leaves) <= _TABULATED
 
-    def statistics(block: Block) -> Survey:
-        rhat = block.nested_rhat(num_superchains(num_chains)) if nested else block.quick_rhat()
-        if not nested and block.xp is np and (rhat > _RHAT).any():
-            rhat = np.where(rhat > _RHAT, block.rhat(), rhat)  # quote what the summary will show
+    def rhat_of(block: Block) -> Numeric:
+        if nested:
+            return block.nested_rhat(num_superchains(num_chains))
+        rhat = block.quick_rhat()
+        if block.xp is np and (rhat > _RHAT).any():
+            return np.where(rhat > _RHAT, block.rhat(), rhat)  # quote what the summary will show
+        return rhat
+
+    def statistics(block: Block) -> list[Numeric]:
         error = block.sd_error()
         error = block.xp.where(block.mean_deviation() < _HEAVY_TAIL, _UNSEEN_ERROR * error, error)
         low, _, high = block.quantiles  # which are equal for a rare event, whose sd nobody wants
-        return Survey(block.ess_bulk(), block.ess_tail(), rhat, error * (low < high))
+        error = error * (low < high)
+        if not tabulates:
+            return [block.ess_bulk(), block.ess_tail(), rhat_of(block), error]
+        *_, ess_bulk, ess_tail, rhat = table = tabulate(block)
+        return [ess_bulk, ess_tail, rhat_of(block) if nested else rhat, error, *table]
 
-    return Survey(*map_blocks(statistics, len(Survey._fields), leaves, weights, sketch=True))
+    count = Survey._fields.index("table")
+    rows = map_blocks(statistics, count + tabulates * len(COLUMNS), leaves, weights, sketch=True)
+    return Survey(*rows[:count])._replace(table=rows[count:] if tabulates else None)
 
 
 def is_nested(num_chains: int, num_draws: int) -> bool:

@@ -30,10 +30,14 @@ class HostRanks:
         return _host_scores(self.ascending, self.order)
 
     def folded_scores(self) -> np.ndarray:
-        distances = abs(self.ascending - _median(self.ascending))
-        # The distances fall and then rise, so a stable sort has only to merge two runs.
+        def outward(rows: np.ndarray) -> np.ndarray:
+            half = rows.shape[1] // 2
+            return np.concatenate([rows[:, :half][:, ::-1], rows[:, half:]], axis=1)
+
+        # From the middle outward the distances rise, so a stable sort has only to merge two runs.
+        distances = abs(outward(self.ascending) - _median(self.ascending))
         merged = _stable_order(distances)
-        return _host_scores(distances.take(merged), self.order.take(merged))
+        return _host_scores(distances.take(merged), outward(self.order).take(merged))
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         if self.weights is None:

@@ -1,6 +1,7 @@
 """The table of estimates and diagnostics for every coordinate."""
 
 import math
+import zlib
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -132,11 +133,6 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
         >>> summary["theta"]["sd"].round(1)
         array([1., 1.])
     """
-
-    def columns(block: Block) -> list[np.ndarray]:
-        diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
-        return [*block.mean_and_sd, *block.quantiles, *diagnostics]
-
     if is_traced(draws, log_weights):
         raise TypeError(
             "summarize makes a table on the host, so it cannot run under jit or vmap. Call it "
@@ -154,11 +150,27 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
         leaves.append(leaf)
     # Leaves are measured together where they can be, since a block of one scalar is slow.
     tables = [
-        map_blocks(columns, len(COLUMNS), list(alike), weights)
+        map_blocks(tabulate, len(COLUMNS), list(alike), weights)
         for _, alike in groupby(leaves, key=lambda leaf: leaf.shape[:2])
     ]
     names = Names.of(jax.tree.unflatten(jax.tree.structure(draws), leaves), 2)
     return Summary(list(names.leaves), np.hstack([np.empty((len(COLUMNS), 0)), *tables]))
+
+
+def tabulate(block: Block) -> list[np.ndarray]:
+    """A block's `COLUMNS`."""
+    diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
+    return [*block.mean_and_sd, *block.quantiles, *diagnostics]
+
+
+def checksum(*trees: PyTree) -> int:
+    """Of the names, shapes and values of arrays, to tell whether a summary is still of them."""
+    total = 0
+    for path, leaf in jax.tree.leaves_with_path(trees):
+        total = zlib.crc32(repr((path, np.shape(leaf))).encode(), total)
+        for chain in np.atleast_1d(leaf):  # which bounds the copy
+            total = zlib.crc32(np.asarray(chain).tobytes(), total)
+    return total
 
 
 def _ends(items: range | list[int], count: int) -> list[int]:

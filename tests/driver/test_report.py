@@ -11,7 +11,7 @@ import pytest
 
 import hmckit
 from hmckit import Params, Result, State
-from hmckit.diagnostics import init_moments, mixing
+from hmckit.diagnostics import init_moments, mixing, summarize
 from hmckit.diagnostics.checks import Finding
 from hmckit.driver.results.report import Facts, conclude, examine, least_ess, warning_text
 from hmckit.trees import Layout
@@ -200,6 +200,12 @@ def test_many_short_chains_with_streamed_moments_and_bias(transform):
     assert_found(fit(run), {"rhat": "b[0]"})
 
 
+def test_a_run_too_large_to_tabulate_is_judged_alike(monkeypatch):
+    monkeypatch.setattr(mixing, "_TABULATED", 0)
+    for fault, expected in FAULTS[:4]:
+        assert_found(report(faulty(fault)), expected)
+
+
 def test_skipped_leaves_and_the_ess_that_was_asked_for():
     assert_found(report(faulty("modes"), watched={"b"}), {})
     result = report(healthy(), min_ess=5000)
@@ -231,6 +237,17 @@ def test_an_eager_result_is_plain_data(tmp_path):
     assert dataclasses.replace(result) == result != dataclasses.replace(result, sampler="nuts")
     result.findings = ()
     assert result.findings == () and result.doubtful is False
+
+
+@pytest.mark.parametrize("fault", [None, "weights"])
+def test_the_summary_comes_with_the_checks_and_follows_edits(fault):
+    result = report(faulty(fault))
+    first, afresh = result._summary, summarize(result.draws, result.stats["log_weight"])
+    assert result.summary() is first and first.to_pandas().equals(afresh.to_pandas())
+    result.draws["a"] *= 2
+    assert result.summary()["a"]["sd"] == pytest.approx(2 * first["a"]["sd"])
+    result.draws["c"] = result.draws.pop("b")
+    assert result.summary().names == ["a", "c[0]", "c[1]"]
 
 
 def test_eager_results_stack():

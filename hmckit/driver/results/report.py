@@ -11,6 +11,7 @@ from hmckit.diagnostics.checks import Finding, Names, Setting
 from hmckit.diagnostics.convergence import ess
 from hmckit.diagnostics.ends import Ends, examine
 from hmckit.diagnostics.streaming import Moments, merge_moments
+from hmckit.diagnostics.summary import Summary, checksum
 from hmckit.diagnostics.tuning import Facts
 from hmckit.driver.results.result import Result
 from hmckit.driver.results.verdict import Run, judge
@@ -85,12 +86,15 @@ def conclude(
         energy_target=energy_target,
         min_ess=float(min_ess or 0),
     )
-    verdict, sticky = (_judge_on_device if traced else judge)(run, setting)
+    verdict, sticky, table = (_judge_on_device if traced else judge)(run, setting)
     with np.errstate(all="ignore"):
         expectations = moments and merge_moments(moments)
     stats = stats | {"sticky": sticky}
     result = Result(draws, stats, params, num_gradients, num_warmup, sampler, notes, expectations)
     result._verdict = verdict
+    if table is not None and setting.kept == Names.of(draws, 2):
+        result._summary = Summary(list(setting.kept.leaves), table)
+        result._summarised = checksum(draws, stats["log_weight"])
     return result
 
 

@@ -13,7 +13,7 @@ from hmckit.diagnostics import notebook
 from hmckit.diagnostics.blocks import is_traced
 from hmckit.diagnostics.checks import HARMLESS, Finding, listed
 from hmckit.diagnostics.streaming import Moments
-from hmckit.diagnostics.summary import Summary, summarize
+from hmckit.diagnostics.summary import Summary, checksum, summarize
 from hmckit.driver.results.arviz import to_arviz
 from hmckit.driver.results.verdict import Verdict
 from hmckit.driver.storage import archive
@@ -87,6 +87,7 @@ class Result:
     source: Any = field(default=None, init=False, repr=False, compare=False)
     _verdict: Verdict | None = field(default=None, init=False, repr=False, compare=False)
     _summary: Summary | None = field(default=None, init=False, repr=False, compare=False)
+    _summarised = 0  # the checksum of what `_summary` describes
     # A result that was loaded or built by hand has no verdict, only these.
     _notes = ()  # type: tuple[Finding, ...]
     _moved_chains = ()  # type: tuple[int, ...]
@@ -153,9 +154,10 @@ class Result:
     def summary(self) -> Summary:
         """Any findings, and a table of estimates and diagnostics. It honours any weights."""
         self._require_one_fit("summary()")
-        if self._summary is None:
-            draws, log_weights = jax.device_get((self._stored_draws(), self.stats["log_weight"]))
-            self._summary = summarize(draws, log_weights)
+        draws, log_weights = jax.device_get((self._stored_draws(), self.stats["log_weight"]))
+        current = checksum(draws, log_weights)  # the user may have edited the draws
+        if self._summary is None or current != self._summarised:
+            self._summary, self._summarised = summarize(draws, log_weights), current
         self._summary.findings = self.findings
         return self._summary
 
@@ -220,7 +222,6 @@ class Result:
         if like is not None and isinstance(result.draws, dict):
             saved = {leaf_name(p): x for p, x in jax.tree.leaves_with_path(result.draws)}
             result.draws = jax.tree.map_with_path(lambda p, _: saved[leaf_name(p)], like)
-            result._summary = None
         return result
 
     def __getstate__(self) -> dict[str, Any]:

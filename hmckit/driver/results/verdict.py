@@ -48,8 +48,8 @@ class Verdict:
 
 
 @np.errstate(all="ignore")  # the draws of a failed run may overflow
-def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric]:
-    """Run every check, in NumPy or JAX. Also return the mask of sticky draws."""
+def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric, Numeric]:
+    """Run every check, in NumPy or JAX. Also return the sticky draws and any summary's table."""
     xp, stats, logdensity = namespace(run), run.stats, run.stats["logdensity"]
     (num_chains, num_draws), facts = logdensity.shape, jax.tree.map(xp.asarray, run.facts)
 
@@ -85,7 +85,7 @@ def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric]:
     verdict = Verdict(
         tuple(alarms), _any(alarms), few_draws.least, moved, facts.straightened, setting
     )
-    return verdict, sticky
+    return verdict, sticky, survey.table
 
 
 def _any(alarms: list[Alarm]) -> Numeric:
