@@ -1,7 +1,7 @@
 """What it costs to trace the log density on every call of `sample`, in milliseconds.
 
 `trace` is the median time of all that a call does to recognise its model: the trace, the checks
-of the data, and the lookup of the programs. `second call` is a whole `sample` that compiles nothing.
+of the data, and the lookup of programs. `second call` is a whole `sample` that compiles nothing.
 """
 
 import time

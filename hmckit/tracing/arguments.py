@@ -1,6 +1,7 @@
 """`args` reach a model as they were given. If it fails on them, they are converted step by step."""
 
 import functools
+import numbers
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,6 +16,10 @@ T = TypeVar("T")
 Conversion = Callable[[Any], Any]
 _OPERATORS = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
 _COMPARISONS = ["lt", "le", "gt", "ge", "eq", "ne"]
+_DATES = (
+    "args hold dates or durations, which JAX cannot compute with. Make them numbers first, as in "
+    '(t - t.min()) / np.timedelta64(1, "D").'
+)
 
 
 def check_args(args: Any) -> tuple[Any, ...]:
@@ -44,7 +49,10 @@ def first_that_works(attempt: Callable[[Callable[[], Any]], T], args: tuple[Any,
         except Exception as error:  # any of the model's own errors may be due to a type
             errors.append(error)
     # The first error that no conversion could cure is the model's real fault.
-    raise explain_refusal(min(errors, key=_is_about_types))
+    fault = explain_refusal(min(errors, key=_is_about_types))
+    if isinstance(fault, TypeError) and any(map(_holds_dates, leaves)):
+        fault.add_note(_DATES)
+    raise fault
 
 
 def _is_pytree(args: Any) -> bool:
@@ -73,7 +81,7 @@ def _stages(leaves: list[Any]) -> list[tuple[Conversion, ...]]:
     stages: list[tuple[Conversion, ...]] = [()]
     if any(map(_is_pandas, leaves)):
         stages += [(_to_mixing_pandas,)]
-    if any(_is_array(x) and type(x) is not np.ndarray for x in leaves):
+    if any(_is_array(x) and (type(x) is not np.ndarray or x.dtype == object) for x in leaves):
         stages += [(_to_numpy,)]
     if any(map(_is_pandas, leaves)) and any(isinstance(x, np.ndarray) for x in leaves):
         stages += [(_to_mixing_pandas, _to_jax)]
@@ -101,13 +109,22 @@ def _is_array(value: Any) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, type | jax.Array)
 
 
+def _holds_dates(value: Any) -> bool:
+    dtypes = value.dtypes if _is_pandas(value) and value.ndim == 2 else [getattr(value, "dtype", 0)]
+    return any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes)
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | complex) and not isinstance(value, bool)
 
 
 def _to_numpy(value: Any) -> Any:
     keeps_mask = isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
-    return np.asarray(value) if _is_array(value) and not keeps_mask else value
+    if not _is_array(value) or keeps_mask:
+        return value
+    array = np.asarray(value)  # a slice of a table of mixed types holds its numbers as objects
+    holds_numbers = array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat)
+    return np.array(array.tolist()) if holds_numbers else array
 
 
 def _to_jax(value: Any) -> Any:

@@ -15,6 +15,7 @@ from hmckit.tracing import replay
 from hmckit.tracing.arguments import check_args, first_that_works
 from hmckit.tracing.constants import Packing, pack, settle
 from hmckit.tracing.keys import digest, settings
+from hmckit.tracing.precision import check_numbers
 from hmckit.tracing.program import Constant, Program, capture
 from hmckit.tracing.sources import find_sources, watching
 
@@ -101,8 +102,10 @@ def _trace(
     function: Callable[..., Any], examples: tuple, args: tuple, roots: Any, with_rules: bool
 ) -> _Traced:
     inputs = jax.tree.map(_abstract, examples)
+    handed: list[Any] = []
 
     def attempt(make_args: Callable[[], tuple]) -> _Traced:
+        handed.clear()
         plain = applied = lambda *inputs: function(*inputs, *make_args())
         traced = _trace_once(applied, inputs)
         traits = traced.program.traits
@@ -110,19 +113,20 @@ def _trace(
         has_gradient = with_rules and "custom rule" in traits
         if has_gradient:
             applied = partial(value_and_gradient, applied)
-            traced = _trace_once(applied, inputs)
-        # JAX traces the body of a loop or a branch only once, whatever it reads.
+            if "cached body" not in traits:
+                traced = _trace_once(applied, inputs)
+        # JAX traces the body of a loop, a branch or a solver only once, whatever it reads.
         if "cached body" in traits | traced.program.traits:
             with _trace_context(object()):
                 traced = _trace_once(applied, inputs)
         inexact = bool(traits & {"custom rule", "inexact"})
         return traced._replace(has_gradient=has_gradient, inexact=inexact, function=plain)
 
-    handed: list[Any] = []
     with jax.disable_jit(False):
         with watching(handed):
             traced = first_that_works(attempt, args)
         settle(traced.program, traced.constants, partial(find_sources, handed, args, roots))
+    check_numbers(handed)
     return traced
 
 

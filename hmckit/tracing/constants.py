@@ -61,8 +61,12 @@ def _check_precision(source: np.ndarray, program: Program, values: dict[int, np.
     if not narrow or not (precision_loss(source, True) or precision_loss(source, False)):
         return
     for i, value in narrow.items():
-        as_float = value.dtype.kind == "f" or Hoisted(i) in made_float(program)
-        if is_conversion(value, source) and (loss := precision_loss(source, as_float)):
+        if not is_conversion(value, source):
+            continue
+        loss = precision_loss(source, as_float=value.dtype.kind == "f")
+        if not loss and Hoisted(i) in made_float(program):
+            loss = precision_loss(source, as_float=True)
+        if loss:
             raise ValueError(loss)
 
 

@@ -15,6 +15,8 @@ import numpy as np
 # Every other setting counts, so that one which a later JAX adds cannot leave a stale program.
 _ONLY_REPORTS = re.compile("_log|explain|cache|traceback|transfer_guard|dump|pprint|captured_const")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type, np.dtype, np.generic, enum.Enum)
+# Equinox's error callbacks, and so Diffrax's, hold a traceback that is new at each trace.
+_TRACEBACK = ("equinox._errors", "stack")
 
 
 def settings() -> Hashable:
@@ -98,11 +100,12 @@ def _alike(a: Any, b: Any, depth: int = 8) -> bool:
 
 def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, types.FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        named = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        cells = [c.cell_contents for name, c in named if (value.__module__, name) != _TRACEBACK]
         return [value.__defaults__, *(value.__kwdefaults__ or {}).items(), *cells]
     if isinstance(value, functools.partial):
         return [value.func, value.args, *value.keywords.items()]
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return list(value)
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]

@@ -1,5 +1,7 @@
 """Refuse data that 32 bits would destroy, such as timestamps, and let harmless rounding pass."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -17,6 +19,8 @@ _OFFSET = 1000.0
 _MIN_ROW = 8  # a shorter row of a table holds different quantities, not a series
 
 _FLOAT32 = np.finfo(np.float32)
+_WHOLE, _LARGEST = 2.0**24, float(_FLOAT32.max)  # beyond the first, it skips even integers
+_USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
 _MOVES = ("device_put", "stage", "copy", "reshape", "squeeze", "transpose", "broadcast_in_dim")
 _SELECTS = ("slice", "dynamic_slice", "gather", "convert_element_type")
 
@@ -28,10 +32,26 @@ def precision_loss(data: np.ndarray, as_float: bool) -> str | None:
     loss = _float_loss(data) if as_float else _integer_loss(data)
     if loss is None:
         return None
-    remedy = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
+    remedy = _USE_64_BITS
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         remedy = "keep them in 64 bits. If JAX has met this array in 32 bits before, use a copy"
     return f"The model uses {data.dtype} data of shape {data.shape}, {loss}, or {remedy}."
+
+
+def check_numbers(handed: list[Any]) -> None:
+    """Refuse separate numbers, such as a time and its origin, that float32 cannot tell apart."""
+    given = (x for item in handed for x in (item if isinstance(item, tuple) else [item]))
+    large = np.unique([x for x in given if isinstance(x, float) and _WHOLE < abs(x) < _LARGEST])
+    if large.size > 1 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        merged = (np.diff(large.astype(np.float32)) == 0) & (
+            np.diff(large) > _FLOAT64_NOISE * abs(large[1:])
+        )
+        if merged.any():
+            a, b = large[merged.argmax() :][:2]
+            raise ValueError(
+                f"The model uses the numbers {a} and {b}, but float32 loses their differences. "
+                f"Subtract an offset from both first, or {_USE_64_BITS}."
+            )
 
 
 def _integer_loss(data: np.ndarray) -> str | None:

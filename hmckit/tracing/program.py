@@ -83,9 +83,11 @@ def _read_jitted(jaxpr: Any, hoist: bool) -> Captured:
     """JAX gives the same jaxpr at each call of a jitted function, so it is read only once."""
     known = _jitted.setdefault(jaxpr, {})
     if hoist not in known:
-        internal = rules.jax_function(jaxpr.jaxpr) is not None
+        internal = rules.jax_function(jaxpr.jaxpr) not in (None, *rules.TAKE_A_FUNCTION)
         program, constants = _Reader(hoist and not internal).read(jaxpr)
         traits = program.traits - {"cached body"} - ({"inexact"} if internal else set())
+        if rules.may_hide_edits(jaxpr.jaxpr, has_loops="cached body" in program.traits):
+            traits |= {"cached body"}
         known[hoist] = program._replace(traits=traits), constants
     return known[hoist]
 

@@ -1,7 +1,8 @@
-"""Which equations are differentiated by JAX's own exact rules, and which by someone else's."""
+"""Whose code an equation comes from, and whether its derivative is one of JAX's exact rules."""
 
 import functools
 import os
+import site
 from typing import Any
 
 import jax
@@ -13,13 +14,32 @@ _EXACT_RULES |= {"xlogy", "xlog1py", "log_ndtr", "i0", "zeta", "poch", "expi", "
 _EXACT_RULES |= {"sinc_maclaurin", "det", "slogdet_lu", "slogdet_qr", "pinv"}
 # These stop the gradient of a shift that cancels.
 _SHIFTED = frozenset(["logsumexp", "log_softmax", "_softmax", "_softmax_deprecated"])
+_LIBRARIES = (*site.getsitepackages(), site.getusersitepackages())
+# JAX's jitted functions that are handed a function of the user's.
+TAKE_A_FUNCTION = {"_odeint_wrapper", "_piecewise", "_call_vectorized"}
 
 
 def jax_function(traced: Any) -> str | None:
     """The name of the function that a jaxpr came from, if that function is part of JAX."""
+    name, path = _source(traced)
+    return name if path.startswith(JAX_FOLDER) else None
+
+
+def may_hide_edits(jitted: Any, has_loops: bool) -> bool:
+    """Whether a library's own `jit`, as around an ODE solver, may hold the user's function.
+
+    The user did not ask for that cache, and cannot be expected to know of it.
+    """
+    name, path = _source(jitted)
+    if path.startswith(JAX_FOLDER):
+        return name in TAKE_A_FUNCTION
+    return has_loops and (path.startswith(_LIBRARIES) or not path)
+
+
+def _source(traced: Any) -> tuple[str, str]:
     source = getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
     name, _, path = source.partition(" at ")
-    return name if path.startswith(JAX_FOLDER) else None
+    return name, path
 
 
 def exact_rule(equation: Any) -> str | None:

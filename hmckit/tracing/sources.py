@@ -22,23 +22,27 @@ _MAX_ITEMS = 200
 
 @contextlib.contextmanager
 def watching(handed: list[Any]) -> Iterator[None]:
-    """Collect the arguments of this thread's calls into JAX, unless a profiler is running."""
+    """Collect the arguments of this thread's calls into JAX, through a hook that is free."""
 
     def observe(frame: types.FrameType, event: str, _: Any) -> None:
-        if event == "call":
-            caller = frame.f_back
-            from_outside = caller and not caller.f_code.co_filename.startswith(JAX_FOLDER)
+        if event == "call" and (caller := frame.f_back):
+            from_outside = not caller.f_code.co_filename.startswith(JAX_FOLDER)
             if from_outside and frame.f_code.co_filename.startswith(JAX_FOLDER):
                 handed.extend(frame.f_locals.values())
 
-    if sys.getprofile() is not None:
+    # A debugger may hold the first hook, which is the cheaper, and a profiler the second.
+    hooks = [(sys.gettrace, sys.settrace), (sys.getprofile, sys.setprofile)]
+    free = [(current, install) for current, install in hooks if current() is None]
+    if not free:
         yield
         return
-    sys.setprofile(observe)
+    current, install = free[0]
+    install(observe)
     try:
         yield
     finally:
-        sys.setprofile(None)
+        if current() is observe:  # a breakpoint in the model takes the hook over
+            install(None)
 
 
 def find_sources(handed: list[Any], *roots: Any) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.ode import odeint
 
 from hmckit import constraints
 from hmckit.dynamics.system import differentiate
@@ -79,6 +80,35 @@ def test_edits_reach_the_constants_and_not_the_key(form, monkeypatch):
     assert_close(evaluate(first), before)
     assert first.fingerprint()["data"] != second.fingerprint()["data"]
     assert first.needs_gradient_check == form.startswith("custom")
+
+
+def decay(*inputs):
+    return -SCALE * jnp.min(DATA) * jnp.ones_like(inputs[0])
+
+
+def with_diffrax(x):
+    diffrax = pytest.importorskip("diffrax")
+    term = diffrax.ODETerm(decay)
+    return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, x, max_steps=2).ys[0]
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda x: odeint(decay, x, jnp.arange(2.0))[1],
+        pytest.param(with_diffrax, marks=pytest.mark.slow),
+        lambda x: x + jnp.piecewise(x, [x > 0], [decay, decay]),
+        lambda x: x + jnp.frompyfunc(decay, 1, 1)(x),
+    ],
+    ids=["odeint", "diffrax", "piecewise", "frompyfunc"],
+)
+def test_edits_reach_a_function_inside_a_librarys_own_jit(density, monkeypatch):
+    monkeypatch.setitem(globals(), "DATA", DATA.copy())
+    first = trace_density(density, X[0])
+    DATA[0] = 0.75
+    second = trace_density(density, X[0])
+    assert first.key == second.key
+    assert_close(evaluate(first, X[0], second.constants), (X[0] - 1.5, 1))
 
 
 def ruled(factor):

@@ -49,6 +49,7 @@ PLACES = pytest.mark.parametrize("place", [value, captured])
         (lambda x, df: jnp.sum(df[:, 0] * x), (FRAME,), 9),
         (lambda x, df, y: jnp.sum(df["y"] * x) + y[x.astype(int)], (FRAME, Y), 11),
         (lambda x, y: jnp.sum(y * x), (np.ma.array(Y),), 9),
+        (lambda x, y: jnp.sum(y * x), (Y.astype(object),), 9),
         (lambda x, d: d[0] * x + d["a"], ({0: 1.0, "a": 2.0},), 3),
     ],
 )
@@ -125,6 +126,16 @@ def test_destroyed_data_are_refused(place, data, message):
 def test_integers_that_would_wrap_are_refused(place, ids):
     with pytest.raises(ValueError, match="wrap around in int32"):
         place(lambda x, ids: jnp.where(jnp.asarray(ids + 0) == 1, x, 0).sum(), ids)
+
+
+def test_dates_and_separate_times_are_not_lost():
+    dates = pd.date_range("2020", periods=3).values
+    with pytest.raises(TypeError, match="Make them numbers"):
+        value(lambda x, t: jnp.sum(t * x), dates)
+    with pytest.raises(ValueError, match="wrap around"):
+        value(lambda x, t: jnp.sum(t * x), dates.astype(int))
+    with pytest.raises(ValueError, match="loses their differences"):
+        value(lambda x, t: sum(x * time - t[0] for time in t), TIMES[:3])
 
 
 @pytest.mark.parametrize(

@@ -124,15 +124,16 @@ def require_room(options: Options, num_draws: int) -> None:
     )
     if needed <= _USABLE_SHARE * available:
         return
-    remedy = "Lower num_draws and raise thin, as each draw's statistics are always stored."
-    if not keep.streaming:
+    remedy = ", as each draw's statistics are always stored."
+    if options.num_chains * num_draws * for_statistics < _USABLE_SHARE * available:
         remedy = (
-            "Lower num_draws and raise thin, store less with keep=lambda position: ..., or store "
+            ", store less with keep=lambda position: ..., or store "
             "no draws with keep=hmckit.expectations()."
         )
     raise TooLarge(
         f"num_chains={options.num_chains} times num_draws={num_draws} needs {needed / 1e9:,.1f} GB "
-        f"of memory, but {available / 1e9:,.1f} GB are available. {remedy}"
+        f"of memory, but {available / 1e9:,.1f} GB are available. Lower num_chains, or lower "
+        f"num_draws and raise thin{remedy}"
     )
 
 

@@ -92,7 +92,7 @@ class Runner:
         if self.saver.failure:
             message = (
                 f"The checkpoint could not be brought up to date ({self.saver.failure}). The "
-                "last good one remains. This result is whole: keep it with result.save."
+                "last good one remains. The draws are not affected: keep them with result.save."
             )
             notes.append(Finding("checkpoint", None, message))
         moments = jax.tree.map(lambda x: x[chains], fetch(moments))
