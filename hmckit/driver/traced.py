@@ -27,6 +27,7 @@ from hmckit.driver.run.keeping import add_moments, empty_moments, kept_rows
 from hmckit.driver.tune import chain_words, setup_under_jit, warm_up
 from hmckit.dynamics.noise import as_key
 from hmckit.tracing import Computation, gradient_mismatch
+from hmckit.trees import varying_like
 
 _CHUNK = 32  # draws whose positions are held at once, if only a function of them is kept
 
@@ -38,6 +39,9 @@ def sample_traced(key: Any, density: Computation, options: Options) -> Result:
     @jax.jit
     def run(key: Array, points: Array, given: Any, constants: Any, kept: Any) -> Result:
         logdensity, words = density.bind(constants), chain_words(key, count)
+        # In a `shard_map`, the fits may differ in their data alone.
+        height = logdensity(space.layout.unflatten(points[0]))
+        words, points = varying_like((words, points), words, points, height, given)
         kernel, tries = options.sampler.kernel(logdensity), options.origin.tries
         starts = jax.vmap(
             lambda *own: start_chain(kernel, space.layout, options.bounds, tries, *own)
@@ -45,7 +49,8 @@ def sample_traced(key: Any, density: Computation, options: Options) -> Result:
         states, tuning = _warm_up(options, logdensity, kernel, words, starts, given)
         facts = tuning.facts._replace(bad_start=~starts.is_finite.all())
         if density.needs_gradient_check:
-            evaluate = jax.vmap(lambda x: flat_value_and_gradient(logdensity, space.layout, x))
+            at_point = partial(flat_value_and_gradient, logdensity, space.layout)
+            evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
             leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
             facts = facts._replace(wrong_gradient=leaf)
             tuning = tuning._replace(num_gradients=tuning.num_gradients + spent)
@@ -114,6 +119,7 @@ def _draw(
         return chunks.swapaxes(0, 1).reshape(count, total_rows, *chunks.shape[3:])[:, :num_draws]
 
     moments = empty_moments(options.keep, options.num_chains)
+    movers, moments = varying_like((movers, moments), words)
     firsts = np.arange(0, num_draws, capacity, dtype=np.int32)
     (movers, moments), rows = lax.scan(chunk, (movers, moments), firsts)
     draws, statistics = jax.tree.map(by_chain, rows)

@@ -13,7 +13,6 @@ import pytest
 import hmckit
 from benchmarks.waiting import slots_per_gradient
 from hmckit import Params
-from hmckit.driver.devices.placement import choose_placement
 from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "multi_host.py"
@@ -45,11 +44,20 @@ def test_vectorised_nuts_wastes_few_gradient_slots():
 
 
 def test_a_slow_chain_holds_up_no_other_by_default():
-    assert not choose_placement("auto", None, 16, 10, uneven=True).vectorised
-    step_sizes = np.r_[0.005, np.full(3, 0.5)]
-    options = {"params": Params(step_sizes, np.ones(4)), "num_warmup": 0, "num_draws": 20}
-    steps = quietly(sample_normal, sampler="nuts", **options).stats["num_steps"].mean(axis=1)
-    assert steps[0] > 20 * steps[1:].max()
+    """A chain that waits in a batch still evaluates the density, though no count shows that."""
+    evaluations = []
+
+    def counted(x):
+        jax.debug.callback(lambda _: evaluations.append(1), x)
+        return -0.5 * jnp.sum(x**2)
+
+    params = Params(np.r_[0.02, np.full(31, 0.7)], np.ones(32))
+    options = {"params": params, "num_warmup": 0, "num_draws": 5, "num_chains": 32}
+    result = quietly(hmckit.sample, 0, counted, np.zeros(3), sampler="nuts", **options)
+    jax.effects_barrier()
+    spent = result.stats["num_gradients"].sum(axis=1)
+    assert 32 * spent[0] > 5 * result.num_gradients, "waiting would not show"
+    assert spent.sum() <= len(evaluations) < 1.5 * result.num_gradients
 
 
 @pytest.mark.parametrize("method", ["vectorised", "threaded", "sequential"])
