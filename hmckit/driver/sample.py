@@ -7,13 +7,11 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from hmckit.base import LogDensity, Params, PyTree, SamplingWarning
 from hmckit.diagnostics.blocks import is_traced
 from hmckit.driver.devices.placement import require_placement
-from hmckit.driver.devices.programs import plain_settings
 from hmckit.driver.model.density import Expectations, Keep
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.recipes import Recipe, Sampler, resolve_sampler
@@ -24,9 +22,8 @@ from hmckit.driver.run.eager import sample_eagerly
 from hmckit.driver.run.recording import require_room
 from hmckit.driver.traced import sample_traced
 from hmckit.dynamics.noise import as_key, host_words
+from hmckit.tracing import no_mesh, plain_settings
 from hmckit.validate import require_count
-
-_NO_MESH = Mesh(np.empty((), object), ())
 
 
 def sample(
@@ -122,8 +119,8 @@ def fit(
     with plain_settings(), contextlib.ExitStack() as stack:
         # Under `jit` even a constant becomes a tracer.
         traced = is_traced(key, initial_position, initial_positions, args, jax.device_put(0))
-        if not traced and not jax.sharding.get_abstract_mesh().empty:
-            stack.enter_context(jax.set_mesh(_NO_MESH))  # the run places its own arrays
+        if not traced:
+            stack.enter_context(no_mesh())
         words: Any = as_key(key) if traced else host_words(key)
         chosen = resolve_sampler(sampler)
         require_placement(chain_method, mesh)

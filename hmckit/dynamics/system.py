@@ -74,4 +74,6 @@ def require_scalar(value: Numeric, name: str = "logdensity") -> Array:
             f"{name} must return a scalar, but returned {found}. Sum its terms with jnp.sum."
         )
     value = jnp.asarray(value)
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number, not {value.dtype}. Take jnp.real.")
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,6 +17,7 @@ from hmckit.importance.prior import PriorConstant, prior_constant
 from hmckit.importance.runner import BATCH, MAX_LENGTHS, Runner, Start
 from hmckit.importance.trajectories import Draw, Settings
 from hmckit.importance.weights import effective_size, log_mean_exp, pareto_k, standard_error
+from hmckit.tracing import no_mesh, plain_settings
 from hmckit.validate import require_count
 
 TARGET_ERROR = 0.015
@@ -87,7 +89,24 @@ def evidence(
         require_count("num_trajectories", num_trajectories, minimum=100)
     if not isinstance(normalised_prior, bool | np.bool_):
         raise TypeError(f"normalised_prior must be True or False, not {normalised_prior!r}.")
-    runner = Runner(as_key(key), loglikelihood, log_prior, sample_prior, args)
+    with plain_settings():
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, jax.device_put(0)))):
+            raise TypeError(
+                "evidence runs from Python, so it cannot sit inside jit or vmap. Call it in a "
+                "loop, which compiles once, or use hmckit.importance.all_lengths."
+            )
+        with no_mesh():
+            runner = Runner(as_key(key), loglikelihood, log_prior, sample_prior, args)
+            result, doubts = _estimate(runner, num_trajectories, normalised_prior)
+    if doubts:
+        warnings.warn("\n".join(doubts), SamplingWarning, stacklevel=2)
+    return result
+
+
+def _estimate(
+    runner: Runner, num_trajectories: int | None, normalised_prior: bool
+) -> tuple[Evidence, list[str]]:
+    """The estimate, and any reasons to doubt it."""
     with np.errstate(all="ignore"):  # wild proposals overflow, and are rejected
         # A prior that is declared normalised is only checked, which takes few draws.
         aim = math.inf if normalised_prior else TARGET_ERROR / 3
@@ -153,10 +172,7 @@ def evidence(
         f"{runner.dtype} is too coarse for the size of the log likelihood or of the positions. "
         "Use float64, or remove the constant and centre the parameters.": coarse,
     }
-    if any(doubts.values()):
-        message = "\n".join(text for text, applies in doubts.items() if applies)
-        warnings.warn(message, SamplingWarning, stacklevel=2)
-    return result
+    return result, [text for text, applies in doubts.items() if applies]
 
 
 def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Start, Settings]]:

@@ -5,7 +5,16 @@ programs are keyed on the rest. So none is ever stale, and new data compile noth
 """
 
 from hmckit.tracing.computation import Computation, trace, trace_density
+from hmckit.tracing.context import no_mesh, plain_settings
 from hmckit.tracing.gradient_check import gradient_mismatch
 from hmckit.tracing.keys import settings
 
-__all__ = ["Computation", "gradient_mismatch", "settings", "trace", "trace_density"]
+__all__ = [
+    "Computation",
+    "gradient_mismatch",
+    "no_mesh",
+    "plain_settings",
+    "settings",
+    "trace",
+    "trace_density",
+]

@@ -34,6 +34,7 @@ class Computation:
             any loop. Like `key`, it holds no data, so it can stay in a cache.
         outputs: The function's result, as `ShapeDtypeStruct`s.
         needs_gradient_check: False if the gradient comes from JAX's own exact rules alone.
+        calls_host: Whether it has a callback, whose code and data no trace can show.
     """
 
     key: Hashable
@@ -41,6 +42,7 @@ class Computation:
     bind: Callable[[Sequence[Any]], Callable[..., Any]]
     outputs: PyTree
     needs_gradient_check: bool
+    calls_host: bool
     _digest: str
     _unwrapped: Callable[[], "Computation"] | None = field(default=None, repr=False)
 
@@ -170,7 +172,8 @@ def _computation(
         # In a `shard_map`, a trace holds only for inputs that vary over the same devices. No
         # program is cached there, so the function itself can run.
         key, bound = (*key, object()), lambda _: traced.function
-    return Computation(key, arguments, bound, outputs, traced.inexact, program.digest, unwrapped)
+    traits = traced.inexact, "callback" in program.traits
+    return Computation(key, arguments, bound, outputs, *traits, program.digest, unwrapped)
 
 
 def _sharding(value: Any) -> Hashable:

@@ -5,7 +5,9 @@ import io
 import os
 import subprocess
 import sys
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -86,6 +88,24 @@ def test_a_changed_call_is_refused_by_name(change, message, tmp_path):
         hmckit.sample(0, **call | change, checkpoint=tmp_path)
 
 
+def test_a_change_inside_a_callback_is_found_at_the_furthest_draws(tmp_path):
+    wall = [np.inf]
+
+    def on_host(x):
+        return np.where(np.max(np.asarray(x)) > wall[0], -1e3, 0.0)
+
+    def density(x):
+        x_fixed = jax.lax.stop_gradient(x)
+        return normal(x, 0, 1) + jax.pure_callback(on_host, x_fixed[0], x_fixed)
+
+    run = partial(quietly, hmckit.sample, 0, density, ZERO, num_draws=100, checkpoint=tmp_path)
+    first = run()
+    assert_same(run(), first)
+    wall[0] = first.draws.max() - 1e-3
+    with pytest.raises(ValueError, match="log density differs"):
+        run()
+
+
 def test_a_full_disk_gives_one_true_message(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -119,6 +139,10 @@ def test_a_second_ctrl_c_soon_after_ends_a_loop_of_fits(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"checkpoint": ""}, "checkpoint is empty"),
+        ({"keep": hmckit.expectations}, "parentheses"),
+        ({"keep": lambda x: None}, "keep must return"),
+        ({"keep": np.exp}, "came from keep"),
         ({"thin": 2**40}, "thin must be at most"),
         ({"num_warmup": 2**40}, "num_warmup must be below"),
         ({"num_chains": 2**40}, "num_chains=.*Lower num_chains"),
@@ -127,8 +151,8 @@ def test_a_second_ctrl_c_soon_after_ends_a_loop_of_fits(monkeypatch):
         ({"num_draws": 2**40, "keep": hmckit.expectations()}, "num_draws=.*thin(?!.*expectations)"),
     ],
 )
-def test_sizes_that_cannot_run_name_a_remedy_that_applies(options, message):
-    with pytest.raises(ValueError, match=message):
+def test_options_that_cannot_run_name_a_remedy_that_applies(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         sample_normal(**options)
 
 

@@ -94,6 +94,11 @@ def test_edited_data_are_followed_by_the_same_program():
         case = models.Case(*model, stats.norm.logpdf(y, 0, np.hypot(1, sd)))
         assert_close(case.estimate(0), case.log_evidence)
         assert compile_problem(*model, ())[0] is problem
+    usual, mesh = case.estimate(0), jax.make_mesh((2,), ("devices",))
+    with jax.set_mesh(mesh), jax.disable_jit(), jax.transfer_guard("disallow"):
+        assert case.estimate(0).log_evidence == usual.log_evidence
+    with pytest.raises(TypeError, match="cannot sit inside jit"):
+        jax.jit(case.estimate)(0)
     with pytest.raises(ValueError, match="loses its mask"):
         data["y"] = np.ma.masked_equal([1.0, -999], -999)
         case.estimate(0)

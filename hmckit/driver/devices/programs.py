@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 
 from hmckit.base import PyTree
 from hmckit.driver.devices.placement import Placement, num_cores
+from hmckit.tracing import plain_settings
 
 # XLA's older code generator compiles these many small kernels twice as fast, and they run as well.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
@@ -110,18 +111,6 @@ def form_of(tree: PyTree) -> Hashable:
     """What a program depends on in its arguments."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *(x.shape for x in leaves)
-
-
-@contextlib.contextmanager
-def plain_settings() -> Iterator[None]:
-    """Switch off JAX's debugging aids. A sampler meets NaN by design, and must move its draws."""
-    with (
-        jax.disable_jit(False),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.transfer_guard("allow"),
-    ):
-        yield
 
 
 @functools.cache

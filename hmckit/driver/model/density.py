@@ -84,7 +84,15 @@ class Keep(NamedTuple):
             return cls(None, streaming, space.example())
         if not callable(function):
             raise TypeError(f"keep must be a function of the position, not {function!r}.")
-        traced = trace(lambda x: jax.tree.map(jnp.asarray, function(x)), space.example())
+        if function is expectations:
+            raise TypeError("keep must be hmckit.expectations(), with its parentheses.")
+        try:
+            traced = trace(lambda x: jax.tree.map(jnp.asarray, function(x)), space.example())
+        except Exception as error:
+            error.add_note("This came from keep, which must map a position to JAX arrays.")
+            raise
+        if not jax.tree.leaves(traced.outputs):
+            raise ValueError(f"keep must return some arrays, but returned {traced.outputs}.")
         return cls(traced, streaming, traced.outputs)
 
     @property

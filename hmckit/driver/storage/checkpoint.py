@@ -30,6 +30,8 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str]):
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
+        if folder == "":
+            raise ValueError("checkpoint is empty. Give the path of a folder, or None for none.")
         self.folder, self.manifest = Path(folder), Path(folder) / "checkpoint.json"
         self.failure: OSError | None = None
         self.format, self.settings = archive.FORMAT, dict[str, Any]()

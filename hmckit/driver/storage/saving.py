@@ -114,7 +114,7 @@ class Saver:
         at_starts = [x[:_PROBES] for x in saved["probe"]]
         self._origins, self._probes = at_starts[0], self._probe(at_starts[0])
         positions, heights = (x[:_PROBES] for x in saved["states"][:2])
-        if not self.checkpoint.same_program:
+        if not self.checkpoint.same_program or self.chains.density.calls_host:
             positions, heights = map(
                 np.concatenate, zip((positions, heights), *self._extremes(), strict=True)
             )
