@@ -11,7 +11,7 @@ from hmckit.adapt.limits import LARGEST_DEVIATION, bounded, finite_or
 from hmckit.adapt.pooling import num_chains, pooled
 from hmckit.adapt.schedules import Schedule, at_window_ends
 from hmckit.base import Adaptation, Info, Metric, Params, State
-from hmckit.dynamics.metrics import Dense, Diagonal, LowRank, marginal_variances, recast
+from hmckit.dynamics.metrics import Dense, Diagonal, LowRank, marginal_variances, recast, split
 from hmckit.trees import flatten
 from hmckit.validate import require_choice
 
@@ -69,7 +69,7 @@ def fisher_metric(
             gradients=tuning.gradients.at[row].set(gradient, mode="drop"),
         )
         rank = min(position.size, fit.MAX_RANK, capacity * num_chains(axis_name) // 8)
-        form = _form(structure, params.metric, position, rank)
+        form = _form(structure, split(params.metric).linear, position, rank)
         return params._replace(metric=recast(params.metric, like=form)), tuning
 
     def final(tuning: _Recent, params: Params) -> Params:

@@ -120,3 +120,14 @@ def test_bounds_refuse_a_map():
     kernel, key = hmckit.hmc(skewed, bounds=(-5, 5)), jax.random.key(0)
     with pytest.raises(ValueError, match="change of variables"):
         kernel.step(key, kernel.init(key, np.zeros(3)), Params(0.1, 1.0, poor_metric()))
+
+
+@pytest.mark.parametrize("transform", [hmckit.adapt.fisher_metric, hmckit.adapt.variance_metric])
+def test_a_metric_transform_replaces_a_map_with_a_linear_metric(transform):
+    kernel, key = hmckit.hmc(skewed), jax.random.key(0)
+    params = Params(0.1, 1.0, metrics.Straightened(poor_map(4), metrics.diagonal(np.ones(4))))
+    tuner = hmckit.adapt.chain(hmckit.adapt.dual_averaging(), transform())
+    tuned = jax.eval_shape(
+        lambda: hmckit.warmup(key, kernel, kernel.init(key, jnp.ones(4)), params, tuner, 20)
+    )
+    assert isinstance(tuned.params.metric, metrics.Diagonal)
