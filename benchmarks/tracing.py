@@ -1,18 +1,16 @@
 """What it costs to trace the log density on every call of `sample`, in milliseconds.
 
-`trace` is the median time of all that a call does to recognise its model: the trace, the checks
-of the data, and the lookup of programs. `second call` is a whole `sample` that compiles nothing.
+This is the median time of all that a later call does to recognise its model: the trace, the checks
+of the data, and the lookup of programs. NumPy's data can change in place, so each call reads them.
 """
 
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-import hmckit
 from benchmarks import harness
 from hmckit.tracing import trace_density
 
@@ -26,7 +24,7 @@ def small_model(rng):
     return logdensity, np.zeros(3), (rng.normal(size=(100, 3)), rng.normal(size=100))
 
 
-def large_model(rng, num_rows, num_factors=20, num_levels=10):
+def large_model(rng, num_rows=10_000, num_factors=20, num_levels=10):
     """A logistic regression with 20 crossed random effects, each with its own scale."""
 
     def logdensity(position, x, levels, y):
@@ -42,36 +40,23 @@ def large_model(rng, num_rows, num_factors=20, num_levels=10):
     return logdensity, start, data
 
 
-def milliseconds(function, repeats):
-    function()
-    times = []
+def milliseconds(logdensity, start, args, repeats):
+    programs, times = {}, []
     for _ in range(repeats):
         began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return 1e3 * float(np.median(times))
-
-
-def measure(logdensity, start, args, repeats):
-    programs = {}
-
-    def recognise():
         programs.setdefault(trace_density(logdensity, start, args).key)
-
-    def sample():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", hmckit.SamplingWarning)
-            hmckit.sample(0, logdensity, start, args=args, progress=False)
-
-    return {"trace": milliseconds(recognise, repeats), "second call": milliseconds(sample, 1)}
+        times.append(time.perf_counter() - began)
+    assert len(programs) == 1
+    return 1e3 * float(np.median(times[1:]))
 
 
 def run(full):
-    rng, rows = np.random.default_rng(0), []
-    models = {"small": small_model(rng), "large": large_model(rng, 10_000 if full else 200)}
+    rng, rows, repeats = np.random.default_rng(0), [], 100 if full else 10
+    models = {"small": small_model(rng), "large": large_model(rng)}
     with harness.precision("float32"):
         for name, (logdensity, start, args) in models.items():
-            for density, function in [("plain", logdensity), ("jitted", jax.jit(logdensity))]:
-                times = measure(function, start, args, repeats=50 if full else 5)
-                rows.append({"model": name, "density": density} | times)
+            for data, given in [("NumPy", args), ("JAX", jax.device_put(args))]:
+                plain = milliseconds(logdensity, start, given, repeats)
+                jitted = milliseconds(jax.jit(logdensity), start, given, repeats)
+                rows.append({"model": name, "data": data, "plain": plain, "jitted": jitted})
     return rows

@@ -1,5 +1,6 @@
 """A jaxpr taken apart into a `Program`, which holds no data, and its constants."""
 
+import functools
 import weakref
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -235,7 +236,10 @@ def _on_host(value: Any) -> Any:
 
 
 def _type_name(aval: Any) -> str:
-    return f"{getattr(aval, 'dtype', type(aval).__name__)}{getattr(aval, 'shape', '')}"
+    return f"{_text(getattr(aval, 'dtype', type(aval).__name__))}{getattr(aval, 'shape', '')}"
+
+
+_text = functools.cache(str)  # NumPy is slow to name a dtype
 
 
 def _spell(operands: Any) -> str:

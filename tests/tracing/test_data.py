@@ -128,6 +128,18 @@ def test_integers_that_would_wrap_are_refused(place, ids):
         place(lambda x, ids: jnp.where(jnp.asarray(ids + 0) == 1, x, 0).sum(), ids)
 
 
+def test_a_jitted_densitys_arguments_are_read_and_checked_at_every_call():
+    density, y = jax.jit(lambda x, y: jnp.sum(y * x)), np.ones(100)
+    held = jax.make_jaxpr(lambda x: x * y)(1.0)  # this keeps JAX's float32 copy of y alive
+    for scale in (1, 2, 3):
+        y[:] = scale
+        assert value(density, y) == 100 * scale and held
+    with pytest.raises(ValueError, match="loses their differences"):
+        value(density, TIMES)
+    with pytest.raises(ValueError, match="loses its mask"):
+        value(density, np.ma.masked_equal(np.arange(100.0), 3))
+
+
 def test_dates_and_separate_times_are_not_lost():
     dates = pd.date_range("2020", periods=3).values
     with pytest.raises(TypeError, match="Make them numbers"):
