@@ -10,6 +10,8 @@ from jax import Array
 
 from hmckit.base import Numeric, PyTree
 
+_HOST_TYPES = frozenset([np.ndarray, bool, int, float, *np.sctypeDict.values()])
+
 
 class Layout(NamedTuple):
     """How a pytree's leaves lie in a vector. It is hashable, so it can key a cache."""
@@ -50,7 +52,10 @@ class Layout(NamedTuple):
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`, which needs no compiling."""
-    return jnp if any(isinstance(x, Array) for x in jax.tree.leaves(trees)) else np
+    leaves = jax.tree_util.tree_leaves(trees)
+    if _HOST_TYPES.issuperset(map(type, leaves)):  # several times quicker than `isinstance`
+        return np
+    return jnp if any(isinstance(x, Array) for x in leaves) else np
 
 
 def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:

@@ -22,6 +22,7 @@ _SCOUT_STEPS = 10  # on average; longer trajectories under a poor metric are was
 # The gain is this over the rejection rate to aim at, since a low rate responds less to the step.
 _GAIN = 0.15
 _LEAST_REJECTION = 0.05
+_CALMS_AFTER = 4  # updates. A step size that keeps jumping about settles too low.
 _FORGETTING = 0.75  # the mean gives update t the weight t^(−0.75), as dual averaging does
 _LARGEST_SPIKE = 50  # times the target; the ε⁶ law would read more as a need for a deep cut
 
@@ -84,7 +85,8 @@ def by_acceptance(
     steering: Steering, params: Params, pace: Pace, acceptance: Numeric
 ) -> tuple[Params, Pace]:
     """One step of stochastic approximation (Robbins and Monro, 1951)."""
-    step_size = params.step_size * jnp.exp(steering.gain * (acceptance - steering.target))
+    calming = jnp.where(steering.scouting > 0, 1, 1 + pace.num_updates / _CALMS_AFTER) ** -0.5
+    step_size = params.step_size * jnp.exp(calming * steering.gain * (acceptance - steering.target))
     step_size = jnp.clip(step_size, SMALLEST_STEP, steering.largest_step)
     length = jnp.where(steering.scouting > 0, scout_length(step_size), params.length)
     count = pace.num_updates + 1

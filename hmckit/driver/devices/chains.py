@@ -92,7 +92,7 @@ class Chains:
             (self.words, self.words[leaders(count)], own), (options.origin.tries, common)
         )
         example = inputs._replace(each=shapes_of(inputs.each, placement.group_size))
-        return self.program("start", start, example), inputs
+        return self.program("start", start, example, may_merge=placement.may_merge), inputs
 
     def start(self) -> Start:
         """States whose density and gradient are finite, or an error that says why not."""
@@ -188,7 +188,9 @@ class Chains:
         key = name, form_of((movers.params, metric, ring))
         if key not in self.programs:
             example = Inputs(shapes_of(movers, placement.group_size), shared, ring)
-            self.programs[key] = self.program(name, run, example, donates=True)
+            self.programs[key] = self.program(
+                name, run, example, donates=True, may_merge=placement.may_merge
+            )
         return self.programs[key], Inputs(movers, shared)
 
 

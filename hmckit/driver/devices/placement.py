@@ -41,6 +41,11 @@ class Placement(NamedTuple):
     def axis_name(self) -> Any:
         return self.mesh and self.mesh.axis_names
 
+    @property
+    def may_merge(self) -> bool:
+        """Whether its programs are loops of small steps on a CPU."""
+        return self.device.platform == "cpu" and self.mesh is None and not self.vectorised
+
     def over_chains(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
         """Apply a function of one chain to a group, inside a compiled function."""
         if self.vectorised:

@@ -11,11 +11,13 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from hmckit.base import PyTree
+from hmckit.driver.devices import merging
 from hmckit.driver.devices.placement import Placement, num_cores
 from hmckit.tracing import plain_settings
 
 # XLA's older code generator compiles these many small kernels twice as fast, and they run as well.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a merged program cannot call them
 _KEPT = 32  # families of programs: for a density, for a `keep`, or for the reviews of an ensemble
 
 
@@ -37,6 +39,7 @@ class Program:
         inputs: Inputs,
         donates: bool = False,
         by_shard: bool = True,
+        may_merge: bool = False,
     ):
         """`function` sees one shard of a mesh if `by_shard`, and else arrays of all its chains."""
         self.placement, shardings = placement, tuple(map(placement.sharding, (True, False, True)))
@@ -46,31 +49,39 @@ class Program:
             function = jax.shard_map(
                 function, mesh=placement.mesh, in_specs=specs, out_specs=specs, check_vma=False
             )
-        jitted = jax.jit(
-            function, in_shardings=shardings, out_shardings=shardings, donate_argnums=(2,) * donates
+        jit = functools.partial(jax.jit, in_shardings=shardings, donate_argnums=(2,) * donates)
+        shapes, function = shapes_of(inputs), jax.jit(function)
+        traced = jit(lambda *x: (function(*x), None), out_shardings=(shardings, None)).trace(
+            *shapes
         )
-        self._lowered = jitted.lower(*shapes_of(inputs))
-        self.outputs: Inputs = Inputs(*shapes_of(self._lowered.out_info))
+        self.outputs: Inputs = Inputs(*shapes_of(traced.out_info[0]))
         self._compiled: Future[Any] | None = None
+        if may_merge and merging.can_merge(traced.jaxpr, shapes.ring):
+            as_one = jit(merging.merged(function), out_shardings=(shardings, shardings[1]))
+            lowered = as_one.lower(*shapes)
+            if merging.reads_every_argument(lowered, shapes):
+                self._build = functools.partial(_compile_merged, lowered, traced, _uses_x64())
+                return
+        self._build = functools.partial(_compile, traced.lower(), placement.device.platform)
 
     def compile(self) -> Future[Any]:
         """Start compiling in the background."""
         if self._compiled is None:
-            self._compiled = workers().submit(_compile, self._lowered, self.placement.device)
-            del self._lowered
+            self._compiled = workers().submit(self._build)
+            del self._build
         return self._compiled
 
     def __call__(self, *inputs: PyTree) -> Inputs:
         """Run on one group, without waiting for the result."""
         if self.placement.mesh is not None or not self.placement.in_numpy:
             inputs = tuple(map(self.placement.put, inputs, (True, False, True)))
-        return Inputs(*self.compile().result()(*inputs))
+        return Inputs(*self.compile().result()(*inputs)[0])
 
     def on_groups(
         self, each: PyTree, shared: PyTree, rings: Sequence[PyTree] = (), threads: bool = False
     ) -> tuple[PyTree, list[PyTree]]:
         """Run on every group to its end. Returns `each` for all chains, and each group's ring."""
-        placement, x64 = self.placement, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        placement, x64 = self.placement, _uses_x64()
         groups = list(
             zip(placement.split(each), rings or [None] * placement.num_groups, strict=True)
         )
@@ -119,8 +130,24 @@ def workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(num_cores() + 2, thread_name_prefix="hmckit")
 
 
-def _compile(lowered: Any, device: Any) -> Any:
-    if device.platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # newer XLA lacks the option
-            return lowered.compile(_QUICK_COMPILE)
-    return lowered.compile()
+def _uses_x64() -> bool:
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+
+def _compile(lowered: Any, platform: str, wanted: dict[str, Any] = _QUICK_COMPILE) -> Any:
+    """With those of the wanted options that this XLA has."""
+    try:
+        return lowered.compile(wanted if platform == "cpu" else None)
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: x for name, x in wanted.items() if name not in str(error)}
+        if others == wanted:
+            raise
+    return _compile(lowered, platform, others)
+
+
+def _compile_merged(lowered: Any, plain: Any, x64: bool) -> Any:
+    try:
+        return _compile(lowered, "cpu", _QUICK_COMPILE | _NO_LIBRARIES)
+    except jax.errors.JaxRuntimeError:  # XLA made an operation that it cannot merge
+        with jax.enable_x64(x64):
+            return _compile(plain.lower(), "cpu")
