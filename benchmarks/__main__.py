@@ -18,7 +18,18 @@ from benchmarks import cache, harness, models
 from benchmarks.peers import num_cores
 
 # A section is a module with `run(full) -> rows`. These cache each measurement themselves,
-COMPARISONS = ["efficiency", "clock", "costly", "step_cost", "scaling", "workflow"]
+COMPARISONS = [
+    "efficiency",
+    "routes",
+    "many_fits",
+    "ensembles",
+    "rules",
+    "clock",
+    "costly",
+    "step_cost",
+    "scaling",
+    "workflow",
+]
 # and these are cached whole.
 PAPERS = [
     "fixed_distance",

@@ -164,3 +164,13 @@ def test_heavy_tails_do_not_run_away_with_the_metric():
     cauchy = hmckit.targets.cauchy(600).logdensity
     result = quietly(hmckit.sample, 0, cauchy, np.zeros(600), **options, progress=False)
     assert result.params.metric.scale.max() < 2 * np.median(result.params.metric.scale)
+
+
+def test_min_ess_goes_on_until_the_ess_is_there_and_keeps_the_first_draws():
+    short, long = sample_normal(), sample_normal(min_ess=9000)
+    summary = long.summary()
+    assert 9000 <= min(summary.ess_bulk.min(), summary.ess_tail.min()) < 2 * 9000
+    np.testing.assert_array_equal(long.draws[:, :1000], short.draws)
+    with pytest.warns(hmckit.SamplingWarning, match="min_ess"):
+        capped = sample_normal(num_draws=50, min_ess=10**6)
+    assert capped.draws.shape[1] == 32 * 50
