@@ -17,7 +17,7 @@ class Facts(NamedTuple):
 
     Attributes:
         capped: Whether it ended at its cap.
-        moved: For each chain, whether it was moved to another chain.
+        moved: For each chain, whether it was moved out of a mode of negligible mass.
         bias: The predicted bias in sds: 0 for none, and inf if it was not estimated.
         bias_at: Its flat coordinate.
         bad_start: Whether, under `jit`, some chain had no finite start.

@@ -76,7 +76,7 @@ def _warm_up(
         kernels = machine.Kernels(kernel, sampler.scout(logdensity), space.layout)
         warming = warm_up(setup, kernels, words, starts, options.num_warmup, given is not None)
         movers, params = warming.chains.movers, given or machine.final_params(setup, warming)
-        ended = params, given is not None, warming.chains.moved, movers.num_gradients
+        ended = params, given is not None, warming.chains.trapped, movers.num_gradients
         return movers.states, Tuning.after(setup, warming.progress, *ended)
 
     steps = custom.DEFAULT_STEPS if options.num_warmup is None else options.num_warmup

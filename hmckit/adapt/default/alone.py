@@ -22,12 +22,13 @@ ABREAST = 4  # spreads of the log density within which two chains are at one hei
 _FIRST_STEP = 0.3
 _MIN_DRAWS = 16
 _FIRST_REVIEW, _REVIEW_EVERY = 4, 2
-_SLOWING = 24  # each so many draws add one to the gap between reviews
+# Each so many draws add one to the gap between reviews. For few chains, a review costs more time
+# than the gradients that it saves.
+_SLOWING, _SLOWING_IF_MANY = 10, 24
 _DENSE_PATIENCE = 4  # more draws for each dimension, so that a dense fit gets its chance
 _CREEPING = 0.1  # of the step that a whitened Gaussian allows
 _LEADERS = 0.9  # the quantile of the heights that the others must match
-_QUORUM = 0.5  # of many chains, that must be abreast for the rest to be left behind
-_PATIENT_QUORUM = 0.9  # or that must have settled at any height
+_PATIENT_QUORUM = 0.9  # of many chains; once these have settled at any height, the rest are late
 
 
 class Standing(NamedTuple):
@@ -77,7 +78,7 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
     all_settled, all_arrived, heights = setup.gather((settled, settled & abreast, draws.height))
     enough = all_settled.all()
     if setup.many:
-        quorum = (all_arrived.mean() >= _QUORUM) | (all_settled.mean() >= _PATIENT_QUORUM)
+        quorum = (all_arrived.mean() >= setup.quorum) | (all_settled.mean() >= _PATIENT_QUORUM)
         # A chain far above the rest may be on its way to a better mode.
         enough |= (
             quorum & ~(~all_settled & (heights > _lead(heights) + setup.spread * ABREAST)).any()
@@ -88,7 +89,8 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
     over = (left <= 0) | ((enough | capped) & ~waits_out_budget)
 
     stage = xp.where(ascent.is_due(setup, progress, draws), Stage.LIFTING, Stage.ALONE)
-    gap = xp.minimum(_REVIEW_EVERY + num_draws // _SLOWING, left)
+    slowing = _SLOWING_IF_MANY if setup.many else _SLOWING
+    gap = xp.minimum(_REVIEW_EVERY + num_draws // slowing, left)
     chains = chains._replace(own_metric=_refit(chains.own_metric, draws), settled=settled)
     return with_progress(
         warming._replace(chains=chains),

@@ -42,7 +42,10 @@ def is_due(setup: Setup, progress: Progress, draws: Window) -> Numeric:
     checks = xp.asarray(_CHECKS)
     passed = ((progress.last_review < checks) & (checks <= progress.num_draws)).any()
     early = progress.num_steps < progress.budget // _LATEST
-    return passed & early & setup.any(stalled(draws)) & (not setup.rules.bounded)
+    # Lifting restarts every chain. Many chains can first try to make their quorum without it.
+    spare = xp.where(setup.many & (progress.num_draws < _CHECKS[-1]), 1 - setup.quorum, 0)
+    needed = setup.gather(stalled(draws)).mean() > spare
+    return passed & early & needed & (not setup.rules.bounded)
 
 
 def ascend(evaluate: Callable[[Numeric], State], states: State, which: Numeric) -> State:

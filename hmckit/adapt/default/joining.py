@@ -35,7 +35,8 @@ def join(setup: Setup, warming: Warming, history: History) -> Warming:
     metric, rank = fit_metric(setup, Window(rows, draws.size), metric, include)
     step_size = xp.minimum(xp.exp(weighted_mean(log_step, include)), setup.dimension**-0.25)
 
-    warming = Warming(chains._replace(moved=chains.moved | ~stays), progress, metric)
+    chains = chains._replace(moved=chains.moved | ~stays, trapped=chains.trapped | trapped)
+    warming = Warming(chains, progress, metric)
     warming = with_movers(warming, states=_moved(setup, chains.movers.states, stays, draws.height))
     warming = with_progress(
         warming,
@@ -70,8 +71,9 @@ def _left_behind(setup: Setup, warming: Warming, draws: Window) -> tuple[Numeric
     spread = xp.maximum(setup.spread, sds[heights.argmax()])
     late = (height < heights.max() - _FAR_BELOW * spread) & (draws.climb > _CLIMBING * spread)
     if setup.many:
-        quorum = setup.gather(chains.settled).mean() >= 0.5
-        late |= quorum & ~abreast & (negligible | ~level)
+        quorum = setup.gather(chains.settled).mean() >= setup.quorum
+        late |= quorum & ~abreast & ~level
+        trapped |= quorum & ~abreast & level & negligible
     return trapped, late & (progress.num_draws >= 2)
 
 

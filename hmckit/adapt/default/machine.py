@@ -57,7 +57,7 @@ def start(
         **{name: xp.asarray(value, dtype) for name, value in numbers.items()},
     )
     metric = from_scale(setup, xp.ones(setup.dimension, dtype))
-    begun = alone.begin(setup, Warming(Chains(movers, None, flags, flags), progress, metric))
+    begun = alone.begin(setup, Warming(Chains(movers, None, flags, flags, flags), progress, metric))
     return begun._replace(progress=conform(begun.progress, progress))
 
 

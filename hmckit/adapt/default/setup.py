@@ -14,7 +14,7 @@ from hmckit.base import Numeric, PyTree
 from hmckit.dynamics.integrators import Integrator, leapfrog
 
 QUARTER_ORBIT = 1.5  # the time in which a whitened Gaussian forgets its position
-MANY_CHAINS = 32  # from here, half of the chains say all that the slowest would
+MANY_CHAINS = 32  # from here, a share of the chains say all that the slowest would
 LARGEST_DENSE = 512  # a larger dense metric costs more than most gradients
 FEWEST_ROWS = 8  # in a window or a block; fewer cannot show a trend
 
@@ -25,6 +25,8 @@ _OWN_DENSE_NUMBERS = 2**23  # for all chains' own dense metrics together
 _WINDOW_NUMBERS = 2**21  # a window of all chains may hold so many positions' coordinates
 _LONGEST_OWN_WINDOW = 32  # older draws of a chain that is climbing describe another place
 _FEWEST_MEMBERS = 64
+_QUORUM_CHAINS = 256  # so many would all but surely show a mode that draws 2% of the starts
+_QUORUM_SHARES = (0.25, 0.5)  # more copies of one chain would take long to part
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,12 @@ class Setup:
     @property
     def many(self) -> bool:
         return self.num_chains >= MANY_CHAINS
+
+    @property
+    def quorum(self) -> float:
+        """The share of many chains that must arrive before the rest are moved to them."""
+        least, most = _QUORUM_SHARES
+        return min(max(_QUORUM_CHAINS / self.num_chains, least), most)
 
     @property
     def step_unit(self) -> float:

@@ -41,6 +41,7 @@ class Chains(NamedTuple):
     own_metric: Any  # while it goes alone
     settled: Numeric
     moved: Numeric  # to another chain
+    trapped: Numeric  # in a mode of negligible mass, before it was moved
 
 
 class Progress(NamedTuple):

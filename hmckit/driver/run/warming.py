@@ -210,14 +210,12 @@ class DefaultWarmup:
         return _as_warming(self._reviews[key](*inputs))
 
     def _finished(self, warming: Warming, trial: Trial) -> Finished:
-        (movers, _, _, moved), progress, given = warming.chains, warming.progress, self.given
+        movers, progress, given = warming.chains.movers, warming.progress, self.given
         params = given or Params(
             progress.step_size[()], progress.length[()], fetch(self._metric(warming, trial))
         )
-        recipe, (moved, spent) = (
-            self.recipe.for_params(params),
-            fetch((moved, movers.num_gradients)),
-        )
+        recipe = self.recipe.for_params(params)
+        moved, spent = fetch((warming.chains.trapped, movers.num_gradients))
         moved = moved[: self.chains.options.num_chains]
         setup = self._setup_for(recipe)
         tuning = Tuning.after(setup, progress, params, bool(given), moved, spent)
