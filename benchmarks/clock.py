@@ -5,17 +5,20 @@ imports. One more call for each seed gives the compiled figure, which is their m
 times include its checks and its summary; the peers' do not. nutpie runs PyMC models compiled by
 Numba, and keeps whatever PyTensor has cached on disk. BlackJAX and NumPyro run inside one outer
 `jit` that is kept. Stan runs if PyStan is installed, here or in the interpreter that
-HMCKIT_STAN_PYTHON names; its compile is timed once, in CPU seconds.
+HMCKIT_STAN_PYTHON names (PyStan 3.10 needs `setuptools<80`). Its compile is timed once, in CPU
+seconds, and `python -m benchmarks.native` does that beforehand.
 
 The limit is hmckit's ESS over the time that its gradients alone would take, shared among the cores.
 """
 
 import importlib
+import subprocess
 
 import jax
 import numpy as np
 
 from benchmarks import harness
+from benchmarks.cache import path_of
 from benchmarks.harness import count, geometric_mean, median, ratio, spread
 from benchmarks.models import POSTERIORDB, load
 from benchmarks.native.samplers import nutpie_calls, stan_calls, stan_python
@@ -112,7 +115,14 @@ def measure(who, name, num_seeds):
         starts = [load(name).starts(seed) * NARROWER.get(name, 1) for seed in range(1 + num_seeds)]
         return harness.in_fresh_process(time_calls, who, name, np.array(starts).tolist())
 
-    return harness.measure("clock", who, [name, num_seeds, "seeds"], fresh) or {}
+    key = [name, num_seeds, "seeds"]
+    if who == "stan" and not stan_python() and not path_of("clock", who, *key).exists():
+        return {}
+    try:
+        return harness.measure("clock", who, key, fresh) or {}
+    except subprocess.CalledProcessError:  # It has printed why. The other cells are still of use.
+        print(f"\n**{who} failed on {name}, and is left out.**")
+        return {}
 
 
 def detail(name, who, record):
@@ -154,10 +164,9 @@ def mean_row(title, verdicts):
 def run(full):
     names = harness.targets(NAMES if full else QUICK, NAMES)
     num_seeds = len(harness.seeds(3))
-    samplers = ["hmckit", *(who for who in PEERS if who != "stan" or stan_python())]
     results = {name: {} for name in names}
     for name in names:
-        for who in samplers:
+        for who in ["hmckit", *PEERS]:
             results[name] |= measure(who, name, num_seeds)
     details = [detail(n, who, record) for n in names for who, record in results[n].items()]
     verdicts = [verdict(name, results[name]) for name in names if "hmckit" in results[name]]

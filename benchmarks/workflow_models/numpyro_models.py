@@ -133,7 +133,8 @@ def growth(rng):
     def model(times, sizes):
         rate = sample("rate", dist.TruncatedNormal(1.0, 0.3, low=0.0))
         limit = sample("limit", dist.LogNormal(2.0, 0.3))
-        path = odeint(lambda n, t: rate * n * (1 - n / limit), 1.0, times, rtol=1e-5, atol=1e-5)
+        solver = {"rtol": 1e-5, "atol": 1e-5, "mxstep": 100}  # warm-up may try a stiff rate
+        path = odeint(lambda n, t: rate * n * (1 - n / limit), 1.0, times, **solver)
         missing = np.flatnonzero(np.isnan(sizes))
         guesses = sample("guesses", dist.Normal(0, 1).expand([len(missing)]).mask(False))
         sample("sizes", dist.Normal(path, 0.5), obs=jnp.asarray(sizes).at[missing].set(guesses))
