@@ -63,7 +63,7 @@ def stan_calls(name, args, seeds, num_draws, radius):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.json").write_text(json.dumps(job))
         command = [stan_python(), "-P", Path(__file__).with_name("run_stan.py"), folder]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"PyStan failed on {name}:\n{done.stderr[-2000:]}")
         fits = [dict(np.load(Path(folder, f"{i}.npz"))) for i in range(len(seeds))]
