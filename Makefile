@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = "$(VENV)/bin/python"
 
-.PHONY: help demo test lint docs notebooks refresh-notebooks bench
+.PHONY: help demo test test-slow lint docs notebooks refresh-notebooks bench
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /make \1: /p' Makefile
@@ -11,8 +11,11 @@ help:
 demo: $(VENV)/.has-demo ## fit a logistic regression and print its summary
 	$(RUN) examples/breast_cancer.py
 
-test: $(VENV)/.has-test ## run the tests; ARGS= goes to pytest
-	$(RUN) -m pytest -n 2 $(ARGS)
+test: $(VENV)/.has-test ## run the quick tests; ARGS= goes to pytest
+	$(RUN) -m pytest -n 2 -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.has-test ## run the long statistical checks
+	$(RUN) -m pytest -n 2 -m slow $(ARGS)
 
 lint: $(VENV)/.has-lint ## check style and types
 	$(RUN) -m ruff check .
