@@ -98,6 +98,8 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
         last_review=num_draws,
         pause_at=xp.where(over, num_draws, num_draws + gap),
         capped=over & capped,
+        step_size=setup.gather(chains.movers.params.step_size).mean(),
+        failures=setup.gather(draws.rows.diverged[:, -1]).mean(),
     )
 
 

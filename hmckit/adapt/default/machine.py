@@ -29,6 +29,7 @@ from hmckit.trees import Layout, namespace
 Evaluate = Callable[[Numeric], State]  # fresh states at flat positions
 SCOUT_RULES = Rules()
 _COUNTS = ("stage", "num_steps", "num_draws", "pause_at", "last_review", "rank", "bias_at")
+_FIRST_NUMBERS = {"step_size": 1, "length": 1, "jump": 1, "failures": 0, "bias": np.inf}
 _FLAGS = ("agreed", "watching", "finishing", "capped", "fell_back")
 
 
@@ -47,7 +48,7 @@ def start(
     xp, dtype = namespace(states), states.position.dtype
     ones, flags = xp.ones_like(states.logdensity), xp.zeros(len(words), bool)
     movers = Movers(words, states, Params(ones, ones), pace.restart(setup.rules, ones), spent)
-    numbers = {"step_size": 1, "length": 1, "target": setup.rules.target, "jump": 1, "bias": np.inf}
+    numbers = _FIRST_NUMBERS | {"target": setup.rules.target}
     progress = Progress(
         budget=xp.asarray(budget, np.int32),
         only_arrive=xp.asarray(only_arrive, bool),

@@ -53,7 +53,8 @@ def recommend(
     drifting = _is_drifting(setup, own)
     step_factor, narrowing = _carried_over(setup, draws, old_metric, metric)
 
-    new = progress._replace(step_size=progress.step_size * step_factor, rank=rank, jump=mixing.jump)
+    new = progress._replace(step_size=progress.step_size * step_factor, rank=rank)
+    new = new._replace(jump=mixing.jump, failures=failures)
     if rules.length_rule == "trajectory":
         length = lengths.trajectory_length(setup, mixing, new.length, narrowing, curved, failures)
         new = new._replace(length=length)

@@ -60,6 +60,7 @@ class Progress(NamedTuple):
     rank: Numeric  # of the directions in which the metric is not diagonal
     target: Numeric
     jump: Numeric  # of the slowest feature; see `lengths.Mixing`
+    failures: Numeric  # the share of the latest transitions that diverged
     bias: Numeric  # over the step size squared; infinite until it has been estimated
     bias_at: Numeric
     agreed: Numeric  # all chains were at one height when they joined

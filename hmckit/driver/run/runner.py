@@ -105,19 +105,17 @@ class Runner:
         """The shapes of a chunk. Where warm-up's ring will do, so will its program."""
         placement, space, own = self.chains.placement, self.chains.space, self.warmup.ring
         budget = _CHUNK_BYTES * (_LARGER_IF_VECTORISED if placement.vectorised else 1)
-        draw_bytes = max(space.dimension * space.dtype.itemsize, self.options.keep.num_bytes)
-        rows = int(np.clip(budget // (draw_bytes * placement.num_chains), 1, _MOST_ROWS))
-        kept_fits = (
-            self.options.keep.num_bytes <= _WORTH_A_PROGRAM * space.dimension * space.dtype.itemsize
+        position_bytes, kept_bytes = (
+            space.dimension * space.dtype.itemsize,
+            self.options.keep.num_bytes,
         )
-        tunes = own is not None and self.options.params is None and self.warmup.budget > 0
-        if (
-            own
-            and tunes
-            and rows < _WORTH_A_PROGRAM * own.capacity
-            and (kept_fits or own.capacity <= rows)
-        ):
-            return own
+        draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
+        rows = int(np.clip(budget // draw_bytes, 1, _MOST_ROWS))
+        if own is not None and self.options.params is None and self.warmup.budget > 0:
+            long_enough = rows < _WORTH_A_PROGRAM * own.capacity
+            fits = own.capacity <= rows or kept_bytes <= _WORTH_A_PROGRAM * position_bytes
+            if long_enough and fits:
+                return own
         return self.chains.ring_shapes(rows, motions=False)
 
     def _warm(self, show: Show) -> Carry:
@@ -132,24 +130,15 @@ class Runner:
 
     def _show(self, show: Show, num_draws: int) -> None:
         assert self.carry.tuning is not None
-        count, step_size = (
-            min(self.carry.num_draws, num_draws),
-            jax.tree.leaves(self.carry.tuning.params)[0],
-        )
+        count = min(self.carry.num_draws, num_draws)
+        step_size = np.mean(jax.tree.leaves(self.carry.tuning.params)[0])
         diverged = np.count_nonzero(self.recorder.stats(count)["diverged"])
-        show(
-            "sampling",
-            count,
-            num_draws,
-            {"step size": f"{np.mean(step_size):.3g}", "divergences": diverged},
-        )
+        details = {"step size": f"{step_size:.3g}", "divergences": diverged}
+        show("sampling", count, num_draws, details)
 
     def _draw(self, wanted: int) -> Carry:
-        (_, states, tuning, done, moments, _), chains, sampler = (
-            self.carry,
-            self.chains,
-            self.options.sampler,
-        )
+        _, states, tuning, done, moments, _ = self.carry
+        chains, sampler = self.chains, self.options.sampler
         assert states is not None and tuning is not None
         require_thin(self.options.thin, int(tuning.stride))
         rules = None

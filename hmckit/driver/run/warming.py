@@ -92,11 +92,10 @@ class DefaultWarmup:
     def status(self, underway: Underway) -> tuple[int, dict[str, Any]]:
         """The steps taken, and what else a progress bar shows."""
         progress = underway.warming.progress
-        if progress.stage < Stage.POOLED:
-            return int(progress.num_steps), {"stage": "finding the typical set"}
         return int(progress.num_steps), {
-            "stage": "tuning",
+            "stage": "finding the typical set" if progress.stage < Stage.POOLED else "tuning",
             "step size": f"{progress.step_size:.3g}",
+            "divergences": f"{progress.failures:.0%}",
         }
 
     def freeze(self, underway: Underway) -> tuple[State, Any]:
