@@ -1,6 +1,5 @@
 """Compile programs in the background, keep them for later calls, and run them on every group."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
