@@ -39,7 +39,16 @@ PAPERS = [
     "billiards",
     "ergodicity",
 ]
-SECTIONS = [*COMPARISONS, *PAPERS, "waiting", "samplers", "lengths", "evidence", "tracing"]
+SECTIONS = [
+    *COMPARISONS,
+    *PAPERS,
+    "waiting",
+    "samplers",
+    "lengths",
+    "evidence",
+    "tracing",
+    "disk_cache",
+]
 
 
 def parse():

@@ -1,5 +1,6 @@
 """Chains in a batch, on threads, on devices and on hosts."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -109,3 +110,21 @@ for draws, folder in [(300, "resumed"), (600, "resumed"), (600, "unbroken")]:
     for other in others:
         assert_same(first, other)
     assert_moments(first.draws, 0, np.array([1, 4, 9]))
+
+
+@pytest.mark.slow
+def test_a_new_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    code = """
+import jax, numpy as np, hmckit
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+hmckit.sample(0, lambda x, y: -((x - y) ** 2).sum(), np.zeros(2), args=(np.random.rand(2),))
+print(events.count("cache_hits"), events.count("compile_requests_use_cache"))
+"""
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | cache | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    command, root = [sys.executable, "-c", code], Path(__file__).parents[2]
+    empty, filled = (
+        subprocess.check_output(command, env=environment, cwd=root).split() for _ in range(2)
+    )
+    assert int(empty[0]) == 0 and int(filled[0]) == int(filled[1]) > 0
