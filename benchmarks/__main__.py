@@ -29,6 +29,7 @@ COMPARISONS = [
     "step_cost",
     "scaling",
     "workflow",
+    "hierarchical",
 ]
 # and these are cached whole.
 PAPERS = [

@@ -14,6 +14,7 @@ from hmckit.adapt.default.block import Block, Request, named_statistics
 from hmckit.adapt.default.history import Ring
 from hmckit.adapt.default.pace import Steering
 from hmckit.adapt.default.state import Movers
+from hmckit.adapt.funnels.narrowing import blocked_scale
 from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State
 from hmckit.diagnostics.tuning import Facts
 from hmckit.driver.model.density import flat_value_and_gradient
@@ -25,11 +26,13 @@ from hmckit.driver.results.outcome import Outcome, result_of
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.keeping import add_moments, empty_moments, kept_rows
 from hmckit.driver.tune import chain_words, setup_under_jit, warm_up
+from hmckit.dynamics.metrics import checked
 from hmckit.dynamics.noise import as_key
 from hmckit.tracing import Computation, gradient_mismatch
 from hmckit.trees import varying_like
 
 _CHUNK = 32  # draws whose positions are held at once, if only a function of them is kept
+_PROBED = 512  # draws among which a neck is looked for
 
 
 def sample_traced(key: Any, density: Computation, options: Options) -> Result:
@@ -48,14 +51,15 @@ def sample_traced(key: Any, density: Computation, options: Options) -> Result:
         )(words, words[leaders(count)], jnp.broadcast_to(points, (count, space.dimension)))
         states, tuning = _warm_up(options, logdensity, kernel, words, starts, given)
         facts = tuning.facts._replace(bad_start=~starts.is_finite.all())
+        at_point = partial(flat_value_and_gradient, logdensity, space.layout)
+        evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
         if density.needs_gradient_check:
-            at_point = partial(flat_value_and_gradient, logdensity, space.layout)
-            evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
             leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
             facts = facts._replace(wrong_gradient=leaf)
             tuning = tuning._replace(num_gradients=tuning.num_gradients + spent)
         tuning, keep = tuning._replace(facts=facts), options.keep.bind(space, kept)
-        outcome = _draw(options, kernel, keep, words, states, tuning)
+        outcome, some_draws = _draw(options, kernel, keep, words, states, tuning)
+        tuning = _with_neck(options, evaluate, some_draws, tuning)
         return result_of(options, tuning, outcome, points)
 
     given = in_dtype(options.params, space.dtype)
@@ -90,17 +94,32 @@ def _warm_up(
     return adapting.movers.states, tuning
 
 
+def _with_neck(options: Options, evaluate: Callable, draws: Array, tuning: Tuning) -> Tuning:
+    """Only the host can fit a map. So a funnel that needs one must make the fit doubtful."""
+    recipe, params, space = options.sampler, tuning.params, options.origin.space
+    if not isinstance(recipe, Recipe) or recipe.rules.bounded or is_per_chain(params):
+        return tuning
+    setup = setup_under_jit(recipe, space, options.num_chains)
+    metric, step = checked(params.metric, draws), setup.time_per_gradient(params.step_size)
+    neck_at, spent = blocked_scale(evaluate, draws, metric, step)
+    facts = tuning.facts._replace(neck_at=neck_at)
+    return tuning._replace(facts=facts, num_gradients=tuning.num_gradients + spent)
+
+
 def _draw(
     options: Options, kernel: Kernel, keep: Callable, words: Array, states: State, tuning: Tuning
-) -> Outcome:
+) -> tuple[Outcome, Array]:
+    """Also returns some flat positions, whatever is kept."""
     num_draws, streaming = options.num_draws, options.keep.streaming
     capacity = min(num_draws, _CHUNK) if options.keep.function or streaming else num_draws
     movers, metric = movers_for(words, states, tuning.params, None)
     stride = jnp.int32(options.thin * tuning.stride)
     together = isinstance(options.sampler, Recipe) and not is_per_chain(tuning.params)
+    places = options.num_chains * capacity
+    spread = np.divmod(np.linspace(0, places - 1, min(places, _PROBED)).astype(int), capacity)
 
     def chunk(carry: PyTree, first: Numeric) -> tuple[PyTree, PyTree]:
-        (movers, moments), size = carry, jnp.minimum(capacity, num_draws - first)
+        (movers, moments, some), size = carry, jnp.minimum(capacity, num_draws - first)
         request = Request(tuning.num_steps + first * stride, np.int32(0), size * stride, stride)
         layout, steering = options.origin.space.layout, Steering.frozen()
         block = Block(kernel, layout, machine.SCOUT_RULES, request, steering, metric, together)
@@ -112,7 +131,8 @@ def _draw(
             )
         else:
             draws = jax.vmap(partial(kept_rows, keep, start=np.int32(0), stop=size))(ring)
-        return (movers, moments), (draws, ring.statistics[:, :capacity])
+        some = jnp.where(first == 0, ring.positions[spread], some)
+        return (movers, moments, some), (draws, ring.statistics[:, :capacity])
 
     def by_chain(chunks: Array) -> Array:
         count, total_rows = options.num_chains, len(chunks) * capacity
@@ -121,7 +141,8 @@ def _draw(
     moments = empty_moments(options.keep, options.num_chains)
     movers, moments = varying_like((movers, moments), words)
     firsts = np.arange(0, num_draws, capacity, dtype=np.int32)
-    (movers, moments), rows = lax.scan(chunk, (movers, moments), firsts)
+    some = movers.states.position[spread[0]]
+    (movers, moments, some), rows = lax.scan(chunk, (movers, moments, some), firsts)
     draws, statistics = jax.tree.map(by_chain, rows)
     stats = named_statistics(statistics, stride.astype(statistics.dtype))
-    return Outcome(draws, moments, stats, states.position, movers.states)
+    return Outcome(draws, moments, stats, states.position, movers.states), some

@@ -19,6 +19,7 @@ _RANK_STEP = 8  # ranks are rounded up, since each new shape means another compi
 _WEAKENS, _HEAVY_SHARE = -0.3, 0.1  # the correlation of |force| with |x|, and in what share
 _TAIL_COLUMNS = 1024  # so many are enough to tell
 _GAUSSIAN_EXCESS = 1.5  # what chance can make of a ratio that is 1 for a Gaussian
+_MARKED = 0.15  # a funnel with this nonlinearity has well over that ratio
 
 
 def draws_for_dense(dimension: int) -> float:
@@ -67,23 +68,28 @@ def running_form(metric: LowRank, rank: int) -> Metric:
     return LowRank(metric.scale, metric.directions[:rank], metric.stretch[:rank])
 
 
-def nonlinearity(setup: Setup, draws: Draws, metric: Metric) -> Numeric:
-    """How far the target is from a Gaussian: 0 for one, and near 1 for a funnel."""
+def nonlinearity(setup: Setup, draws: Draws, metric: Metric) -> tuple[Numeric, Numeric]:
+    """How far the target is from a Gaussian: 0 for one, and near 1 for a funnel.
+
+    Also whether that comes from a force that is bounded, as with kinks and heavy tails.
+    """
     xp, force = namespace(draws), metric.apply_transpose(draws.g)
     power = (force**2).sum(axis=1)
     explained = xp.where(power.any(), (draws.x * draws.g).sum() / (power.sum() + 1e-30), 1)
     unexplained = xp.clip(xp.nan_to_num(1 - explained**2), 0, 1)
 
-    def by_excess() -> Numeric:
+    def measure_excess() -> Numeric:
         # Correlations that the metric missed also go unexplained. But only curvature that varies
         # makes ‖force‖² vary more than a Gaussian's, whose variance is 2·tr(Cov²).
         first, second = (half.g for half in draws._replace(g=force).halves())
         pairs = xp.maximum(first.any(axis=1).sum() * second.any(axis=1).sum(), 1)
         gaussian = 2 * fisher_fit.cross_moment(first, second, 2) / pairs
-        excess = xp.var(power, where=(power > 0) | ~power.any()) / (gaussian + 1e-30)
-        return xp.clip(xp.nan_to_num(1 - _GAUSSIAN_EXCESS / (excess + 1e-30)), 0, unexplained)
+        return xp.var(power, where=(power > 0) | ~power.any()) / (gaussian + 1e-30)
 
-    return when(draws.count <= draws_for_dense(setup.dimension), by_excess, unexplained)
+    has_dense, marked = draws.count > draws_for_dense(setup.dimension), unexplained > _MARKED
+    excess = when(marked | ~has_dense, measure_excess, xp.ones_like(unexplained))
+    by_excess = xp.clip(xp.nan_to_num(1 - _GAUSSIAN_EXCESS / (excess + 1e-30)), 0, unexplained)
+    return xp.where(has_dense, unexplained, by_excess), marked & (excess < _GAUSSIAN_EXCESS)
 
 
 def _short_of_dense(

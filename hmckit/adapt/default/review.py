@@ -48,7 +48,7 @@ def recommend(
     window = own._replace(rows=setup.members(own.rows))
     draws, mixing = window.draws_pooled(), lengths.measure_mixing(window, old_metric, fresh)
     metric, rank = fit_metric(setup, window, old_metric)
-    curved = nonlinearity(setup, draws, metric)
+    curved, force_is_bounded = nonlinearity(setup, draws, metric)
     failures = setup.gather(own.mean(own.rows.diverged, fresh)).mean() / progress.stride
     drifting = _is_drifting(setup, own)
     step_factor, narrowing = _carried_over(setup, draws, old_metric, metric)
@@ -67,7 +67,8 @@ def recommend(
         estimated = new._replace(bias=worst / setup.step_unit**2, bias_at=coordinate)
         new = choose(drifting, new, estimated)  # until they rest, long steps arrive sooner
     elif not rules.target_is_fixed:
-        target = _acceptance_for(setup, curved)
+        # Under a bounded force no step is unstable, so a shorter one would gain nothing.
+        target = _acceptance_for(setup, xp.where(force_is_bounded, 0, curved))
         new = new._replace(target=xp.maximum(target, (target + progress.target) / 2))
 
     steady = ~drifting & (

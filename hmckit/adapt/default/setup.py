@@ -44,6 +44,7 @@ class Rules:
     bounded: bool = False  # the density may not be called outside a box
     lengthens_draws: bool = False  # a slow target gets several transitions in a draw
     can_fall_back: bool = False  # to NUTS
+    varies_step: bool = False  # by itself, so it can enter any neck
     reparameterise: bool = True  # an eager `sample` may learn a map that straightens funnels
 
 
@@ -71,6 +72,11 @@ class Setup:
     def any(self, flags: Numeric) -> Numeric:
         """Whether any chain of any shard has the flag."""
         return self.gather(flags).any()
+
+    def time_per_gradient(self, step_size: Numeric) -> Numeric:
+        """In whitened coordinates, where it decides stability. 0 if the kernel sets its own."""
+        stages = len(self.rules.integrator or leapfrog) // 2
+        return step_size * (0 if self.rules.varies_step else 1 / (stages * self.step_unit))
 
     @property
     def many(self) -> bool:

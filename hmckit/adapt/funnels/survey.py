@@ -118,6 +118,15 @@ def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> 
     return float(max(strain / _HARMFUL_STRAIN, variances.max(initial=0) / _HARMFUL_SWING**2))
 
 
+def _measured_strain(site: Site, scale: int) -> float:
+    """Var(u) times the variance of what is not linear in ∂ log p/∂u.
+
+    Beside any change of width, this shows a ridge that bends, as a non-centred one does.
+    """
+    (row,) = site.columns(np.array([scale]))
+    return float(site.width[scale] ** 2 * np.var(site.gradients[:, scale] + site.draws @ row))
+
+
 def _roughness(site: Site, scales: list[int]) -> np.ndarray:
     """Var(u)·Var(∂ log p/∂u) for some scales: 1 for independent normals, and else more."""
     return site.draws[:, scales].var(axis=0) * site.gradients[:, scales].var(axis=0)

@@ -35,9 +35,14 @@ class Trial(NamedTuple):
     num_gradients: int = 0  # of the probes
 
 
+def can_probe(setup: Setup, progress: Progress) -> bool:
+    """Probes need some pooled draws, and a density that may be called anywhere."""
+    return bool(not setup.rules.bounded and progress.num_draws >= setup.block)
+
+
 def is_due(setup: Setup, trial: Trial, progress: Progress) -> bool:
     """Whether to look for funnels, after a pooled review."""
-    if setup.rules.bounded or progress.num_draws < setup.block:
+    if not can_probe(setup, progress):
         return False
     if progress.stage == Stage.DONE:
         return bool(progress.num_draws >= _LAST_LOOK * trial.looked_at)
@@ -105,7 +110,7 @@ def has_paid(trial: Trial, plain_setup: Setup, with_map: float) -> bool:
 
 def missed_neck(setup: Setup, trial: Trial, progress: Progress) -> int:
     """The scale with the most mass that a step with no map cannot enter, or −1."""
-    step = float(progress.step_size) / setup.step_unit
+    step = float(setup.time_per_gradient(progress.step_size))
     masses = [(neck.mass_beyond(step), neck.coordinate) for neck in trial.necks]
     mass, coordinate = max(masses, default=(0.0, -1))
     return coordinate if mass > MISSED_MASS else -1

@@ -107,7 +107,9 @@ _RECIPES = {
     "mclmc": Recipe("mclmc", mclmc, _UNADJUSTED),
     "mchmc": Recipe("mchmc", mchmc, _UNADJUSTED),
     "adaptive_step_hmc": Recipe(
-        "adaptive_step_hmc", adaptive_step_hmc, Rules(target=0.95, tunes_on_energy=True)
+        "adaptive_step_hmc",
+        adaptive_step_hmc,
+        Rules(target=0.95, tunes_on_energy=True, varies_step=True),
     ),
     "billiard": Recipe(
         "billiard", _billiard_cycle, replace(_ISOKINETIC, tunes_on_energy=True), uneven=True

@@ -15,6 +15,9 @@ from hmckit.dynamics.maps import scale_mask
 from hmckit.dynamics.metrics import split
 from hmckit.trees import namespace
 
+# A straightened scale mixes fast, but its own tail is heavy, so its sd needs more effective draws.
+_TRANSITIONS_UNDER_A_MAP = 2
+
 
 class Tuning(NamedTuple):
     """The outcome of a warm-up."""
@@ -40,6 +43,8 @@ class Tuning(NamedTuple):
         biased = setup.rules.tolerance is not None and not given
         bias = progress.bias * progress.step_size**2 if biased else 0.0
         stride = machine.final_stride(setup, progress, params if given else None)
+        if split(params.metric).map and setup.rules.lengthens_draws:
+            stride = namespace(stride).maximum(stride, _TRANSITIONS_UNDER_A_MAP)
         scales = scale_mask(split(params.metric).map, setup.dimension)
         facts = Facts(progress.capped, moved, bias, progress.bias_at, straightened=scales)
         return cls(params, stride, progress.num_steps, total(spent), facts)

@@ -1,18 +1,21 @@
 """Give the search for funnels what it needs from the devices: some recent draws, and gradients."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
 from hmckit.adapt.default.history import Ring
+from hmckit.adapt.funnels.narrowing import blocked_scale
 from hmckit.adapt.funnels.scales import SURPRISING, surprise
 from hmckit.adapt.funnels.survey import Survey, survey
-from hmckit.base import Numeric, PyTree
+from hmckit.base import LogDensity, Numeric, PyTree
 from hmckit.driver.devices.chains import Chains
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.devices.programs import Inputs
 from hmckit.driver.model.density import flat_value_and_gradient
 from hmckit.dynamics import maps
-from hmckit.trees import namespace
+from hmckit.trees import Layout, namespace
 
 _MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
 _STALE = 4  # the first quarter of a stage's draws is left out
@@ -26,7 +29,17 @@ class Prober:
         self.chains, self.num_gradients = chains, 0
 
     def survey(self, rings: list[Ring], num_draws: int, current: maps.Map) -> Survey:
-        """Probe around the latest of a stage's draws."""
+        """Look for funnels around the latest of a stage's draws."""
+        draws = self._draws_worth_probing(rings, num_draws)
+        return survey(self.evaluate, *draws, current) if draws else Survey()
+
+    def blocked_scale(self, rings: list[Ring], num_draws: int, metric: PyTree, step: float) -> int:
+        """The coordinate of any neck that this tuning cannot enter, or −1."""
+        draws = self._draws_worth_probing(rings, num_draws)
+        return int(blocked_scale(self.evaluate, draws[0], metric, step)[0]) if draws else -1
+
+    def _draws_worth_probing(self, rings: list[Ring], num_draws: int) -> list[np.ndarray]:
+        """Some positions and their gradients. A Gaussian's never leave an accelerator."""
         chains, count = self.chains, self.chains.options.num_chains
         rows = min(num_draws - num_draws // _STALE, rings[0].capacity)
         size = min(count * rows, _MOST_DRAWS)
@@ -35,15 +48,16 @@ class Prober:
         where = np.array([place % count, (num_draws - 1 - ages) % rings[0].capacity], np.int32)
         if chains.placement.in_numpy:
             draws = _draws_at(fetch(rings), where)
-        else:  # they stay on the device, unless there is something to find
+        else:
             inputs = Inputs(None, where, rings)
-            program = chains.program("surprise", self._greatest_surprise, inputs, by_shard=False)
+            program = chains.program(
+                "surprise", partial(_greatest_surprise, chains.space.layout), inputs, by_shard=False
+            )
             greatest, draws = program(None, (where, chains.constants), rings).shared
             self.num_gradients += 1
             if not fetch(greatest) > SURPRISING:
-                return Survey()
-        positions, gradients = (x[:size].astype(float) for x in fetch(draws))
-        return survey(self.evaluate, positions, gradients, current)
+                return []
+        return [x[:size].astype(float) for x in fetch(draws)]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities and gradients. They are NaN where a solver in the density gives up."""
@@ -64,14 +78,6 @@ class Prober:
                 raise
             return np.full(len(points), np.nan), np.full(points.shape, np.nan)
         return values.astype(float), gradients.astype(float)
-
-    def _greatest_surprise(
-        self, logdensity: PyTree, _: None, where: jax.Array, rings: list[Ring]
-    ) -> PyTree:
-        positions, gradients = draws = _draws_at(rings, where)
-        layout = self.chains.space.layout
-        _, middle = flat_value_and_gradient(logdensity, layout, positions.mean(axis=0))
-        return None, (surprise(middle, positions, gradients).max(), draws), None
 
 
 def straightened(layers: maps.Map, rings: list[Ring]) -> list[Ring]:
@@ -97,8 +103,20 @@ def _straightened(layers: maps.Map, ring: Ring) -> Ring:
 _straightened_on_device = jax.jit(_straightened)
 
 
+def _greatest_surprise(
+    layout: Layout, logdensity: LogDensity, _: None, where: jax.Array, rings: list[Ring]
+) -> PyTree:
+    positions, gradients = draws = _draws_at(rings, where)
+    middle = flat_value_and_gradient(logdensity, layout, positions.mean(axis=0))[1]
+    with jax.numpy_rank_promotion("allow"):
+        return None, (surprise(middle, positions, gradients).max(), draws), None
+
+
 def _draws_at(rings: list[Ring], where: Numeric) -> tuple[Numeric, Numeric]:
     """The positions and gradients at these chains and rows."""
     xp, (chain, row) = namespace(rings), where
-    positions, _, motions = (xp.concatenate(parts) for parts in zip(*rings, strict=True))
-    return positions[chain, row], motions[chain, row, : positions.shape[2]]
+    group, member = divmod(chain, len(rings[0].positions))
+    d, pick = rings[0].positions.shape[2], np.arange(len(chain))
+    rows = [(ring.positions[member, row], ring.motions[member, row, :d]) for ring in rings]
+    positions, gradients = (xp.stack(parts)[group, pick] for parts in zip(*rows, strict=True))
+    return positions, gradients

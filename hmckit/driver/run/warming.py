@@ -80,7 +80,7 @@ class DefaultWarmup:
         (warming, rings, trial), progress = underway, underway.warming.progress
         request = machine.plan(progress)
         if progress.stage == Stage.DONE:
-            return self._finished(warming, trial)
+            return self._finished(underway)
         if request.num_steps <= 0:
             underway = underway._replace(warming=self._review(underway))
             return self._try_maps(underway) if progress.stage == Stage.POOLED else underway
@@ -208,7 +208,8 @@ class DefaultWarmup:
             self._reviews[key] = Program(self.placement, function, inputs)
         return _as_warming(self._reviews[key](*inputs))
 
-    def _finished(self, warming: Warming, trial: Trial) -> Finished:
+    def _finished(self, underway: Underway) -> Finished:
+        warming, rings, trial = underway
         movers, progress, given = warming.chains.movers, warming.progress, self.given
         params = given or Params(
             progress.step_size[()], progress.length[()], fetch(self._metric(warming, trial))
@@ -219,8 +220,12 @@ class DefaultWarmup:
         setup = self._setup_for(recipe)
         tuning = Tuning.after(setup, progress, params, bool(given), moved, spent)
         neck_at = -1 if trial.map else trials.missed_neck(setup, trial, progress)
+        prober = Prober(self.chains)
+        if neck_at < 0 and trials.can_probe(setup, progress):  # it may be one that no map fits
+            step = setup.time_per_gradient(params.step_size)
+            neck_at = prober.blocked_scale(rings, int(progress.num_draws), params.metric, step)
         tuning = tuning._replace(
-            num_gradients=tuning.num_gradients + trial.num_gradients,
+            num_gradients=tuning.num_gradients + trial.num_gradients + prober.num_gradients,
             facts=tuning.facts._replace(neck_at=neck_at),
             fell_back=recipe is not self.recipe,
         )
