@@ -1,7 +1,7 @@
 """A rough test for a neck that the step cannot enter. It fits no map, so it also runs under `jit`.
 
 It measures how the curvature grows a little way along the likeliest scales. A hierarchical
-posterior is roughly normal in its sd, so the target's width is then extrapolated in a straight line.
+posterior is roughly normal in its sd, so the target's width is extrapolated in a straight line.
 """
 
 from collections.abc import Callable
@@ -33,19 +33,20 @@ def blocked_scale(
 ) -> tuple[Numeric, Numeric]:
     """The coordinate of such a neck or −1, and the gradients spent. `step` is a whitened time."""
     layers, linear = metrics.split(metric)
+    untreated = ~maps.scale_mask(layers, draws.shape[1]) if layers else True
     with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
         if layers:
             draws = maps.to_straight(layers, draws)[0]
             evaluate = maps.straightened_density(layers, evaluate)
-        return _blocked_scale(evaluate, draws, linear, step)
+        return _blocked_scale(evaluate, draws, linear, step, untreated)
 
 
 def _blocked_scale(
-    evaluate: Callable, draws: Numeric, metric: Numeric, step: Numeric
+    evaluate: Callable, draws: Numeric, metric: Numeric, step: Numeric, untreated: Numeric
 ) -> tuple[Numeric, Numeric]:
     xp, centre = namespace(draws), draws.mean(axis=0)
     (height,), (middle,) = evaluate(centre[None])
-    surprises = abs(middle) * draws.std(axis=0)
+    surprises = xp.where(untreated, abs(middle) * draws.std(axis=0), 0)
     if xp is np and not surprises.max() > SURPRISING:
         return -1, 1
     # At the mean of a funnel's draws, the gradient points into its neck.
@@ -53,9 +54,8 @@ def _blocked_scale(
     axes = (xp.arange(centre.size) == scales[:, None]).astype(draws.dtype)
     depths = xp.maximum((draws - centre)[:, scales] * xp.sign(middle[scales]), 0)
     sds = xp.sqrt((depths**2).sum(axis=0) / (depths > 0).sum(axis=0).astype(draws.dtype))
-    ridges = metric.apply(metric.apply_transpose(axes))
-    reach = _PROBED * sds * xp.sign(middle[scales]) / (ridges * axes).sum(axis=1)
-    points = xp.stack([centre + 0 * ridges, centre + reach[:, None] * ridges])
+    reach = _PROBED * sds * xp.sign(middle[scales])
+    points = xp.stack([centre + 0 * axes, centre + reach[:, None] * axes])
     heights, usual, growth, count = _curvature_growth(evaluate, points, metric)
 
     shrinkage = (1 - xp.sqrt(usual / (usual + growth))) * _JUDGED / _PROBED

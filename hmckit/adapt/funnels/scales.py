@@ -66,8 +66,11 @@ def find_scales(site: Site) -> list[Scale]:
     found: dict[int, Scale] = {}
     children: set[int] = set()
     kin: dict[int, list[Scale]] = {}  # scales with one child, by its distance from them
-    for index in np.argsort(-surprises).tolist():
-        if not patience or not surprises[index] > SURPRISING / 3:
+    # Strong correlations inflate a surprise, so the order in conditional sds takes turns with it.
+    ranks = [np.argsort(np.argsort(-x)) for x in (surprises, surprises * site.step / site.width)]
+    order = np.argsort(np.minimum(*ranks), kind="stable")
+    for index in order[surprises[order] > SURPRISING / 3].tolist():
+        if not patience:
             break
         if index in children or index in found:
             continue
@@ -177,10 +180,14 @@ def _centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale | No
 
 
 def _law(
-    u: float, shifts: np.ndarray, precisions: np.ndarray, floors: np.ndarray
+    u: float, shifts: np.ndarray, precisions: np.ndarray, floors: np.ndarray, most: float = _MISFIT
 ) -> tuple[np.ndarray, float] | None:
     """The powers and floor that give these values at u + shifts, up to a factor and a constant."""
     increments, middle = np.diff(precisions), int(np.flatnonzero(shifts == 0)[0])
+    if not ((increments > 0).all() or (increments < 0).all()):
+        return None
+    if len(floors) > 1 and (plain := _law(u, shifts, precisions, floors[:1], _MISFIT / 10)):
+        return plain  # as it nearly always is, and far sooner
     rate = np.log(increments[middle] / increments[middle - 1]) / shifts[middle + 1]
     laws = np.vstack([_LAWS, [rate, 0, 0]])  # the last serves any other base of logarithms
     free = -0.5 * links(u + shifts)[0] @ laws.T
@@ -192,4 +199,4 @@ def _law(
     misfit[:, laws[:, 1:].any(axis=1)] += _MISFIT / 30  # 1/sigmoid(u) is 1 + exp(−u)
     misfit[1:] += _MISFIT / 10
     floor, law = np.unravel_index(misfit.argmin(), misfit.shape)
-    return (laws[law], float(log_floors[floor, law])) if misfit.min() < _MISFIT else None
+    return (laws[law], float(log_floors[floor, law])) if misfit.min() < most else None

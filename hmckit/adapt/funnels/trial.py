@@ -18,7 +18,7 @@ from hmckit.trees import namespace
 MAX_FITS = 3
 _FIRST_LOOK = 2  # blocks. A funnel's warm-up is slow, so it pays to look as soon as one can.
 _CANNOT_WAIT = 10  # a hardness at which one more block would cost more than a wasted look
-_NEXT_LOOK, _LAST_LOOK = 3, 2  # times the draws at the look before
+_NEXT_LOOK = 3  # times the draws at the look before
 _BLOCKS_TO_RETUNE = 3  # that a fixed budget must have left
 # Chains that miss a neck seem to mix well. A map that enters it may seem so many times slower.
 _WORTH_A_NECK = 8.0
@@ -42,14 +42,12 @@ def can_probe(setup: Setup, progress: Progress) -> bool:
 
 def is_due(setup: Setup, trial: Trial, progress: Progress) -> bool:
     """Whether to look for funnels, after a pooled review."""
-    if not can_probe(setup, progress):
+    if not can_probe(setup, progress) or progress.num_draws < _NEXT_LOOK * trial.looked_at:
         return False
-    if progress.stage == Stage.DONE:
-        return bool(progress.num_draws >= _LAST_LOOK * trial.looked_at)
     costly = lengths.hardness(setup, progress.step_size, progress.length) > _CANNOT_WAIT
-    first = setup.block * (1 if costly else _FIRST_LOOK)
-    enough = progress.num_draws >= max(first, _NEXT_LOOK * trial.looked_at)
-    return bool(enough and progress.last_review == progress.num_draws)
+    ripe = costly or progress.num_draws >= _FIRST_LOOK * setup.block
+    refitted = progress.last_review == progress.num_draws
+    return bool(progress.stage == Stage.DONE or (ripe and refitted))
 
 
 def may_fit(setup: Setup, trial: Trial, progress: Progress) -> bool:

@@ -1,0 +1,128 @@
+"""From exact draws and a gradient, the survey finds the scales and a map that makes them normal."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from hmckit.adapt.funnels.narrowing import blocked_scale
+from hmckit.adapt.funnels.survey import survey
+from hmckit.dynamics import maps, metrics
+
+LOG_SDS = {
+    "sd": lambda u: u,
+    "variance": lambda u: u / 2,
+    "precision": lambda u: -u / 2,
+    "bounded": lambda u: -jnp.logaddexp(0, -u),
+    "softplus": lambda u: jnp.log(jnp.logaddexp(0, u)),
+}
+
+
+class Density:
+    """Evaluates in float32, as a default run does, and counts its gradients."""
+
+    def __init__(self, logdensity):
+        self.function, self.count = jax.jit(jax.value_and_grad(logdensity)), 0
+
+    def __call__(self, points):
+        self.count += len(points)
+        pairs = [self.function(point) for point in points.astype(np.float32)]
+        return tuple(np.array(part, float) for part in zip(*pairs, strict=True))
+
+
+def normal(x, log_sd=0.0):
+    return -jnp.sum(0.5 * (x * jnp.exp(-log_sd)) ** 2 + log_sd)
+
+
+def surveyed(logdensity, draws):
+    """What was found, the gradients that it cost, and the straightened draws and gradients."""
+    density = Density(logdensity)
+    gradients = density(draws)[1]
+    found = survey(density, draws, gradients)
+    straight, _, gradients = maps.straighten(found.map, draws, 0.0, gradients)
+    return found, density.count - len(draws), straight, gradients
+
+
+def assert_straight(found, draws, gradients, scales):
+    """Independent normals have a roughness of 1. These funnels begin at 4 or more."""
+    assert np.flatnonzero(maps.scale_mask(found.map, draws.shape[1])).tolist() == list(scales)
+    assert (draws.var(axis=0) * gradients.var(axis=0))[scales].max() < 1.6
+
+
+def noise(d):
+    return np.random.default_rng(0).standard_normal((200, d))
+
+
+def funnel(size, log_sd=LOG_SDS["sd"]):
+    draws = noise(1 + size)
+    draws[:, 0] *= 1.5
+    draws[:, 1:] *= np.exp(log_sd(draws[:, :1]))
+    return lambda x: normal(x[0] / 1.5) + normal(x[1:], log_sd(x[0])), draws
+
+
+@pytest.mark.parametrize("link", LOG_SDS)
+def test_any_way_of_writing_a_scale(link):
+    found, _, draws, gradients = surveyed(*funnel(8, LOG_SDS[link]))
+    assert_straight(found, draws, gradients, [0])
+
+
+def test_a_random_walk():
+    _, draws = funnel(20)
+    draws[:, 1:] = draws[:, 1:].cumsum(axis=1)
+    walk = lambda x: normal(x[0] / 1.5) + normal(jnp.diff(x[1:], prepend=0), x[0])  # noqa: E731
+    found, _, draws, gradients = surveyed(walk, draws)
+    assert_straight(found, draws, gradients, [0])
+
+
+def test_a_non_centred_form_with_strong_data_is_centred():
+    effects, draws = np.linspace(-1, 1, 4, dtype=np.float32), noise(5)
+    grid = np.linspace(-3, 4, 2000)
+    mass = stats.norm.pdf(effects, 0, np.exp(grid)[:, None]).prod(axis=1) * stats.norm.pdf(grid)
+    draws[:, 0] = np.interp(stats.norm.cdf(draws[:, 0]), mass.cumsum() / mass.sum(), grid)
+    draws[:, 1:] = (effects + 0.02 * draws[:, 1:]) * np.exp(-draws[:, :1])
+    strong = lambda x: normal(x) + normal((x[1:] * jnp.exp(x[0]) - effects) / 0.02)  # noqa: E731
+    found, _, draws, gradients = surveyed(strong, draws)
+    assert_straight(found, draws, gradients, [0])
+
+
+def test_many_children_cost_fewer_gradients_than_there_are_of_them():
+    found, cost, draws, gradients = surveyed(*funnel(2000))
+    assert_straight(found, draws, gradients, [0])
+    assert cost < 500
+    assert sum(x.size for x in jax.tree.leaves(found.map)) < 10 * 2000
+
+
+def test_a_scale_for_every_child():
+    draws = noise(61)
+    draws[:, 0] *= 0.3
+    draws[:, 1:31] *= np.exp(draws[:, :1] + draws[:, 31:])
+    local = lambda x: normal(x[0] / 0.3) + normal(x[31:]) + normal(x[1:31], x[0] + x[31:])  # noqa: E731
+    found, _, draws, gradients = surveyed(local, draws)
+    assert_straight(found, draws, gradients, [0, *range(31, 61)])
+
+
+def test_the_mass_in_a_neck_is_known_though_no_draw_lies_there():
+    logdensity, draws = funnel(3)
+    draws = draws[draws[:, 0] > -1.5]
+    (neck,) = surveyed(logdensity, draws)[0].necks
+    # This step is unstable where the sd is under a tenth of that at the centre.
+    truth = stats.norm.cdf((draws[:, 0].mean() - np.log(10)) / 1.5)
+    assert neck.coordinate == 0
+    assert neck.mass_beyond(0.2) == pytest.approx(truth, rel=0.2)
+
+
+def test_targets_with_no_funnel_get_no_map_and_pay_little():
+    found, cost, _, _ = surveyed(normal, noise(300))
+    assert (found, cost) == (((), ()), 1)
+    log_gammas = np.log(np.random.default_rng(0).gamma(1, size=(200, 300)))
+    found, cost, _, _ = surveyed(lambda x: jnp.sum(x - jnp.exp(x)), log_gammas)
+    assert found == ((), ())
+    assert cost < 100
+
+
+def test_the_rough_test_tells_a_neck_from_a_mild_change_of_width():
+    for strength, expected in [(0.4, 0), (0.05, -1)]:
+        logdensity, draws = funnel(20, lambda u, strength=strength: strength * u)
+        metric = metrics.Diagonal(np.median(abs(draws), axis=0) * 1.5)
+        assert blocked_scale(Density(logdensity), draws, metric, 0.7)[0] == expected

@@ -1,0 +1,130 @@
+"""`sample` straightens a funnel, and the map goes wherever the tuning goes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import hmckit
+from hmckit import constraints
+from hmckit.adapt.funnels.survey import Survey
+from hmckit.driver.run.probing import Prober
+from hmckit.driver.run.warming import DefaultWarmup
+from hmckit.dynamics import metrics
+from hmckit.dynamics.maps import Warp
+from tests.driver.support import assert_moments, assert_same, sample_normal
+from tests.driver.test_warnings import centred_schools
+
+START, SUPPORT = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
+
+
+def sample_schools(key=0, logdensity=centred_schools, **options):
+    return hmckit.sample(key, logdensity, START, constraints=SUPPORT, progress=False, **options)
+
+
+def assert_neck_is_right(result):
+    """By quadrature, with the effects and their mean integrated out."""
+    y, sd = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18])
+    taus = np.arange(0.025, 60, 0.05)
+    likelihood = [stats.multivariate_normal.pdf(y, cov=25 + np.diag(sd**2 + t**2)) for t in taus]
+    mass = likelihood / (25 + taus**2)
+    share = mass[taus < 0.25].sum() / mass.sum()
+    assert_moments(np.asarray(result.draws["tau"]) < 0.25, share, share * (1 - share))
+
+
+@pytest.fixture(scope="module")
+def schools():
+    return sample_schools()
+
+
+def test_centred_schools_is_right_quiet_and_fast(schools):
+    assert schools.straightened == ("tau",)
+    assert_neck_is_right(schools)
+    assert hmckit.diagnostics.ess(schools.draws["tau"], "tail") > 0.08 * schools.num_gradients
+
+
+def test_saved_params_carry_the_map(schools, tmp_path):
+    schools.save(tmp_path / "schools.npz")
+    loaded = hmckit.Result.load(tmp_path / "schools.npz")
+    again = sample_schools(1, params=loaded.params)
+    assert loaded.straightened == again.straightened == ("tau",)
+    assert_neck_is_right(again)
+
+
+def test_a_checkpoint_carries_a_map_that_is_on_trial(schools, tmp_path, monkeypatch):
+    advance = DefaultWarmup.advance
+
+    def until_it_has_drawn_with_a_map(self, underway):
+        if underway.trial.map and underway.warming.progress.num_draws:
+            raise KeyboardInterrupt
+        return advance(self, underway)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(DefaultWarmup, "advance", until_it_has_drawn_with_a_map)
+        sample_schools(checkpoint=tmp_path)
+    for _ in range(2):  # from the middle of warm-up, and then from the end
+        assert_same(sample_schools(checkpoint=tmp_path), schools)
+
+
+def test_a_fixed_warm_up_keeps_its_length():
+    result = sample_schools(num_warmup=300)
+    assert (result.num_warmup, result.straightened) == (300, ("tau",))
+
+
+def test_a_map_that_slows_the_chains_is_dropped(monkeypatch):
+    kink = Warp(np.arange(3), np.zeros(3), np.full(3, 0.01), np.full(3, 0.9))
+    offers = [Survey((kink,))]
+    monkeypatch.setattr(Prober, "survey", lambda *_: offers.pop() if offers else Survey())
+    result = sample_normal()
+    assert not offers
+    assert not isinstance(result.params.metric, metrics.Straightened)
+    assert_moments(result.draws, 0, 1)
+
+
+def test_reparameterise_must_be_a_bool():
+    with pytest.raises(TypeError, match="reparameterise must be True or False"):
+        hmckit.recipe("auto", reparameterise="no")
+
+
+@pytest.mark.slow
+def test_under_jit_a_neck_is_doubtful_unless_params_bring_a_map(schools):
+    fit = jax.jit(lambda key, params: sample_schools(key, params=params))
+    plain, mapped = (fit(jax.random.key(0), params) for params in (None, schools.params))
+    assert ("neck", "tau") in [finding[:2] for finding in plain.findings]
+    assert not mapped.doubtful
+    assert mapped.straightened == ("tau",)
+    assert_neck_is_right(mapped)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"sampler": "nuts"}, {"sampler": "mclmc"}, {"num_chains": 256, "num_draws": 100}],
+    ids=str,
+)
+def test_other_kernels_and_many_chains_get_a_map(options):
+    result = sample_schools(**options)
+    assert result.straightened == ("tau",)
+    assert_neck_is_right(result)
+
+
+@pytest.mark.slow
+def test_every_probe_is_counted():
+    calls = []
+
+    def counted(p):
+        jax.debug.callback(lambda _: calls.append(None), p["mu"])
+        return centred_schools(p)
+
+    result = sample_schools(logdensity=counted, num_draws=500)
+    jax.effects_barrier()
+    assert result.straightened == ("tau",)
+    assert result.num_gradients == len(calls)
+
+
+@pytest.mark.slow
+def test_kinks_do_not_raise_the_acceptance():
+    result = hmckit.sample(0, lambda x: -jnp.abs(x).sum(), np.ones(20), progress=False)
+    assert result.stats["acceptance"].mean() < 0.87
+    assert_moments(result.draws, 0, 2)
