@@ -16,6 +16,7 @@ from hmckit.dynamics.maps import DenseLayer, Map, SparseLayer
 # sum of those variances over 2: its scale moves about 1 + strain times slower than if straightened.
 _HARMFUL_STRAIN = 1.0
 _HARMFUL_SWING = 0.6  # the curvature spans a factor of 10, so no one step size suits it
+_HARMFUL_BEND = 2.5  # as measured, when the skew of the scale itself adds 1 or so
 _SLIGHT = 0.15  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
 _USUAL_STEP = 0.7  # in whitened time; a neck that it cannot enter is harmful too
 _WORTH_PROBING = 0.7  # the bound on severity, from the scales alone, below which nothing is fitted
@@ -77,6 +78,10 @@ def _straighten(site: Site, scales: list[Scale]) -> Survey:
         found.append(necks.neck_of(site, prior, share, marginal))
         change = necks.curvature_change(prior, share, prior.log_precisions(site))
         severity = max(_severity(change), found[-1].mass_beyond(_USUAL_STEP) / MISSED_MASS)
+        if prior.non_centred and not prior.is_local:
+            bent, left = (_measured_strain(where, funnel.leaders[0]) for where in (site, straight))
+            cured = left < min(bent / 2, _HARMFUL_BEND)  # or else something besides it bends too
+            severity = max(severity, cured * bent / _HARMFUL_BEND)
         before, after = (_roughness(where, funnel.leaders).mean() for where in (site, straight))
         if severity > _SLIGHT and after < max(before, _SMOOTH / 2):
             kept.append(funnel)
@@ -94,7 +99,7 @@ def _fit(site: Site, scales: list[Scale]) -> list[_Funnel]:
     bounds = [
         (_severity(p.log_precisions(site), len(p.support)), p) for p in gather(centred, scales)
     ]
-    if not any(bound > _WORTH_PROBING for bound, _ in bounds):
+    if not any(bound > (_SLIGHT if p.non_centred else _WORTH_PROBING) for bound, p in bounds):
         return []
     priors = [prior for bound, prior in bounds if bound > _SLIGHT]
     priors.sort(key=lambda prior: -prior.log_precisions(site).std(axis=0).mean())

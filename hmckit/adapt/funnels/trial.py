@@ -16,6 +16,8 @@ from hmckit.dynamics.maps import Map
 from hmckit.trees import namespace
 
 MAX_FITS = 3
+# After a survey, the rough test of a neck is only a second opinion, so it judges a shorter step.
+BENEFIT_OF_DOUBT = 0.7
 _FIRST_LOOK = 2  # blocks. A funnel's warm-up is slow, so it pays to look as soon as one can.
 _CANNOT_WAIT = 10  # a hardness at which one more block would cost more than a wasted look
 _NEXT_LOOK = 3  # times the draws at the look before

@@ -222,7 +222,7 @@ class DefaultWarmup:
         neck_at = -1 if trial.map else trials.missed_neck(setup, trial, progress)
         prober = Prober(self.chains)
         if neck_at < 0 and trials.can_probe(setup, progress):  # it may be one that no map fits
-            step = setup.time_per_gradient(params.step_size)
+            step = trials.BENEFIT_OF_DOUBT * setup.time_per_gradient(params.step_size)
             neck_at = prober.blocked_scale(rings, int(progress.num_draws), params.metric, step)
         tuning = tuning._replace(
             num_gradients=tuning.num_gradients + trial.num_gradients + prober.num_gradients,
