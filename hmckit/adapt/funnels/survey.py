@@ -8,7 +8,7 @@ from hmckit.adapt.funnels import necks
 from hmckit.adapt.funnels.fit import fit_layers
 from hmckit.adapt.funnels.necks import MISSED_MASS, Marginal, Neck
 from hmckit.adapt.funnels.priors import Prior, centring, gather
-from hmckit.adapt.funnels.scales import Scale, find_scales
+from hmckit.adapt.funnels.scales import Scale, find_scales, surprise
 from hmckit.adapt.funnels.site import Evaluate, Site
 from hmckit.dynamics.maps import DenseLayer, Map, SparseLayer
 
@@ -79,9 +79,7 @@ def _straighten(site: Site, scales: list[Scale]) -> Survey:
         change = necks.curvature_change(prior, share, prior.log_precisions(site))
         severity = max(_severity(change), found[-1].mass_beyond(_USUAL_STEP) / MISSED_MASS)
         if prior.non_centred and not prior.is_local:
-            bent, left = (_measured_strain(where, funnel.leaders[0]) for where in (site, straight))
-            cured = left < min(bent / 2, _HARMFUL_BEND)  # or else something besides it bends too
-            severity = max(severity, cured * bent / _HARMFUL_BEND)
+            severity = max(severity, _curable_bend(site, straight, funnel.leaders[0]))
         before, after = (_roughness(where, funnel.leaders).mean() for where in (site, straight))
         if severity > _SLIGHT and after < max(before, _SMOOTH / 2):
             kept.append(funnel)
@@ -121,6 +119,16 @@ def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> 
     variances = log_curvatures.var(axis=0)
     strain = variances.mean() * (num_directions or len(variances)) / 2
     return float(max(strain / _HARMFUL_STRAIN, variances.max(initial=0) / _HARMFUL_SWING**2))
+
+
+def _curable_bend(site: Site, straight: Site, scale: int) -> float:
+    """Above 1 for a harmful bend. 0 if the map leaves one, as with a GP's length scale."""
+    worst = int(surprise(straight.gradient(), straight.draws, straight.gradients).argmax())
+    bent, left = (
+        _measured_strain(site, scale),
+        max(_measured_strain(straight, i) for i in {scale, worst}),
+    )
+    return bent / _HARMFUL_BEND if left < min(bent / 2, _HARMFUL_BEND) else 0.0
 
 
 def _measured_strain(site: Site, scale: int) -> float:
