@@ -29,7 +29,7 @@ def fit_layers(
             core = parents
         else:
             blocks = [other for other in blocks if other is not leaves]
-    small = []
+    small: list[Prior] = []
     for prior in priors:
         fits = len(np.union1d(core, prior.support)) <= room and len(small) < _MAX_DENSE
         if fits and not prior.is_local and not np.isin(prior.support, in_blocks).any():

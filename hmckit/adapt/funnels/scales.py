@@ -43,7 +43,7 @@ class Scale(NamedTuple):
     standardised: np.ndarray | None  # if it is non-centred: the coordinates that it multiplies
     floor: float = NO_FLOOR
 
-    def log_precision(self, u: np.ndarray) -> np.ndarray:
+    def log_precision(self, u: Numeric) -> np.ndarray:
         return -2 * np.logaddexp(-0.5 * links(np.asarray(u))[0] @ self.powers, self.floor)
 
 
@@ -91,7 +91,7 @@ def find_scales(site: Site) -> list[Scale]:
 def _is_local(scale: Scale, sweep: np.ndarray) -> bool:
     if scale.standardised is not None:
         return len(scale.standardised) == 1
-    return np.count_nonzero(sweep[0] != sweep[-1]) <= _MOST_FACTORS
+    return bool(np.count_nonzero(sweep[0] != sweep[-1]) <= _MOST_FACTORS)
 
 
 def _whole_array(site: Site, here: np.ndarray, alike: list[Scale]) -> list[Scale]:

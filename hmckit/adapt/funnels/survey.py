@@ -10,7 +10,7 @@ from hmckit.adapt.funnels.necks import MISSED_MASS, Marginal, Neck
 from hmckit.adapt.funnels.priors import Prior, centring, gather
 from hmckit.adapt.funnels.scales import Scale, find_scales, surprise
 from hmckit.adapt.funnels.site import Evaluate, Site
-from hmckit.dynamics.maps import DenseLayer, Map, SparseLayer
+from hmckit.dynamics.maps import DenseLayer, Map, SparseLayer, to_straight, to_user
 
 # A funnel's swing is the largest sd of the log curvature along any direction. Its strain is the
 # sum of those variances over 2: its scale moves about 1 + strain times slower than if straightened.
@@ -20,6 +20,7 @@ _HARMFUL_BEND = 2.5  # as measured, when the skew of the scale itself adds 1 or 
 _SLIGHT = 0.15  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
 _USUAL_STEP = 0.7  # in whitened time; a neck that it cannot enter is harmful too
 _WORTH_PROBING = 0.7  # the bound on severity, from the scales alone, below which nothing is fitted
+_ROUND_TRIP = 1e-5  # sds; far more than float64 loses in the deepest neck
 _SMOOTH = 2.5  # a roughness that noise and correlations explain
 _WORTH_A_REFIT = 1.5  # times less roughness in the roughest scale, since the tuning starts again
 
@@ -62,7 +63,13 @@ def survey(
     except np.linalg.LinAlgError:  # some probes were not finite
         return Survey()
     better = _WORTH_A_REFIT * _roughness(site.through(found.map), indices).max() < to_beat
-    return found if better else Survey(necks=found.necks)
+    return found if better and _inverts(found.map, site) else Survey(necks=found.necks)
+
+
+def _inverts(layers: Map, site: Site) -> bool:
+    """A layer that moved its own scales would have a wrong Jacobian, and this would show it."""
+    back = to_user(layers, to_straight(layers, site.draws)[0])[0]
+    return bool((abs(back - site.draws) < _ROUND_TRIP * site.width).all())
 
 
 def _straighten(site: Site, scales: list[Scale]) -> Survey:

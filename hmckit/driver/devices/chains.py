@@ -53,6 +53,7 @@ class Chains:
         self.programs = family((density.key, self.space, _sampler_key(options), placement))
         small = placement.in_numpy and self.space.dimension <= ALWAYS_DENSE
         self._fuses_scout = small and not placement.vectorised and options.sampler.kernel is mams
+        self._starter: Program | None = None
         self.seconds_per_step = 0.1  # a guess, until there has been a call
         self._serial_seconds = 1e-4  # for a step of all groups, one after another
 
@@ -112,6 +113,18 @@ class Chains:
         """Fresh states, exactly at flat positions."""
         program, (each, (_, common), _) = self.starter(positions)
         return program.on_groups(each, ((np.int32(0), common), self.constants))[0].states
+
+    def evaluate_as_starts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`evaluate`, with no program of its own to compile. It needs `placement.in_numpy`."""
+        size, dtype = self.placement.group_size, self.space.dtype
+        filled = points[np.arange(-(-len(points) // size) * size) % len(points)].astype(dtype)
+        self._starter = self._starter or self.starter(filled[:1])[0]
+        keys, shared = (self.words[:size],) * 2, ((np.int32(0), None), self.constants)
+        parts = filled.reshape(-1, size, points.shape[1])
+        states = [self._starter((*keys, part), shared, None).each.states for part in parts]
+        values = np.concatenate([np.asarray(state.logdensity) for state in states])
+        gradients = np.concatenate([np.asarray(state.gradient) for state in states])
+        return values[: len(points)], gradients[: len(points)]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at a few flat points, in NumPy."""

@@ -19,7 +19,7 @@ from hmckit.trees import Layout, namespace
 
 _MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
 _STALE = 4  # the first quarter of a stage's draws is left out
-_FEW_CHAINS = 4  # The program that starts them can probe too, with few evaluations to spare.
+_FEW_CHAINS = 4  # The program that starts them can probe too, with little waste.
 
 
 class Prober:
@@ -31,7 +31,7 @@ class Prober:
     def survey(self, rings: list[Ring], num_draws: int, current: maps.Map) -> Survey:
         """Look for funnels around the latest of a stage's draws."""
         draws = self._draws_worth_probing(rings, num_draws)
-        return survey(self.evaluate, *draws, current) if draws else Survey()
+        return survey(self.evaluate, draws[0], draws[1], current) if draws else Survey()
 
     def blocked_scale(self, rings: list[Ring], num_draws: int, metric: PyTree, step: float) -> int:
         """The coordinate of any neck that this tuning cannot enter, or −1."""
@@ -61,23 +61,19 @@ class Prober:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities and gradients. They are NaN where a solver in the density gives up."""
-        placement, points = self.chains.placement, points.astype(self.chains.space.dtype)
-        batch = placement.num_chains
+        placement, count, evaluate = self.chains.placement, len(points), self.chains.evaluate
+        if placement.in_numpy and placement.num_chains <= _FEW_CHAINS:
+            # Whole ensembles, so that the count does not depend on the number of cores.
+            filler = np.zeros(-count % placement.num_chains, int)
+            points, evaluate = np.vstack([points, points[filler]]), self.chains.evaluate_as_starts
+        self.num_gradients += len(points)
         try:
-            if placement.in_numpy and batch <= _FEW_CHAINS:
-                starts = range(0, len(points), batch)
-                self.num_gradients += batch * len(starts)
-                states = [self.chains.states_at(points[i : i + batch]) for i in starts]
-                parts = zip(*((x.logdensity, x.gradient) for x in states), strict=True)
-                values, gradients = (np.concatenate(x)[: len(points)] for x in parts)
-            else:
-                self.num_gradients += len(points)
-                values, gradients = self.chains.evaluate(points)
+            values, gradients = evaluate(points)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "callback" not in str(error).lower():
                 raise
-            return np.full(len(points), np.nan), np.full(points.shape, np.nan)
-        return values.astype(float), gradients.astype(float)
+            values, gradients = np.full(len(points), np.nan), np.full(points.shape, np.nan)
+        return values[:count].astype(float), gradients[:count].astype(float)
 
 
 def straightened(layers: maps.Map, rings: list[Ring]) -> list[Ring]:
