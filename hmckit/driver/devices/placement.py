@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hmckit.base import PyTree
 from hmckit.trees import namespace
@@ -16,6 +16,9 @@ from hmckit.validate import require_choice
 # On a CPU, batches pay only for many chains of small and equal steps.
 _BATCHES_FROM, _BATCHES_UP_TO_DIMENSION = 32, 256
 _SMALL = 2048  # chains × dimension up to which compiling the reviews would cost more than the run
+_on_one_device = (  # its name depends on the release of JAX
+    getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+)
 
 
 class Placement(NamedTuple):
@@ -54,7 +57,7 @@ class Placement(NamedTuple):
 
     def sharding(self, by_chain: bool) -> jax.sharding.Sharding:
         if self.mesh is None:
-            return SingleDeviceSharding(self.device)
+            return _on_one_device(self.device)
         return NamedSharding(
             self.mesh, PartitionSpec(self.axis_name) if by_chain else PartitionSpec()
         )
