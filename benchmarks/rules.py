@@ -19,13 +19,11 @@ from benchmarks.scoring import score
 
 FIRST_SEED, NEVER = 100, 10**9
 # Small enough for their reviews to run in NumPy, so a change takes effect with nothing to compile.
-TARGETS = [*SUITE[: SUITE.index("sparse_german_credit")], "rats_centred", "hmm_drive", "prophet"]
+TARGETS = [*SUITE[: SUITE.index("sparse_german_credit")], "rats_centred", "hmm_drive"]
 # What to replace in `hmckit.adapt.default`, to switch each rule off.
 RULES = {
     "none": {},
     "lift stalled chains": {"ascent._FAR_DOWN": -np.inf},
-    "a creeping chain has not arrived": {"alone._CREEPING": 0},
-    "fewest draws alone": {"alone._MIN_DRAWS": 0},
     "wait for a chain's own dense fit": {"alone._DENSE_PATIENCE": 0},
     "move trapped chains": {"joining._MASS_NOISE": NEVER},
     "move late chains": {"joining._FAR_BELOW": NEVER},
@@ -41,8 +39,7 @@ RULES = {
     "raise the acceptance": {"review._HALVING_CURVE": NEVER},
     "lengthen if curved": {"lengths._CURVED_EXTRA": 0},
     "grow the length": {"lengths._WORTH_GROWING": NEVER},
-    "shrink the length": {"lengths._SHRINK": 1, "lengths._SHRINK_AFTER_TURNING": 1},
-    "shrink more after turning": {"lengths._SHRINK_AFTER_TURNING": 0.8},
+    "shrink the length": {"lengths._SHRINK": 1},
     "more transitions if hard": {"lengths._MOST_FOR_HARDNESS": 1},
     "more transitions if slow": {"lengths._WANTED_ESS": 1},
     "plain sd where cheaper": {"metric._FEWEST_FOR_CHOICE": NEVER},

@@ -13,7 +13,7 @@ SLOW, _WANTED_JUMP = 0.5, 0.6  # a slowest feature with a smaller jump is worth 
 MANY_FAILURES, _WANTED_FAILURES = 0.1, 0.4  # the share of trajectories, and walls met in each
 # A longer trajectory pays while d log(ESS) / d log(length) is near 1. Between these, it stays.
 _WORTH_GROWING, _WORTH_SHRINKING = 0.7, 0.4
-_SHRINK, _SHRINK_AFTER_TURNING = 0.8, 0.65
+_SHRINK = 0.8
 _CURVED, _CURVED_EXTRA = 0.25, 0.67  # from this nonlinearity, the least length is so much longer
 _SOFTNESS = 4  # of the minimum over features, as the hard one is mostly noise
 _LEAST_JUMP = 1e-3
@@ -82,7 +82,6 @@ def trajectory_length(
     growth = xp.minimum(xp.sqrt(_WANTED_JUMP / mixing.jump), 1 + gain)
     factor = xp.where((mixing.jump < SLOW) & (gain > _WORTH_GROWING), growth, 1)
     factor = xp.where(gain < _WORTH_SHRINKING, _SHRINK, factor)
-    factor = xp.where(gain <= 0, _SHRINK_AFTER_TURNING, factor)
     least = setup.first_length * (1 + _CURVED_EXTRA * xp.minimum(curved / _CURVED, 1))
     free = xp.maximum(length * factor * narrowing, xp.minimum(least, 2 * length))
     walls_met = -xp.log1p(-xp.clip(failures, MANY_FAILURES, 1 - MANY_FAILURES))

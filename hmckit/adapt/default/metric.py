@@ -41,7 +41,7 @@ def fit_metric(
     xp, draws = namespace(window.rows), window.draws_pooled(include)
     old_scale = xp.maximum(xp.sqrt(marginal_variances(previous)), 1e-30)  # a frozen one may be 0
     scale = fisher_fit.fit_scale(draws, old_scale)
-    if len(draws.x) >= _FEWEST_FOR_CHOICE:
+    if setup.dimension > ALWAYS_DENSE and len(draws.x) >= _FEWEST_FOR_CHOICE:
         enough = draws.count >= _FEWEST_FOR_CHOICE
         scale = when(enough, lambda: fisher_fit.better_scale(draws, old_scale), scale)
     usable = fisher_fit.is_usable(draws.scaled(scale))
