@@ -26,6 +26,7 @@ from hmckit.dynamics.metrics import split
 from hmckit.kernels.mams import mams
 from hmckit.tracing import Computation, trace
 
+_POINTS_PER_BATCH, _NUMBERS_PER_BATCH = 64, 2**15  # for `evaluate`, which a call's own cost rules
 _THREADS_FROM = 1.5e-3  # seconds; a shorter call gains less than it costs to wake a thread
 _SECONDS_PER_CALL = 1.0  # so that progress, Ctrl-C and checkpoints get their turn
 _LONGER_IF_VECTORISED = 10  # such chains wait for each other at the end of a call
@@ -127,16 +128,32 @@ class Chains:
         return values[: len(points)], gradients[: len(points)]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and its gradient at a few flat points, in NumPy."""
-        layout, points = self.space.layout, np.asarray(points, self.space.dtype)
+        """The log density and its gradient at flat points, in NumPy."""
+        layout, d = self.space.layout, self.space.dimension
+        batch = int(np.clip(_NUMBERS_PER_BATCH // d, 1, _POINTS_PER_BATCH))
 
-        def at_point(logdensity: Any, _: None, point: jax.Array, __: None) -> PyTree:
-            return None, flat_value_and_gradient(logdensity, layout, point), None
+        def in_turn(logdensity: Any, _: None, shared: PyTree, __: None) -> PyTree:
+            rows, count = shared
 
-        program = self.program("evaluate", at_point, Inputs(None, points[0]))
-        pairs = fetch([program(None, (point, self.constants), None).shared for point in points])
-        values, gradients = zip(*pairs, strict=True)
-        return np.array(values), np.array(gradients)
+            def fill(i: jax.Array, table: jax.Array) -> jax.Array:
+                value, gradient = flat_value_and_gradient(logdensity, layout, rows[i])
+                row = jnp.append(gradient, value.astype(gradient.dtype))
+                return jax.lax.dynamic_update_index_in_dim(table, row, i, 0)
+
+            return (
+                None,
+                jax.lax.fori_loop(0, count, fill, jnp.zeros((batch, d + 1), rows.dtype)),
+                None,
+            )
+
+        tables = []
+        for first in range(0, len(points), batch):
+            part = np.asarray(points[first : first + batch], self.space.dtype)
+            inputs = Inputs(None, (np.resize(part, (batch, d)), np.int32(len(part))))
+            program = self.program("evaluate", in_turn, inputs, may_merge=self.placement.may_merge)
+            tables.append(program(None, (inputs.shared, self.constants), None).shared)
+        table = np.concatenate(fetch(tables))[: len(points)]
+        return table[:, -1], table[:, :-1]
 
     def ring_shapes(self, capacity: int, motions: bool) -> Ring:
         d, dtype = self.space.dimension, self.space.dtype

@@ -19,7 +19,8 @@ from hmckit.trees import Layout, namespace
 
 _MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
 _STALE = 4  # the first quarter of a stage's draws is left out
-_FEW_CHAINS = 4  # The program that starts them can probe too, with little waste.
+# The program that starts a few chains can probe a few points too, with nothing more to compile.
+_FEW_CHAINS, _FEW_POINTS = 4, 16
 
 
 class Prober:
@@ -62,7 +63,7 @@ class Prober:
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities and gradients. They are NaN where a solver in the density gives up."""
         placement, count, evaluate = self.chains.placement, len(points), self.chains.evaluate
-        if placement.in_numpy and placement.num_chains <= _FEW_CHAINS:
+        if placement.in_numpy and placement.num_chains <= _FEW_CHAINS and count <= _FEW_POINTS:
             # Whole ensembles, so that the count does not depend on the number of cores.
             filler = np.zeros(-count % placement.num_chains, int)
             points, evaluate = np.vstack([points, points[filler]]), self.chains.evaluate_as_starts
@@ -76,14 +77,16 @@ class Prober:
         return values[:count].astype(float), gradients[:count].astype(float)
 
 
-def straightened(layers: maps.Map, rings: list[Ring]) -> list[Ring]:
+def straightened(layers: maps.Map, rings: list[Ring], num_draws: int) -> list[Ring]:
     """The rings as the kernel saw them, which is how the reviews must see them."""
     if not layers:
         return rings
-    # Rows that hold no draw yet may overflow.
-    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
-        move = _straightened if namespace(rings) is np else _straightened_on_device
-        return [move(layers, ring) for ring in rings]
+    if namespace(rings) is not np:
+        with jax.numpy_rank_promotion("allow"):
+            return [_straightened_on_device(layers, ring) for ring in rings]
+    filled = (Ring(*(x[:, : num_draws + 1] for x in ring)) for ring in rings)
+    with np.errstate(all="ignore"):  # the spare row may overflow
+        return [_straightened(layers, ring) for ring in filled]
 
 
 def _straightened(layers: maps.Map, ring: Ring) -> Ring:

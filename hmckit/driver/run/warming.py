@@ -181,7 +181,8 @@ class DefaultWarmup:
     def _review(self, underway: Underway) -> Warming:
         (warming, rings, trial), stage = underway, Stage(int(underway.warming.progress.stage))
         chains, setup, placement = self.chains, self._current(warming.progress)[1], self.placement
-        rings = straightened(trial.map, fetch(rings) if placement.in_numpy else rings)
+        rings = fetch(rings) if placement.in_numpy else rings
+        rings = straightened(trial.map, rings, int(warming.progress.num_draws))
         if placement.in_numpy:
             return machine.review(setup, stage, warming, rings, chains.states_at)
         factory, layout = self.recipe.kernel, chains.space.layout
