@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hmckit.base import Numeric
-from hmckit.dynamics.metrics import matmul
+from hmckit.dynamics.metrics import inner, matmul
 from hmckit.trees import namespace
 
 NO_FLOOR = -1e3  # the logarithm of an sd's lower bound, if it has none
@@ -69,17 +69,18 @@ class DenseLayer(NamedTuple):
     offsets: Numeric  # (2, r)
 
     def read(self, x: Numeric) -> tuple[Numeric, Numeric]:
-        distance, pull = (matmul(x, self.rows[i].T) + self.offsets[i] for i in range(2))
-        return distance, pull
+        both = inner(x, self.rows.reshape(-1, x.shape[-1])) + self.offsets.ravel()
+        return both[..., : self.share.size], both[..., self.share.size :]
 
     def add_read_transpose(self, total: Numeric, distance: Numeric, pull: Numeric) -> Numeric:
-        return total + matmul(distance, self.rows[0]) + matmul(pull, self.rows[1])
+        both = namespace(distance, pull).concatenate([distance, pull], axis=-1)
+        return total + matmul(both, self.rows.reshape(-1, total.shape[-1]))
 
     def shifted(self, x: Numeric, shift: Numeric) -> Numeric:
         return x + matmul(shift, self.directions)
 
     def along(self, gradient: Numeric) -> Numeric:
-        return matmul(gradient, self.directions.T)
+        return inner(gradient, self.directions)
 
 
 class SparseLayer(NamedTuple):

@@ -21,6 +21,13 @@ def matmul(a: Numeric, b: Numeric) -> Numeric:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def inner(vectors: Numeric, rows: Numeric) -> Numeric:
+    """`matmul(vectors, rows.T)`. In a loop, XLA might copy that transpose at every turn."""
+    if namespace(vectors, rows) is np:
+        return vectors @ rows.T
+    return jnp.inner(vectors, rows, precision="highest")
+
+
 class Identity(NamedTuple):
     """S = I."""
 
@@ -59,7 +66,7 @@ class Dense(NamedTuple):
         return self.factor.shape[-1]
 
     def apply(self, momentum: Numeric) -> Numeric:
-        return matmul(momentum, self.factor.T)
+        return inner(momentum, self.factor)
 
     def apply_transpose(self, gradient: Numeric) -> Numeric:
         return matmul(gradient, self.factor)
@@ -77,7 +84,7 @@ class LowRank(NamedTuple):
         return self.scale.shape[-1]
 
     def _stretched(self, vector: Array) -> Array:
-        components = matmul(vector, self.directions.T)
+        components = inner(vector, self.directions)
         return vector + matmul((self.stretch - 1) * components, self.directions)
 
     def apply(self, momentum: Numeric) -> Numeric:

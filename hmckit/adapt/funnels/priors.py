@@ -94,6 +94,8 @@ def centring(
         return ()
     children, r = np.array(sorted(factors), np.int32), len(factors)
     precision = precision_of([factors[child] for child in children.tolist()], centre)
+    if all((x == x[:1]).all() for x in precision):  # then one φ serves, at far less cost
+        precision = Precision(*(x[:1] for x in precision))
     alone = np.zeros((r, 0), np.int32), np.zeros((2, r, 0)), np.zeros((2, r))
     return (SparseLayer(precision, np.ones(r), children, *alone),)
 

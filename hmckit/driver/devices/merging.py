@@ -62,22 +62,23 @@ def can_merge(jaxpr: Any, buffers: PyTree = None) -> bool:
 
 
 def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.Array]]:
-    """`function` as a marked call. It also returns a receipt, which the program must output.
+    """`function(each, shared, ring)` as a marked call, which also returns a receipt to output.
 
-    XLA aborts if such a call has an argument that it never reads. So the receipt reads them all.
+    XLA aborts if such a call has an argument that it never reads. So the receipt reads them all,
+    but for the ring, which `function` must rewrite: one more read would make XLA copy it.
     """
 
-    def marked(*inputs: PyTree) -> tuple[PyTree, jax.Array]:
-        leaves, structure = jax.tree.flatten(inputs)
+    def marked(each: PyTree, shared: PyTree, ring: PyTree) -> tuple[PyTree, jax.Array]:
+        leaves, structure = jax.tree.flatten((each, shared))
 
         @jax.jit
-        def call(*given: jax.Array) -> tuple[PyTree, jax.Array]:
-            pending = list(given)
-            arrays = [pending.pop(0) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
+        def call(given: list[jax.Array], ring: PyTree) -> tuple[PyTree, jax.Array]:
+            pending = iter(given)
+            arrays = [next(pending) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
             receipt = jnp.stack([x.ravel()[0].astype(np.float32) for x in given])
-            return function(*jax.tree.unflatten(structure, arrays)), receipt
+            return function(*jax.tree.unflatten(structure, arrays), ring), receipt
 
-        outputs, receipt = call(*(x for x in leaves if x.size))
+        outputs, receipt = call([x for x in leaves if x.size], ring)
         return outputs, set_xla_metadata(receipt, **{MARK: "true", "inlineable": "false"})
 
     return marked
