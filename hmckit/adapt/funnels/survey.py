@@ -130,12 +130,12 @@ def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> 
 
 def _curable_bend(site: Site, straight: Site, scale: int) -> float:
     """Above 1 for a harmful bend. 0 if the map leaves one, as with a GP's length scale."""
+    bent, left = (_measured_strain(where, scale) for where in (site, straight))
     worst = int(surprise(straight.gradient(), straight.draws, straight.gradients).argmax())
-    bent, left = (
-        _measured_strain(site, scale),
-        max(_measured_strain(straight, i) for i in {scale, worst}),
+    cured = left < bent / 2 and (
+        worst == scale or _measured_strain(straight, worst) < _HARMFUL_BEND
     )
-    return bent / _HARMFUL_BEND if left < min(bent / 2, _HARMFUL_BEND) else 0.0
+    return cured * bent / _HARMFUL_BEND
 
 
 def _measured_strain(site: Site, scale: int) -> float:
