@@ -231,7 +231,7 @@ def test_results_save_and_load(tmp_path):
         ({"params": Params(0.1, 1.0, hmckit.metrics.diagonal(np.ones(2)))}, "dimension 2"),
         ({"params": Params(-0.1)}, "positive step_size"),
         ({"constraints": {"tau": constraints.positive}}, "tau"),
-        ({"num_draws": 10**12}, r"GB.*thin.*keep"),
+        ({"num_draws": 10**12}, r"GB.*thin.*statistics are always stored"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_tracing(options, message):

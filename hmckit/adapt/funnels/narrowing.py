@@ -56,7 +56,7 @@ def _blocked_scale(
     sds = xp.sqrt((depths**2).sum(axis=0) / (depths > 0).sum(axis=0).astype(draws.dtype))
     reach = _PROBED * sds * xp.sign(middle[scales])
     points = xp.stack([centre + 0 * axes, centre + reach[:, None] * axes])
-    heights, usual, growth, count = _curvature_growth(evaluate, points, metric)
+    heights, usual, growth, count = _curvature_growth(evaluate, points, metric, axes)
 
     shrinkage = (1 - xp.sqrt(usual / (usual + growth))) * _JUDGED / _PROBED
     curvature = usual / xp.maximum(1 - shrinkage, _NARROWEST) ** 2
@@ -68,8 +68,12 @@ def _blocked_scale(
     return xp.where(blocked.any(), scales[blocked.argmax()], -1), spent
 
 
-def _curvature_growth(evaluate: Callable, points: Numeric, metric: Numeric) -> tuple[Numeric, ...]:
+def _curvature_growth(
+    evaluate: Callable, points: Numeric, metric: Numeric, axes: Numeric
+) -> tuple[Numeric, ...]:
     """Compare the whitened Hessians at pairs of points (2, k, d), by the power method.
+
+    Each pair's scale, a row of `axes`, is held still: its own curvature makes a wall, not a neck.
 
     Returns the second point's height; the first's curvature along the direction that changes
     most; that change; and about how many directions change as much.
@@ -77,6 +81,11 @@ def _curvature_growth(evaluate: Callable, points: Numeric, metric: Numeric) -> t
     xp, (_, k, d) = namespace(points), points.shape
     nudge, zeros = _NUDGE * d**0.5, xp.zeros(k, points.dtype)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (k, d))
+    normals = metric.apply_transpose(axes)
+    normals = normals / xp.linalg.norm(normals, axis=1, keepdims=True)
+
+    def across(vectors: Numeric) -> Numeric:
+        return vectors - normals * (vectors * normals).sum(axis=-1, keepdims=True)
 
     def iterate(carry: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
         n, direction, base, heights, usual, growth, total = carry
@@ -84,14 +93,14 @@ def _curvature_growth(evaluate: Callable, points: Numeric, metric: Numeric) -> t
         shifts = xp.where(n > 0, nudge * metric.apply(direction), 0)
         values, gradients = evaluate((points + shifts).reshape(-1, d))
         forces = metric.apply_transpose(gradients).reshape(2, k, d)
-        before, after = (base - forces) / nudge
+        before, after = across(base - forces) / nudge
         size = xp.linalg.norm(after - before, axis=1)
         usual, growth = ((x * direction).sum(axis=1) for x in (before, after - before))
         direction = xp.where(n > 0, (after - before) / (size[:, None] + 1e-30), direction)
         base, heights = xp.where(n > 0, base, forces), xp.where(n > 0, heights, values[k:])
         return n + 1, direction, base, heights, usual, growth, xp.where(n > 1, total, d * size**2)
 
-    first = np.int32(0), xp.asarray(signs / d**0.5, points.dtype), 0 * points, *[zeros] * 4
+    first = np.int32(0), across(xp.asarray(signs / d**0.5, points.dtype)), 0 * points, *[zeros] * 4
     *_, heights, usual, growth, total = repeat_while(lambda c: c[0] <= _ITERATIONS, iterate, first)
     # The metric has made the usual curvature about 1, though at the centre it may be far less.
     return heights, xp.maximum(usual, 1), xp.maximum(growth, 0), total / (growth**2 + 1e-30)
