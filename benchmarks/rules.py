@@ -24,6 +24,8 @@ TARGETS = [*SUITE[: SUITE.index("sparse_german_credit")], "rats_centred", "hmm_d
 RULES = {
     "none": {},
     "lift stalled chains": {"ascent._FAR_DOWN": -np.inf},
+    "a creeping chain has not arrived": {"alone._CREEPING": 0},
+    "fewest draws alone": {"alone._MIN_DRAWS": 0},
     "wait for a chain's own dense fit": {"alone._DENSE_PATIENCE": 0},
     "move trapped chains": {"joining._MASS_NOISE": NEVER},
     "move late chains": {"joining._FAR_BELOW": NEVER},

@@ -20,11 +20,13 @@ MAX_DRAWS = 1000
 PATIENCE = 100  # draws after which chains that have stopped climbing need not agree
 ABREAST = 4  # spreads of the log density within which two chains are at one height
 _FIRST_STEP = 0.3
+_MIN_DRAWS = 16  # in many dimensions, the first metric takes a few refits to become usable
 _FIRST_REVIEW, _REVIEW_EVERY = 4, 2
 # Each so many draws add one to the gap between reviews. For few chains, a review costs more time
 # than the gradients that it saves.
 _SLOWING, _SLOWING_IF_MANY = 10, 24
 _DENSE_PATIENCE = 4  # more draws for each dimension, so that a dense fit gets its chance
+_CREEPING = 0.1  # of the step that a whitened Gaussian allows
 _LEADERS = 0.9  # the quantile of the heights that the others must match
 _PATIENT_QUORUM = 0.9  # of many chains; once these have settled at any height, the rest are late
 
@@ -32,7 +34,7 @@ _PATIENT_QUORUM = 0.9  # of many chains; once these have settled at any height, 
 class Standing(NamedTuple):
     """How each chain is doing."""
 
-    level: Numeric  # it has stopped climbing
+    level: Numeric  # it has stopped climbing, and not for want of a good metric
     abreast: Numeric  # of the leaders
 
 
@@ -69,9 +71,9 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
     """Refit each chain's metric, and see whether enough chains have arrived."""
     (chains, progress, _), xp = warming, namespace(warming.chains)
     draws, num_draws = recent(setup, warming, history), progress.num_draws
-    level, abreast = standing(setup, draws)
+    level, abreast = standing(setup, warming, draws)
     settled = ((chains.settled | level) & abreast) | (level & _is_patient(setup, progress))
-    settled &= num_draws >= FEWEST_ROWS
+    settled &= num_draws >= _MIN_DRAWS
 
     all_settled, all_arrived, heights = setup.gather((settled, settled & abreast, draws.height))
     enough = all_settled.all()
@@ -101,9 +103,11 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
     )
 
 
-def standing(setup: Setup, draws: Window) -> Standing:
+def standing(setup: Setup, warming: Warming, draws: Window) -> Standing:
     """A chain has arrived once it stops climbing, at the height of the others."""
-    level = draws.climb < setup.spread
+    # A tiny step means a poor metric, under which a chain creeps up too slowly to show it.
+    mobile = warming.chains.movers.params.step_size > _CREEPING * setup.dimension**-0.25
+    level = (draws.climb < setup.spread) & (mobile | _is_patient(setup, warming.progress))
     height = draws.height
     return Standing(level, height > _lead(setup.gather(height)) - ABREAST * setup.spread)
 

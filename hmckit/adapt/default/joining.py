@@ -25,7 +25,7 @@ def join(setup: Setup, warming: Warming, history: History) -> Warming:
     stays = ~(trapped | late)
     heights, all_stay = setup.gather((draws.height, stays))
     depth = heights.max() - xp.where(all_stay, heights, heights.max())
-    abreast = xp.where(setup.many, alone.standing(setup, draws).abreast | ~stays, True)
+    abreast = xp.where(setup.many, alone.standing(setup, warming, draws).abreast | ~stays, True)
     agreed = ~setup.any(~abreast) & (setup.many | (depth.max() < alone.ABREAST * setup.spread))
 
     log_scale = xp.log(marginal_variances(chains.own_metric)) / 2
@@ -59,7 +59,7 @@ def _left_behind(setup: Setup, warming: Warming, draws: Window) -> tuple[Numeric
     """The chains in a mode of negligible mass, and those that are still on their way up."""
     xp, (chains, progress, _) = namespace(warming.chains), warming
     metric, height = chains.own_metric, draws.height
-    level, abreast = alone.standing(setup, draws)
+    level, abreast = alone.standing(setup, warming, draws)
     # Mass is judged by Laplace's approximation.
     dense = isinstance(metric, Dense)
     mass = height + (log_determinant(metric.factor) if dense else xp.log(metric.scale).sum(1))

@@ -32,6 +32,7 @@ _WATCH_FOR_MODES = 2000
 _FALLBACK_FROM = 75  # draws; before that, trouble may just be a poor first metric
 _SLOWING = 4  # the gap between reviews is a quarter of the draws so far
 _DENSE_MARGIN = 1.25  # some draws are rejections, which add nothing to a fit
+_LAST_CHANGE = 1.5  # of the step size in the last block; after more, it may still be on its way
 _APART = 5  # standard deviations of a chain's own log density
 
 
@@ -41,7 +42,9 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
     step_size, paced = pace.pool(setup, warming.chains.movers.pace)
     warming = resume(setup, with_progress(warming, step_size=step_size), paced)
     due = progress.num_draws - progress.last_review >= _gap(setup, progress)
-    done = (progress.num_steps >= progress.budget) | (progress.finishing & due)
+    change = abs(xp.log(warming.progress.step_size / progress.step_size))
+    settled = (change < np.log(_LAST_CHANGE)) | progress.capped
+    done = (progress.num_steps >= progress.budget) | (progress.finishing & due & settled)
     warming = when(due & ~done, lambda: _refit(setup, warming, history, progress.stride), warming)
     return with_progress(warming, stage=xp.where(done, Stage.DONE, warming.progress.stage))
 
