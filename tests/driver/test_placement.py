@@ -76,6 +76,7 @@ def test_a_mesh_takes_any_number_of_chains(num_chains):
     assert_moments(result.draws, 0, 1)
 
 
+@pytest.mark.slow
 def test_two_processes_sample_and_resume_together(tmp_path):
     isolated = ["unshare", "--map-root-user", "--net"]
     if not (shutil.which("unshare") and subprocess.run([*isolated, "true"]).returncode == 0):

@@ -83,6 +83,7 @@ class TestWithAndWithoutJit(chex.TestCase):
         chex.assert_shape([states.position["x"], params.step_size], [(1, 3), ()])
 
 
+@pytest.mark.slow
 def test_shards_pool_their_chains_and_draw_their_own_numbers():
     mesh, chains = jax.sharding.Mesh(jax.devices(), ("d",)), PartitionSpec("d")
 

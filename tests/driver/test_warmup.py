@@ -20,7 +20,12 @@ def test_num_warmup_is_exact(steps, sampler):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "d"), [("mams", 10), ("mams", 400), ("mams", 2000), ("nuts", 1000)]
+    ("sampler", "d"),
+    [
+        ("mams", 10),
+        ("mams", 400),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("mams", 2000), ("nuts", 1000)]),
+    ],
 )
 def test_acceptance_is_near_its_target(sampler, d):
     options = {"sampler": sampler, "num_draws": 500, "keep": lambda x: x[:3]}
@@ -30,6 +35,7 @@ def test_acceptance_is_near_its_target(sampler, d):
     assert result.stats["logdensity"].mean() == pytest.approx(-d / 2, abs=0.2 * d**0.5)
 
 
+@pytest.mark.slow
 def test_more_chains_cost_no_more_each_and_agree_on_the_step():
     sd = np.geomspace(0.1, 10, 30)
     runs = [
@@ -116,6 +122,7 @@ def test_a_cusp_is_no_trouble_away_from_it():
     assert_moments(np.linalg.norm(result.draws, axis=-1), 3, 3)
 
 
+@pytest.mark.slow
 def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
     """One scale carries the error of 600 coordinates, which the energy target does not see."""
 
@@ -147,6 +154,7 @@ def test_chains_that_start_far_down_an_exponential_wall_arrive():
     assert_moments(100 * result.draws, special.digamma(2), special.polygamma(1, 2))
 
 
+@pytest.mark.slow
 def test_a_wide_direction_among_many_coordinates_is_learned():
     directions = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 6)))[0]
     sd = np.geomspace(0.05, 20, 6)
