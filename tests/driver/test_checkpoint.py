@@ -29,7 +29,6 @@ from tests.driver.support import (
 )
 
 ROOT = Path(__file__).parents[2]
-FIXTURE = Path(__file__).parent / "checkpoint-format-1"
 CUSTOM = hmckit.Sampler(hmckit.hmc, hmckit.adapt.dual_averaging())
 
 
@@ -184,13 +183,24 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_run(tmp_path, monkeypatch
     assert_same(sample_normal(checkpoint=tmp_path), unbroken)
 
 
-@pytest.mark.parametrize("stage", ["approach", "pooled", "sampling"])
-def test_format_1_still_opens(stage, tmp_path):
+@pytest.mark.parametrize(
+    ("version", "stage"),
+    [(1, "approach"), (1, "pooled"), (1, "sampling"), (2, "alone"), (2, "pooled"), (2, "sampling")],
+)
+def test_every_released_format_still_opens(version, stage, tmp_path):
     """The fixtures were written by `sample_normal`, stopped in each stage. Never rewrite them."""
-    folder = shutil.copytree(FIXTURE / stage, tmp_path / stage)
+    fixture = Path(__file__).with_name(f"checkpoint-format-{version}") / stage
+    folder = shutil.copytree(fixture, tmp_path / stage)
     saved = [archive.read(path)[0] for path in folder.glob("draws-*")]
     result = sample_normal(checkpoint=folder)
     assert len(saved) == (stage == "sampling")
     for draws in saved:
         np.testing.assert_array_equal(result.draws[:, : draws.shape[1]], draws)
     assert_moments(result.draws, 0, 1)
+
+
+def test_a_result_of_format_2_opens():
+    result = hmckit.Result.load(Path(__file__).with_name("result-format-2.npz"))
+    folder = hmckit.Result.load(Path(__file__).with_name("checkpoint-format-2") / "sampling")
+    assert result.draws.shape == (4, 20, 3) and result.doubtful
+    np.testing.assert_array_equal(result.draws, folder.draws)
