@@ -15,6 +15,7 @@ from hmckit.adapt.default.pace import Steering
 from hmckit.adapt.default.state import Movers
 from hmckit.adapt.fisher_fit import ALWAYS_DENSE
 from hmckit.base import Kernel, Numeric, Params, PyTree
+from hmckit.driver.devices.bundles import Bundle, Unbundled
 from hmckit.driver.devices.placement import Placement, fetch
 from hmckit.driver.devices.programs import Inputs, Program, family, form_of, shapes_of
 from hmckit.driver.model.density import flat_value_and_gradient
@@ -27,7 +28,7 @@ from hmckit.kernels.mams import mams
 from hmckit.tracing import Computation, trace
 
 _POINTS_PER_BATCH, _NUMBERS_PER_BATCH = 64, 2**15  # for `evaluate`, which a call's own cost rules
-_THREADS_FROM = 1.5e-3  # seconds; a shorter call gains less than it costs to wake a thread
+_THREADS_FROM = 3e-3  # seconds; a shorter call gains less than it costs to wake a thread
 _SECONDS_PER_CALL = 1.0  # so that progress, Ctrl-C and checkpoints get their turn
 _LONGER_IF_VECTORISED = 10  # such chains wait for each other at the end of a call
 
@@ -94,7 +95,7 @@ class Chains:
             (self.words, self.words[leaders(count)], own), (options.origin.tries, common)
         )
         example = inputs._replace(each=shapes_of(inputs.each, placement.group_size))
-        return self.program("start", start, example, may_merge=placement.may_merge), inputs
+        return self.program("start", start, example), inputs
 
     def start(self) -> Start:
         """States whose density and gradient are finite, or an error that says why not."""
@@ -177,21 +178,23 @@ class Chains:
         self, move: Move, movers: Movers, request: Request, rings: list[Ring]
     ) -> tuple[Movers, list[Ring]]:
         """Run a block. The rings that are passed in cannot be used again."""
-        program, (movers, shared, _) = self.mover(move, movers, request, rings[0])
+        program, bundle, (movers, shared, _) = self.mover(move, movers, request, rings[0])
         program.compile().result()
         threads = self._serial_seconds * request.num_steps > _THREADS_FROM
         began = time.perf_counter()
-        movers, rings = program.on_groups(movers, (shared, self.constants), rings, threads)
+        packed, rings = program.on_groups(
+            bundle.pack(movers), (shared, self.constants), rings, threads
+        )
         self.seconds_per_step = (time.perf_counter() - began) / request.num_steps
         # Falls at once but rises slowly, so that one slow call does not bring in the threads.
         recent = self.seconds_per_step * (self.placement.num_groups**0.5 if threads else 1)
         self._serial_seconds = min(recent, 2 * self._serial_seconds)
-        return movers, rings
+        return bundle.unpack(packed), rings
 
     def mover(
         self, move: Move, movers: Movers, request: Request, ring: Ring
-    ) -> tuple[Program, Inputs]:
-        """The program for a block, and its arguments."""
+    ) -> tuple[Program, Bundle | Unbundled, Inputs]:
+        """The program for a block, how it takes its movers, and its arguments."""
         (sampler, steering, metric, together), placement = move, self.placement
         layout, scouting = self.space.layout, bool(steering.scouting)
         fused = self._fuses_scout and sampler.kernel is mams and not split(metric).map
@@ -201,7 +204,7 @@ class Chains:
         is_scout, together = scouting and not fused, together and placement.vectorised
         rules = machine.SCOUT_RULES if is_scout or isinstance(sampler, Sampler) else sampler.rules
 
-        def run(logdensity: Any, movers: Movers, shared: PyTree, ring: Ring) -> PyTree:
+        def run(logdensity: Any, packed: PyTree, shared: PyTree, ring: Ring) -> PyTree:
             request, steering, metric = Request(*shared[0]), Steering(*shared[1]), shared[2]
             if fused:
                 kernel = hmc_or_mams(logdensity, is_mams=steering.scouting == 0)
@@ -210,18 +213,18 @@ class Chains:
             else:
                 kernel = sampler.kernel(logdensity)
             block = Block(kernel, layout, rules, request, steering, metric, together)
-            movers, ring = block.run(movers, ring, placement.vectorised)
-            return movers, None, ring
+            movers, ring = block.run(bundle.unpack(packed), ring, placement.vectorised)
+            return bundle.pack(movers), None, ring
 
         shared = np.array(request, np.int32), np.array(steering, self.space.dtype), metric
         name = is_scout, together, rules, getattr(sampler, "name", None)
         key = name, form_of((movers.params, metric, ring))
         if key not in self.programs:
-            example = Inputs(shapes_of(movers, placement.group_size), shared, ring)
-            self.programs[key] = self.program(
-                name, run, example, donates=True, may_merge=placement.may_merge
-            )
-        return self.programs[key], Inputs(movers, shared)
+            bundle = Bundle.of(movers) if placement.in_numpy else Unbundled()
+            example = Inputs(shapes_of(bundle.pack(movers), placement.group_size), shared, ring)
+            options = {"donates": True, "may_merge": placement.may_merge}
+            self.programs[key] = self.program(name, run, example, **options), bundle
+        return *self.programs[key], Inputs(movers, shared)
 
 
 def _sampler_key(options: Options) -> Hashable:
