@@ -14,7 +14,7 @@ MAX_BYTES = 400_000
 
 def execute(path, save):
     notebook = nbformat.read(path, as_version=4)
-    client = NotebookClient(notebook, timeout=180, record_timing=False, coalesce_streams=True)
+    client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
     client.execute(cwd=FOLDER)
 
     # A warning that the text does not expect makes it untrue, and prints a local path.

@@ -35,6 +35,7 @@ class Computation:
         outputs: The function's result, as `ShapeDtypeStruct`s.
         needs_gradient_check: False if the gradient comes from JAX's own exact rules alone.
         calls_host: Whether it has a callback, whose code and data no trace can show.
+        has_linalg: Whether it decomposes a matrix or solves with one.
     """
 
     key: Hashable
@@ -43,6 +44,7 @@ class Computation:
     outputs: PyTree
     needs_gradient_check: bool
     calls_host: bool
+    has_linalg: bool
     _digest: str
     _unwrapped: Callable[[], "Computation"] | None = field(default=None, repr=False)
 
@@ -172,7 +174,7 @@ def _computation(
         # In a `shard_map`, a trace holds only for inputs that vary over the same devices. No
         # program is cached there, so the function itself can run.
         key, bound = (*key, object()), lambda _: traced.function
-    traits = traced.inexact, "callback" in program.traits
+    traits = traced.inexact, "callback" in program.traits, "linalg" in program.traits
     return Computation(key, arguments, bound, outputs, *traits, program.digest, unwrapped)
 
 

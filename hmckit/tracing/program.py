@@ -65,7 +65,7 @@ class Program(NamedTuple):
     outputs: tuple[Operand, ...]
     digest: str
     objects: tuple[Hashable, ...]
-    traits: frozenset[str]  # any of "custom rule", "inexact", "callback" and "cached body"
+    traits: frozenset[str]  # of "custom rule", "inexact", "callback", "cached body" and "linalg"
 
 
 Captured = tuple[Program, list[Constant]]
@@ -173,6 +173,8 @@ class _Reader:
             self.traits.add("callback")
         elif not rules.is_from_jax(equation.primitive) and _has_derivative(equation):
             self.traits.add("custom rule")
+        if rules.is_linalg(equation.primitive):
+            self.traits.add("linalg")
         if rules.may_be_inexact(equation):
             self.traits.add("inexact")
         if params.get("vmap_method", "") is None:  # JAX would refuse to vectorise the chains

@@ -67,6 +67,11 @@ def _jax_primitives() -> frozenset[Any]:
     return frozenset(x for m in modules for x in vars(m).values() if isinstance(x, Primitive))
 
 
+def is_linalg(primitive: Any) -> bool:
+    """Whether it decomposes a matrix or solves with one, which a CPU leaves to LAPACK."""
+    return primitive.name == "custom_linear_solve" or hasattr(jax.lax.linalg, f"{primitive.name}_p")
+
+
 def may_be_inexact(equation: Any) -> bool:
     """Whether a primitive of JAX's is being used in a way that can give a wrong gradient."""
     if equation.primitive.name == "stop_gradient":

@@ -14,6 +14,8 @@ import pytest
 import hmckit
 from benchmarks.waiting import slots_per_gradient
 from hmckit import Params
+from hmckit.driver.devices.placement import choose_placement, num_cores
+from hmckit.tracing import trace_density
 from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "multi_host.py"
@@ -129,3 +131,14 @@ print(events.count("cache_hits"), events.count("compile_requests_use_cache"))
         subprocess.check_output(command, env=environment, cwd=root).split() for _ in range(2)
     )
     assert int(empty[0]) == 0 and int(filled[0]) == int(filled[1]) > 0
+
+
+def test_batches_of_matrix_decompositions_never_run_on_two_threads():
+    def with_cholesky(x):
+        return jnp.linalg.cholesky(jnp.diag(jnp.exp(x))).sum()
+
+    groups = []
+    for logdensity in (with_cholesky, jnp.sum):
+        has_linalg = trace_density(logdensity, np.zeros(3)).has_linalg
+        groups.append(choose_placement("auto", None, 1024, 3, False, (), has_linalg).num_groups)
+    assert groups == [1, num_cores()]

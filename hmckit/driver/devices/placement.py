@@ -101,7 +101,13 @@ class Placement(NamedTuple):
 
 
 def choose_placement(
-    method: str, mesh: Mesh | None, num_chains: int, dimension: int, uneven: bool, data: Any = ()
+    method: str,
+    mesh: Mesh | None,
+    num_chains: int,
+    dimension: int,
+    uneven: bool,
+    data: Any = (),
+    has_linalg: bool = False,
 ) -> Placement:
     """Follow `chain_method`. "auto" goes by rule and never by timing, so that draws repeat."""
     require_placement(method, mesh)
@@ -113,7 +119,9 @@ def choose_placement(
     if mesh is not None:
         filled = -(-num_chains // mesh.size) * mesh.size
         return Placement(filled, 1, vectorised, Mesh(mesh.devices, mesh.axis_names), device, False)
-    threaded = method == "threaded" or (method == "auto" and on_cpu)
+    # Batches of LAPACK calls use the cores themselves, and two at once can deadlock XLA.
+    threads_pay = on_cpu and not (vectorised and has_linalg)
+    threaded = method == "threaded" or (method == "auto" and threads_pay)
     group_size = -(-num_chains // num_cores()) if threaded else num_chains
     in_numpy = on_cpu and num_chains * dimension <= _SMALL
     return Placement(num_chains, -(-num_chains // group_size), vectorised, None, device, in_numpy)

@@ -43,7 +43,13 @@ def sample_eagerly(
     """Start or resume, run, and check. `key` is the two words of one."""
     uneven, dimension = getattr(options.sampler, "uneven", False), options.origin.space.dimension
     placement = choose_placement(
-        chain_method, mesh, options.num_chains, dimension, uneven, density.constants
+        chain_method,
+        mesh,
+        options.num_chains,
+        dimension,
+        uneven,
+        density.constants,
+        density.has_linalg,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
