@@ -31,11 +31,12 @@ _KNOWN = """
     convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call
     custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice empty empty2 eq erf
     erf_inv erfc exp exp2 expm1 floor gather ge gt igamma igamma_grad_a igammac integer_pow iota
-    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad
-    platform_index polygamma pow random_unwrap random_wrap reduce reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum regularized_incomplete_beta rem reshape rev round rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stage stop_gradient sub tan tanh tile transpose unstack while xor
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square
+    optimization_barrier or pad platform_index polygamma polynomial pow random_unwrap random_wrap
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    regularized_incomplete_beta rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stage stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _SCATTERS = " scatter scatter-add scatter_add"  # older XLA can turn these into loops first
 _OPERATIONS = frozenset((_KNOWN + _SCATTERS * (_VERSION <= (0, 10))).split())
