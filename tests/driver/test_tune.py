@@ -72,9 +72,15 @@ class TestWithAndWithoutJit(chex.TestCase):
     def test_num_warmup_is_exact_and_the_gradients_are_counted(self):
         calls = []
 
+        def count(_, gradient):
+            jax.debug.callback(lambda _: calls.append(1), gradient[0])
+            return (gradient,)
+
+        watched = jax.custom_vjp(lambda x: x)
+        watched.defvjp(lambda x: (x, None), count)
+
         def counted(p):
-            jax.debug.callback(lambda _: calls.append(1), p["x"][0])
-            return skewed(p["x"])
+            return skewed(watched(p["x"]))
 
         tune = partial(hmckit.tune, logdensity=counted, sampler="hmc", num_warmup=37)
         states, params, report = self.variant(tune)(KEY, positions={"x": starts(1)})
