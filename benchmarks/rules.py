@@ -19,7 +19,7 @@ from benchmarks.scoring import score
 
 FIRST_SEED, NEVER = 100, 10**9
 # Small enough for their reviews to run in NumPy, so a change takes effect with nothing to compile.
-TARGETS = [*SUITE[: SUITE.index("sparse_german_credit")], "rats_centred", "hmm_drive"]
+TARGETS = [*SUITE[: SUITE.index("latent_gp")], "rats_centred", "hmm_drive"]
 # What to replace in `hmckit.adapt.default`, to switch each rule off.
 RULES = {
     "none": {},
