@@ -56,10 +56,12 @@ def laps(posterior, logdensity, starts):
         NUM_CHAINS,
         jax.sharding.Mesh(jax.devices()[:1], "chains"),
         jax.random.key(0),
-        all_chains_info=lambda position: position,
+        all_chains_info=lambda x: jax.lax.psum(
+            x, "chains"
+        ),  # over one device, to satisfy shard_map
     )
-    (_, unadjusted), (tuning, adjusted) = info["phase_1"], info["phase_2"]
-    costs = np.append(np.ones(len(unadjusted)), per_step * tuning["steps_per_sample"])
+    unadjusted, adjusted = (info[phase]["all_chains_info"] for phase in ("phase_1", "phase_2"))
+    costs = np.append(np.ones(len(unadjusted)), per_step * info["phase_2"]["steps_per_sample"])
     return first_arrival(posterior, np.concatenate([unadjusted, adjusted]), costs)
 
 
