@@ -74,11 +74,10 @@ def chees(posterior, logdensity, starts):
         NUM_CHAINS,
         max_leapfrog_steps=32,  # longer trajectories would spend the budget in a few steps
         mass_matrix_estimation="diagonal",
-        adaptation_info_fn=lambda state, info, _: (state.position, info.num_integration_steps),
     )
     optimiser = optax.adam(0.025, b1=0, b2=0.95)
-    _, (history, steps) = adaptation.run(jax.random.key(0), starts, 0.1, optimiser, BUDGET // 6)
-    return first_arrival(posterior, history, steps.mean(axis=1))
+    _, log = adaptation.run(jax.random.key(0), starts, 0.1, optimiser, BUDGET // 6)
+    return first_arrival(posterior, log.state.position, log.info.num_integration_steps.mean(axis=1))
 
 
 def meads(posterior, logdensity, starts):
