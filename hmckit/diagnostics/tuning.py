@@ -10,6 +10,7 @@ from hmckit.trees import namespace
 
 _CAPPED_SHARE = 0.01  # fewer capped trajectories cost nothing in mixing
 _BIAS_MARGIN = 1.25  # warm-up aims at the tolerance itself, and its estimate is noisy
+_FIRST_ORDER = 0.3  # sds. A larger predicted bias can fall well short of the real one.
 
 
 class Facts(NamedTuple):
@@ -154,9 +155,9 @@ class Bias(NamedTuple):
         name = setting.position.at(self.at) if self.at >= 0 else None
         message = (
             f"This sampler is unadjusted, and the bias of {name or 'some coordinate'} may be "
-            f"{self.size:.2g} standard deviations, above the tolerance of {setting.tolerance}. The "
-            "step is too large for part of the target. Lower the tolerance in hmckit.recipe, or "
-            "use the exact sampler='auto'."
+            f"{self.size:.2g} standard deviations or more, and so above the tolerance of "
+            f"{setting.tolerance}. The step is too large for part of the target. Lower the "
+            "tolerance in hmckit.recipe, or use the exact sampler='auto'."
         )
         return Finding("bias", name, message)
 
@@ -168,4 +169,5 @@ def bias(facts: Facts, energy_ratio: Numeric, tolerance: float) -> Bias:
     # target, the bias is half of the tolerance.
     size = xp.fmax(facts.bias, tolerance / 2 * energy_ratio ** (1 / 3))
     at = xp.where(facts.bias > 0, facts.bias_at, -1)
-    return Bias(size > _BIAS_MARGIN * tolerance, at, size, facts.bias < np.inf)
+    doubtful = (size > _BIAS_MARGIN * tolerance) | (facts.bias > _FIRST_ORDER)
+    return Bias(doubtful, at, size, facts.bias < np.inf)

@@ -11,9 +11,11 @@ JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 # JAX's functions that have a `custom_jvp`. One that is missing here only costs a little time.
 _EXACT_RULES = {"relu", "relu6", "logaddexp", "logaddexp2", "log1mexp", "softmax", "logit", "frexp"}
 _EXACT_RULES |= {"xlogy", "xlog1py", "log_ndtr", "i0", "zeta", "poch", "expi", "expn", "hyp1f1"}
-_EXACT_RULES |= {"sinc_maclaurin", "det", "slogdet_lu", "slogdet_qr", "pinv"}
+_EXACT_RULES |= {"sinc_maclaurin", "det", "slogdet_lu", "slogdet_qr", "pinv", "logsumexp_impl"}
 # These stop the gradient of a shift that cancels.
-_SHIFTED = frozenset(["logsumexp", "log_softmax", "_softmax", "_softmax_deprecated"])
+_SHIFTED = frozenset(
+    ["logsumexp", "_logsumexp_impl", "log_softmax", "_softmax", "_softmax_deprecated"]
+)
 _LIBRARIES = (*site.getsitepackages(), site.getusersitepackages())
 # JAX's jitted functions that are handed a function of the user's.
 TAKE_A_FUNCTION = {"_odeint_wrapper", "_piecewise", "_call_vectorized"}

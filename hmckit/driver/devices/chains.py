@@ -224,7 +224,8 @@ class Chains:
             example = Inputs(shapes_of(bundle.pack(movers), placement.group_size), shared, ring)
             options = {"donates": True, "may_merge": placement.may_merge}
             self.programs[key] = self.program(name, run, example, **options), bundle
-        return *self.programs[key], Inputs(movers, shared)
+        program, bundle = self.programs[key]
+        return program, bundle, Inputs(movers, shared)
 
 
 def _sampler_key(options: Options) -> Hashable:
