@@ -22,7 +22,7 @@ def snapshot(model: NumPyroModel) -> Source:
     observed = model.names("observed")
     given = {name: np.array(model.given[name]) for name in observed if name in model.given}
     computed = [name for name in observed if name not in given]
-    compute: Callable[..., Point] = model.values_of(computed) if computed else lambda words: {}
+    compute: Any = model.values_of(computed) if computed else lambda words: {}
 
     @_in_this_precision
     def data() -> dict[str, Group]:

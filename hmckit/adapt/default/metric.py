@@ -39,6 +39,8 @@ def fit_metric(
 ) -> tuple[LowRank, Numeric]:
     """Dense if there are draws enough, else low-rank, else diagonal. Also returns the rank."""
     xp, draws = namespace(window.rows), window.draws_pooled(include)
+    if setup.rules.bounded:  # reflecting walls confine the draws too, though no step diverges
+        draws = draws._replace(reach=fisher_fit.reach(xp.ones_like(draws.reach)))
     old_scale = xp.maximum(xp.sqrt(marginal_variances(previous)), 1e-30)  # a frozen one may be 0
     scale = fisher_fit.fit_scale(draws, old_scale)
     if setup.dimension > ALWAYS_DENSE and len(draws.x) >= _FEWEST_FOR_CHOICE:
