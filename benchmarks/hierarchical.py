@@ -23,6 +23,7 @@ from hmckit.diagnostics import ess
 
 NUM_DRAWS = 1000
 QUICK = ["funnel", "schools_centred", "radon_centred"]
+WITH_FLOW = ["schools_centred", "funnel"]  # on one seed, as training it takes minutes
 LARGE = 1000  # dimensions, beyond which there are two seeds
 STANDARD_ERRORS = 3
 LEAST_ESS = 400  # that an error is computed from, or a run that is stuck would pass by being noisy
@@ -55,6 +56,7 @@ OURS = {
 }
 PEERS = {
     "nutpie-low-rank": SAMPLERS["nutpie-low-rank"],
+    "nutpie-flow": SAMPLERS["nutpie-flow"],
     "walnutpie": walnuts,
     "numpyro": SAMPLERS["numpyro"],
 }
@@ -103,7 +105,7 @@ def row(name, full):
     shares = np.mean([record["necks"] for record in ours], axis=0) if ours else []
     good = [{"good": record["right"] and not record["warning"]} for record in ours]
     others = {
-        who: runs(who, name, seeds)
+        who: runs(who, name, seeds[: name in WITH_FLOW] if who == "nutpie-flow" else seeds)
         for who in ["no-map", *PEERS][: None if full else 1]
         if who != "numpyro"
     }

@@ -87,6 +87,8 @@ SAMPLERS = {
 
 
 def timed(who, count):
+    """BlackJAX gets a tenth as many fits. That favours it, as each waits for the slowest."""
+    count = count // 10 if who.startswith("blackjax") else count
     (fit, with_improper), (xs, ys) = SAMPLERS[who], regressions(count)
     inputs = jax.random.split(jax.random.key(0), count), xs, ys
     inputs = inputs if with_improper else [x[:-1] for x in inputs]

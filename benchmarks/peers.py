@@ -217,16 +217,21 @@ def _value_and_gradient(logdensity):
     return jax.jit(packed)
 
 
-def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
+def nutpie_metric(name):
+    """The options of `nutpie.sample` for "diag", "low_rank" or "flow", in any of its versions."""
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": name}
+    return {"low_rank_modified_mass_matrix": name == "low_rank", "transform_adapt": name == "flow"}
+
+
+def nutpie_nuts(posterior, num_draws, num_warmup=None, *, metric):
     """nutpie draws its own starts from the same box, and calls JAX through Python."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     d, packed = posterior.dimension, _value_and_gradient(posterior.logdensity)
-    if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        metric = {"adaptation": "low_rank" if low_rank else "diag"}
-    else:
-        metric = {"low_rank_modified_mass_matrix": low_rank}
 
     def run(seed, starts, args):
         args, radius = jax.device_put(args), np.ceil(abs(starts).max())
@@ -243,16 +248,17 @@ def nutpie_nuts(posterior, num_draws, num_warmup=None, *, low_rank):
             [(d,)],
             ["x"],
             make_initial_point_fn=lambda s: np.random.default_rng(s).uniform(-radius, radius, d),
+            raw_logp_fn=lambda x: (posterior.logdensity(x, *args),),  # which trains the flow
         )
         trace = nutpie.sample(
             model,
             draws=num_draws,
-            tune=num_warmup or (800 if low_rank else 400),
+            tune=num_warmup or {"diag": 400, "low_rank": 800}.get(metric),
             chains=len(starts),
             cores=num_cores(),
             seed=seed + 1,
             progress_bar=False,
-            **metric,
+            **nutpie_metric(metric),
         )
         steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
         return Run(trace.posterior["x"].values, int(steps))
@@ -291,6 +297,7 @@ SAMPLERS = {
     "blackjax-mams": blackjax_mams,
     "blackjax-chees": blackjax_chees,
     "numpyro": numpyro_nuts,
-    "nutpie-diagonal": partial(nutpie_nuts, low_rank=False),
-    "nutpie-low-rank": partial(nutpie_nuts, low_rank=True),
+    "nutpie-diagonal": partial(nutpie_nuts, metric="diag"),
+    "nutpie-low-rank": partial(nutpie_nuts, metric="low_rank"),
+    "nutpie-flow": partial(nutpie_nuts, metric="flow"),
 }

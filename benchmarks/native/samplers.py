@@ -1,7 +1,6 @@
 """nutpie with Numba, and Stan. Each function returns the `Calls` of each of its samplers."""
 
 import importlib.util
-import inspect
 import json
 import os
 import subprocess
@@ -13,7 +12,7 @@ import numpy as np
 
 from benchmarks.native import stan_models
 from benchmarks.native.layouts import as_vectors, named_data
-from benchmarks.peers import NUM_CHAINS, Calls, Run, num_cores, timed
+from benchmarks.peers import NUM_CHAINS, Calls, Run, num_cores, nutpie_metric, timed
 
 
 def nutpie_calls(name, args, seeds, num_draws):
@@ -26,12 +25,8 @@ def nutpie_calls(name, args, seeds, num_draws):
     with pm.Model() as model:
         MODELS[name](**named_data(name, args))
     compiled, compiling = timed(nutpie.compile_pymc_model, model, backend="numba")
-    is_new = "adaptation" in inspect.signature(nutpie.sample).parameters
 
-    def run(seed, low_rank):
-        metric = {"low_rank_modified_mass_matrix": low_rank}
-        if is_new:
-            metric = {"adaptation": "low_rank" if low_rank else "diag"}
+    def run(seed, metric):
         options = {"draws": num_draws, "chains": NUM_CHAINS, "cores": num_cores(), "seed": seed + 1}
         trace, seconds = timed(nutpie.sample, compiled, progress_bar=False, **options, **metric)
         steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
@@ -39,8 +34,8 @@ def nutpie_calls(name, args, seeds, num_draws):
         return Run(as_vectors(name, draws), int(steps)), seconds
 
     return {
-        f"nutpie-numba-{label}": Calls(compiling, [run(seed, low_rank) for seed in seeds])
-        for label, low_rank in [("diagonal", False), ("low-rank", True)]
+        f"nutpie-numba-{label}": Calls(compiling, [run(seed, nutpie_metric(m)) for seed in seeds])
+        for label, m in [("diagonal", "diag"), ("low-rank", "low_rank")]
     }
 
 
