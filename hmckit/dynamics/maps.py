@@ -14,6 +14,7 @@ that warm-up can transform its draws on the host without compiling anything.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ from hmckit.dynamics.metrics import inner, matmul
 from hmckit.trees import namespace
 
 NO_FLOOR = -1e3  # the logarithm of an sd's lower bound, if it has none
+_FEW_INDICES = 4  # so few are added under masks, which compile and run sooner than a scatter
 
 # Carries the gradient of a log density from a move's end back to its start, Jacobian included.
 Pullback: TypeAlias = Callable[[Numeric], Numeric]
@@ -34,7 +36,8 @@ def links(u: Numeric) -> tuple[Numeric, Numeric]:
     Each result has a new last axis, of length 3.
     """
     xp = namespace(u)
-    softplus, log_sigmoid = xp.logaddexp(0, u) + 1e-30, -xp.logaddexp(0, -u)
+    rounding = xp.log1p(xp.exp(-abs(u)))  # of the corner at 0
+    softplus, log_sigmoid = xp.maximum(u, 0) + rounding + 1e-30, xp.minimum(u, 0) - rounding
     slopes = xp.ones_like(u), xp.exp(-softplus), xp.exp(log_sigmoid) / softplus
     return xp.stack([u, log_sigmoid, xp.log(softplus)], -1), xp.stack(slopes, -1)
 
@@ -145,17 +148,14 @@ def straighten(
     layers: Map, x: Numeric, logdensity: Numeric, gradient: Numeric
 ) -> tuple[Numeric, Numeric, Numeric]:
     """A point with its log density and gradient, in straightened coordinates."""
-    z = to_straight(layers, x)[0]
-    _, log_determinant, pullback = to_user(layers, z)
-    return z, logdensity + log_determinant, pullback(gradient)
+    return _carry(layers, x, logdensity, gradient, inverse=True)
 
 
 def restore(
     layers: Map, z: Numeric, logdensity: Numeric, gradient: Numeric
 ) -> tuple[Numeric, Numeric, Numeric]:
     """The inverse of `straighten`."""
-    x, log_determinant, _ = to_user(layers, z)
-    return x, logdensity - log_determinant, to_straight(layers, x)[2](gradient)
+    return _carry(layers[::-1], z, logdensity, gradient, inverse=False)
 
 
 def straightened_density(
@@ -181,11 +181,19 @@ def scale_mask(layers: Map, dimension: int) -> Numeric:
     return _add_at(xp.zeros(dimension, np.int32), scales, xp.ones_like(scales)) > 0
 
 
+class _Crossing(NamedTuple):
+    """A point's move through one layer, in either direction."""
+
+    end: Numeric
+    log_determinant: Numeric
+    pullback: Pullback
+    push_forward: Pullback  # that of the move back, which shares nearly all its work
+
+
 def _through(layers: Map, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
     total, pullbacks = 0.0, []
     for layer in layers:
-        moved = _bend(layer, x, inverse) if isinstance(layer, Warp) else _move(layer, x, inverse)
-        x, log_determinant, pullback = moved
+        x, log_determinant, pullback, _ = _cross(layer, x, inverse)
         total += log_determinant
         pullbacks.append(pullback)
 
@@ -197,52 +205,78 @@ def _through(layers: Map, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, 
     return x, total, pull_back
 
 
-def _bend(warp: Warp, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
+def _carry(
+    layers: Map, x: Numeric, logdensity: Numeric, gradient: Numeric, inverse: bool
+) -> tuple[Numeric, Numeric, Numeric]:
+    for layer in layers:
+        x, log_determinant, _, push_forward = _cross(layer, x, inverse)
+        logdensity, gradient = logdensity - log_determinant, push_forward(gradient)
+    return x, logdensity, gradient
+
+
+def _cross(layer: Layer, x: Numeric, inverse: bool) -> _Crossing:
+    return _bend(layer, x, inverse) if isinstance(layer, Warp) else _move(layer, x, inverse)
+
+
+def _bend(warp: Warp, x: Numeric, inverse: bool) -> _Crossing:
     xp, start = namespace(warp, x), x[..., warp.scales]
     z = warp.unbent(start) if inverse else start
     root = xp.sqrt((z - warp.knee) ** 2 + warp.width**2)
     slope = 1 + warp.bend * (z - warp.knee) / root
     rate = warp.bend * warp.width**2 / (root**3 * slope)  # of log(slope), by z
-    shift = warp.bend * (root - warp.width)
-    if inverse:
-        shift, slope, rate = -shift, 1 / slope, -rate / slope
 
-    def pullback(gradient: Numeric) -> Numeric:
-        return _add_at(gradient, warp.scales, (slope - 1) * gradient[..., warp.scales] + rate)
+    def pullback(inverse: bool, gradient: Numeric) -> Numeric:
+        own = gradient[..., warp.scales]
+        carried = (own - rate) / slope if inverse else slope * own + rate
+        return _add_at(gradient, warp.scales, carried - own)
 
-    return _add_at(x, warp.scales, shift), xp.log(slope).sum(-1), pullback
+    sign = -1 if inverse else 1
+    return _Crossing(
+        _add_at(x, warp.scales, sign * warp.bend * (root - warp.width)),
+        sign * xp.log(slope).sum(-1),
+        partial(pullback, inverse),
+        partial(pullback, not inverse),
+    )
 
 
-def _move(
-    layer: DenseLayer | SparseLayer, x: Numeric, inverse: bool
-) -> tuple[Numeric, Numeric, Pullback]:
+def _move(layer: DenseLayer | SparseLayer, x: Numeric, inverse: bool) -> _Crossing:
     xp = namespace(layer, x)
     log_precision, slopes = layer.precision.log_and_slopes(x)
     prior = layer.share * xp.exp(log_precision)
     curvature = 1 - layer.share + prior
     k, (distance, pull) = 1 / xp.sqrt(curvature), layer.read(x)
-    # The point goes to n′ = stretch·n + drift·e, and `rate` is the derivative of n′ by log k.
-    if inverse:
-        sign, stretch, drift, rate = -1, 1 / k, k - 1, k * pull - distance / k
-    else:
-        sign, stretch, drift, rate = 1, k, k * (1 - k), k * (distance + (1 - 2 * k) * pull)
 
-    def pullback(gradient: Numeric) -> Numeric:
-        force = layer.along(gradient)
-        on_precision = -0.5 * prior / curvature * (force * rate + sign)
+    def stretch_and_drift(inverse: bool) -> tuple[Numeric, Numeric]:
+        """The point goes to n′ = stretch·n + drift·e."""
+        return (1 / k, k - 1) if inverse else (k, k * (1 - k))
+
+    def pullback(inverse: bool, n: Numeric, gradient: Numeric) -> Numeric:
+        force, (stretch, drift) = layer.along(gradient), stretch_and_drift(inverse)
+        rate = k * pull - n / k if inverse else k * (n + (1 - 2 * k) * pull)  # of n′, by log k
+        on_precision = -0.5 * prior / curvature * (force * rate + (-1 if inverse else 1))
         if layer.precision.offset.size == 1:
             on_precision = on_precision.sum(-1, keepdims=True)
         gradient = layer.add_read_transpose(gradient, (stretch - 1) * force, drift * force)
         return _add_at(gradient, layer.precision.scales, on_precision[..., None] * slopes)
 
-    moved = layer.shifted(x, (stretch - 1) * distance + drift * pull)
-    return moved, -0.5 * sign * xp.log(curvature).sum(-1), pullback
+    stretch, drift = stretch_and_drift(inverse)
+    return _Crossing(
+        layer.shifted(x, (stretch - 1) * distance + drift * pull),
+        (0.5 if inverse else -0.5) * xp.log(curvature).sum(-1),
+        partial(pullback, inverse, distance),
+        partial(pullback, not inverse, stretch * distance + drift * pull),
+    )
 
 
 def _add_at(x: Numeric, indices: Numeric, values: Numeric) -> Numeric:
     """A copy of x, with `values` added at `indices` of its last axis. They may repeat."""
-    if (xp := namespace(x, indices, values)) is not np:
+    if (xp := namespace(x, indices, values)) is np:
+        total = np.array(x, np.result_type(x, values))
+        np.add.at(total, (..., indices), values)  # type: ignore[arg-type]
+        return total
+    if indices.size > _FEW_INDICES:
         return xp.asarray(x).at[..., indices].add(values)
-    total = np.array(x, np.result_type(x, values))
-    np.add.at(total, (..., indices), values)  # type: ignore[arg-type]
-    return total
+    values = xp.broadcast_to(values, x.shape[:-1] + indices.shape)
+    for place in np.ndindex(indices.shape):
+        x = x + xp.where(np.arange(x.shape[-1]) == indices[place], values[..., *place, None], 0)
+    return x
