@@ -16,14 +16,14 @@ from benchmarks import harness
 from benchmarks.harness import cell, count, median
 from benchmarks.models import GENERATED, HARD_SET, load
 from benchmarks.models.hierarchical_references import NECK
-from benchmarks.peers import SAMPLERS, Run, hmckit_sample
+from benchmarks.peers import SAMPLERS, Run, hmckit_sample, nutpie_nuts
 from benchmarks.scoring import score
 from hmckit import recipe
 from hmckit.diagnostics import ess
 
 NUM_DRAWS = 1000
 QUICK = ["funnel", "schools_centred", "radon_centred"]
-WITH_FLOW = ["schools_centred", "funnel"]  # on one seed, as training it takes minutes
+WITH_FLOW = ["schools_centred", "funnel"]  # on one seed
 LARGE = 1000  # dimensions, beyond which there are two seeds
 STANDARD_ERRORS = 3
 LEAST_ESS = 400  # that an error is computed from, or a run that is stuck would pass by being noisy
@@ -50,13 +50,19 @@ def walnuts(posterior, num_draws):
     return run
 
 
+def flow(posterior, num_draws):
+    """A single chain of nutpie, since each trains a normalising flow of its own for minutes."""
+    run = nutpie_nuts(posterior, num_draws, metric="flow")
+    return lambda seed, starts, args: run(seed, starts[:1], args)
+
+
 OURS = {
     "hmckit": hmckit_sample,
     "no-map": partial(hmckit_sample, sampler=recipe("auto", reparameterise=False)),
 }
 PEERS = {
     "nutpie-low-rank": SAMPLERS["nutpie-low-rank"],
-    "nutpie-flow": SAMPLERS["nutpie-flow"],
+    "nutpie-flow": flow,
     "walnutpie": walnuts,
     "numpyro": SAMPLERS["numpyro"],
 }

@@ -299,5 +299,4 @@ SAMPLERS = {
     "numpyro": numpyro_nuts,
     "nutpie-diagonal": partial(nutpie_nuts, metric="diag"),
     "nutpie-low-rank": partial(nutpie_nuts, metric="low_rank"),
-    "nutpie-flow": partial(nutpie_nuts, metric="flow"),
 }
