@@ -1,5 +1,6 @@
 """Rules for `Params.length`, and for how many steps make a draw."""
 
+import math
 from typing import NamedTuple
 
 from hmckit.adapt.decoherence_length import DECOHERENCE_PER_SAMPLE
@@ -58,7 +59,9 @@ def measure_mixing(window: Window, metric: Metric, fresh: Numeric) -> Mixing:
         rate = mean(xp.diff(feature, axis=1) * derivative * velocity, fresh)
         rates.append(xp.where(variance > 0, rate / (variance + tiny), 0))
     jump = xp.clip(xp.nan_to_num(xp.concatenate(jumps)), _LEAST_JUMP / 10, 2)
-    rate, weight = xp.nan_to_num(xp.concatenate(rates)), (jump.min() / jump) ** _SOFTNESS
+    # With a power of log(n), one feature that is e times slower weighs as much as n others.
+    weight = (jump.min() / jump) ** max(_SOFTNESS, math.log(jump.size))
+    rate = xp.nan_to_num(xp.concatenate(rates))
     total = (weight * jump).sum()
     mean_jump = xp.maximum(jump[: position.shape[2]].mean(), _LEAST_JUMP)
     return Mixing(total / weight.sum(), (weight * rate).sum() / total, mean_jump)
