@@ -103,6 +103,8 @@ def _refit(setup: Setup, warming: Warming, history: History, stride: Numeric) ->
         capped=progress.capped | capped,
         finishing=capped | (open_ended & ready),
     )
+    # No length helps a chain that runs away, and other fits in a `vmap` would wait for it.
+    tuned = choose(capped & ran_away, tuned._replace(length=setup.first_length, jump=1), tuned)
     if setup.rules.can_fall_back:
         # NUTS measures its step in time, and is marked by having no length.
         changes = {"step_size": tuned.step_size / setup.step_unit, "length": np.inf}
