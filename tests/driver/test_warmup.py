@@ -154,6 +154,17 @@ def test_chains_that_start_far_down_an_exponential_wall_arrive():
     assert_moments(100 * result.draws, special.digamma(2), special.polygamma(1, 2))
 
 
+def test_a_chain_that_is_frozen_far_down_is_moved_to_the_others():
+    def logdensity(x):  # an island that no step can leave, and too large for a dense metric
+        island = jnp.where(x[0] == 100, -1e5 - x[0], jnp.nan)
+        return jnp.where(x[0] < 50, 0, island) - 0.5 * x @ x
+
+    starts = np.random.default_rng(0).normal(size=(4, 150))
+    starts[0, 0] = 100
+    result = hmckit.sample(0, logdensity, initial_positions=starts, progress=False)
+    assert_moments(result.draws[..., :3], 0, 1)
+
+
 @pytest.mark.slow
 def test_a_wide_direction_among_many_coordinates_is_learned():
     directions = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 6)))[0]

@@ -105,11 +105,15 @@ def review(setup: Setup, warming: Warming, history: History) -> Warming:
 
 def standing(setup: Setup, warming: Warming, draws: Window) -> Standing:
     """A chain has arrived once it stops climbing, at the height of the others."""
-    # A tiny step means a poor metric, under which a chain creeps up too slowly to show it.
-    mobile = warming.chains.movers.params.step_size > _CREEPING * setup.dimension**-0.25
-    level = (draws.climb < setup.spread) & (mobile | _is_patient(setup, warming.progress))
+    can_tell = ~creeps(setup, warming) | _is_patient(setup, warming.progress)
+    level = (draws.climb < setup.spread) & can_tell
     height = draws.height
     return Standing(level, height > _lead(setup.gather(height)) - ABREAST * setup.spread)
+
+
+def creeps(setup: Setup, warming: Warming) -> Numeric:
+    """Which chains take such tiny steps that they may be climbing too slowly to show it."""
+    return warming.chains.movers.params.step_size < _CREEPING * setup.dimension**-0.25
 
 
 def _lead(heights: Numeric) -> Numeric:

@@ -69,7 +69,8 @@ def _left_behind(setup: Setup, warming: Warming, draws: Window) -> tuple[Numeric
     trapped = negligible & dense & (progress.num_draws >= alone.PATIENCE)
 
     spread = xp.maximum(setup.spread, sds[heights.argmax()])
-    late = (height < heights.max() - _FAR_BELOW * spread) & (draws.climb > _CLIMBING * spread)
+    on_its_way = (draws.climb > _CLIMBING * spread) | alone.creeps(setup, warming)
+    late = (height < heights.max() - _FAR_BELOW * spread) & on_its_way
     if setup.many:
         quorum = setup.gather(chains.settled).mean() >= setup.quorum
         late |= quorum & ~abreast & ~level
