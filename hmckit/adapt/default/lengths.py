@@ -22,8 +22,8 @@ _LEAST_JUMP = 1e-3
 _RANDOM_WALK_JUMP = 6
 _LARGEST_DECOHERENCE_CHANGE = 4
 _HARDNESS_PER_TRANSITION, _MOST_FOR_HARDNESS = 3, 3
-# A default run aims at four times the ESS that is warned of, since tails mix more slowly still.
-_WANTED_ESS, _USUAL_DRAWS, _MOST_TRANSITIONS = 1600, 1000, 8
+# A default run aims at three times the ESS that is warned of, since tails mix more slowly still.
+_WANTED_ESS, _USUAL_DRAWS, _MOST_TRANSITIONS = 1200, 1000, 8
 
 
 class Mixing(NamedTuple):
