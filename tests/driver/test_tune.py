@@ -125,6 +125,8 @@ def test_fits_in_one_vmap_are_each_right_or_doubtful():
     improper, undefined = (jax.tree.map(lambda x, i=i: x[i], results) for i in (3, 4))
     assert ("unbounded", "mean") in [finding[:2] for finding in improper.findings]
     assert "start" in [finding.kind for finding in undefined.findings]
+    spent = results.stats["num_gradients"].sum(axis=(1, 2))
+    assert spent[3] < 3 * spent[:3].max()  # or the others would wait for it
 
 
 @pytest.mark.slow

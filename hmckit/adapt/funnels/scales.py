@@ -20,6 +20,7 @@ MANY_LOCAL = 4  # so many scales with one child each suggest that every child ha
 # A scale's surprise is half the sum of the sds of the log curvatures that it sets. This is about
 # that of the mildest harmful funnel, less a margin for noise.
 SURPRISING = 0.2
+_MILD = 1 / 3  # of that: a funnel that is worth a layer only beside a harmful one
 _BATCH = 12  # candidates tried before giving up, and again after each find
 _MOST_FACTORS = 3  # of a local scale's prior; it moves the gradients of the others, and its child
 _FADING = 0.8  # a scale's effect fades on one side; that of a location stays at 1
@@ -69,8 +70,9 @@ def find_scales(site: Site) -> list[Scale]:
     # Strong correlations inflate a surprise, so the order in conditional sds takes turns with it.
     ranks = [np.argsort(np.argsort(-x)) for x in (surprises, surprises * site.step / site.width)]
     order = np.argsort(np.minimum(*ranks), kind="stable")
-    for index in order[surprises[order] > SURPRISING / 3].tolist():
-        if not patience:
+    mild = (surprises <= SURPRISING) & (surprises > _MILD * SURPRISING)
+    for index in np.append(order[surprises[order] > SURPRISING], order[mild[order]]).tolist():
+        if not patience or (mild[index] and not found):
             break
         if index in children or index in found:
             continue
