@@ -2,7 +2,7 @@
 
 The figure is 200 over the gradients spent when b₂ first falls to 0.1, averaged over seeds. A run
 that does not get there within its budget counts as 0. For the Cauchy, the entropy's error
-replaces b₂, as in the paper.
+replaces b₂, as in the paper. Its second row samples anew with a multiple of the tuned L.
 """
 
 import warnings
@@ -58,28 +58,35 @@ def problem(name):
     return target.logdensity, (), lambda rng, n: rng.normal(size=(n, target.dimension)), error
 
 
-def measure(name, seeds, sampler="mclmc"):
+def measure(name, seeds, longer):
     """For each seed: the figure, the warm-up's gradients, and the error at the end."""
     logdensity, args, start, error = problem(name)
     for seed in seeds:
         options = {"initial_positions": start(np.random.default_rng(seed), 1), "args": args}
-        options |= {"sampler": sampler, "progress": False}
+        options |= {"sampler": "mclmc", "progress": False}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hmckit.SamplingWarning)
             # The same key gives the same run, so a pilot of one draw tells the cost of a draw.
             pilot = hmckit.sample(seed, logdensity, num_draws=1, **options)
             cost = int(pilot.stats["num_gradients"].sum())
             num_draws = int(BUDGET * 200 / PUBLISHED[name] / cost) + 1
+            if longer > 1:
+                params = pilot.params._replace(length=longer * pilot.params.length)
+                options, num_draws = (
+                    options | {"params": params, "num_warmup": 0},
+                    num_draws // longer,
+                )
             result = hmckit.sample(seed, logdensity, num_draws=num_draws, **options)
         errors, warmup = error(result.draws[0]), pilot.num_gradients - cost
+        cost = result.stats["num_gradients"].mean()
         reached = np.flatnonzero(errors <= 0.1)
         yield 200 / (warmup + cost * (reached[0] + 1)) if reached.size else 0.0, warmup, errors[-1]
 
 
-def row(name, num_seeds):
-    ess, warmup, errors = np.array(list(measure(name, range(num_seeds)))).T
+def row(name, num_seeds, longer):
+    ess, warmup, errors = np.array(list(measure(name, range(num_seeds), longer))).T
     return {
-        "target": name,
+        "target": name if longer == 1 else f"{name}, with {longer}·L",
         "published": PUBLISHED[name],
         "hmckit": ess.mean(),
         "range": f"{ess.min():.2g}–{ess.max():.2g}",
@@ -91,9 +98,7 @@ def row(name, num_seeds):
 
 def run(full):
     names = harness.targets(list(PUBLISHED) if full else ["ill_conditioned"], PUBLISHED)
-    seeds = harness.seeds(10 if full else 3)
-    rows = (
-        harness.measure("self_tuned", "hmckit", [name, len(seeds)], partial(row, name, len(seeds)))
-        for name in names
-    )
+    count = len(harness.seeds(10 if full else 3))
+    cases = [(name, count, 1) for name in names] + [("cauchy", count, 4)] * ("cauchy" in names)
+    rows = (harness.measure("self_tuned", "hmckit", case, partial(row, *case)) for case in cases)
     return [row for row in rows if row]
