@@ -111,6 +111,13 @@ def test_other_kernels_and_many_chains_get_a_map(options):
 
 
 @pytest.mark.slow
+def test_chains_on_a_mesh_get_a_map():
+    result = sample_schools(mesh=jax.make_mesh((2,), ("devices",)))
+    assert result.straightened == ("tau",)
+    assert_neck_is_right(result)
+
+
+@pytest.mark.slow
 def test_every_probe_is_counted():
     calls = []
 
