@@ -1,17 +1,19 @@
 """References for hierarchical posteriors: quadrature over the scales, or NumPyro's NUTS."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from benchmarks.models.references import require_effective, weighted_moments
 
 NECK = 0.05
 DEGREES = 4  # of the nodes' Student-t law, whose tails outlast the exponential ones of a log sd
 DEEPEST = -13.0  # Below this log sd lies no mass to speak of, and Cholesky's method fails.
+NEWTON_STEPS = 15
 
 
 def describe(values, log_weights):
@@ -55,18 +57,50 @@ def integrate(joint, num_effects, num_scales, num_nodes=2**13, per_node=8):
         inside = abs(log_sds).max() < -DEEPEST and np.isfinite(height)
         return height if inside else -np.inf, np.array(draws)
 
+    return _over_scales(marginal, rng, num_scales, num_nodes, per_node)
+
+
+def integrate_by_laplace(joint, num_effects, num_scales, num_nodes=2**13, per_node=16):
+    """The same for a `joint` that is only concave in the effects, which are then weighted too."""
+    rng, values = np.random.default_rng(0), jax.jit(jax.vmap(joint, (0, None)))
+
+    @jax.jit
+    def approximate(log_sds):
+        def newton(_, x):
+            step = -jnp.linalg.solve(jax.hessian(joint)(x, log_sds), jax.grad(joint)(x, log_sds))
+            return x + step / jnp.maximum(abs(step).max(), 1)
+
+        mode = jax.lax.fori_loop(0, NEWTON_STEPS, newton, jnp.zeros(num_effects))
+        return mode, jnp.linalg.cholesky(-jax.hessian(joint)(mode, log_sds))
+
+    def marginal(log_sds, count=0):
+        mode, factor = map(np.asarray, approximate(log_sds.clip(DEEPEST, -DEEPEST)))
+        noise = np.vstack([0 * mode, rng.standard_normal((count, num_effects))])
+        draws = mode + solve_triangular(factor.T, noise.T, check_finite=False).T
+        heights = np.asarray(values(draws, log_sds)) + 0.5 * np.sum(noise**2, 1)
+        heights = heights - np.log(np.diag(factor)).sum()
+        if not (abs(log_sds).max() < -DEEPEST and np.isfinite(heights).all()):
+            heights, draws = np.full(count + 1, -np.inf), np.zeros_like(draws)
+        return heights[1:] if count else heights[0], draws[1:]
+
+    return _over_scales(marginal, rng, num_scales, num_nodes, per_node)
+
+
+def _over_scales(marginal, rng, num_scales, num_nodes, per_node):
+    """`marginal(log_sds, count)` gives one log weight, or one for each draw; and `count` draws."""
     centre = minimize(lambda s: -marginal(s)[0], np.zeros(num_scales), method="Nelder-Mead").x
     spread = 0.5 * np.eye(num_scales)
     for size, count in [*[(num_nodes // 16, 0)] * 4, (num_nodes, per_node)]:
         t = stats.t.ppf(stats.qmc.Sobol(num_scales, seed=rng).random(size), DEGREES)
         nodes = centre + t @ np.linalg.cholesky(spread).T
         heights, draws = zip(*(marginal(node, count) for node in nodes), strict=True)
-        log_weights = np.array(heights) - stats.t.logpdf(t, DEGREES).sum(1)
-        centre = softmax(log_weights) @ nodes
-        spread = 0.9 * np.cov(nodes.T, aweights=softmax(log_weights), ddof=0) + 0.1 * spread
-    require_effective(log_weights, 1000)
-    nodes = nodes.clip(DEEPEST, -DEEPEST)
-    return np.vstack(draws), nodes.repeat(per_node, 0), log_weights.repeat(per_node)
+        log_weights = np.reshape(heights, (size, -1)) - stats.t.logpdf(t, DEGREES).sum(1)[:, None]
+        of_nodes = logsumexp(log_weights, axis=1)
+        centre = softmax(of_nodes) @ nodes
+        spread = 0.9 * np.cov(nodes.T, aweights=softmax(of_nodes), ddof=0) + 0.1 * spread
+    require_effective(of_nodes, 1000)
+    nodes = nodes.clip(DEEPEST, -DEEPEST).repeat(per_node, 0)
+    return np.vstack(draws), nodes, np.broadcast_to(log_weights, (num_nodes, per_node)).ravel()
 
 
 def nuts(posterior, num_draws, acceptance, thin=1, dense=False, start=None):

@@ -110,14 +110,10 @@ class Hierarchy:
         )
 
     def _describe_both_forms(self):
-        n = self.num_effects
-        if self.gaussian:
-            joint = partial(_with_args, self.centred, self.args)
-            effects, log_sds, log_weights = truth.integrate(joint, n, self.num_scales)
-        else:
-            draws = truth.nuts(self.posterior(centred=False), 20_000, acceptance=0.95)
-            log_sds, log_weights = draws[:, n:], np.zeros(len(draws))
-            effects = jax.vmap(self.from_standard)(draws[:, :n], log_sds)
+        # Not by NUTS, which misses the far tail of a scale with few levels in the non-centred form.
+        integrate = truth.integrate if self.gaussian else truth.integrate_by_laplace
+        joint = partial(_with_args, self.centred, self.args)
+        effects, log_sds, log_weights = integrate(joint, self.num_effects, self.num_scales)
         forms = effects, jax.vmap(self.to_standard)(effects, log_sds)
         return [truth.describe(np.hstack([x, np.exp(log_sds)]), log_weights) for x in forms]
 
