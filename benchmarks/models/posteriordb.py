@@ -52,7 +52,7 @@ def arma11(x, y):
         return error, error
 
     innovations = y - mu - phi * jnp.concatenate([mu[None], y[:-1]])
-    _, errors = lax.scan(step, jnp.zeros((), innovations.dtype), innovations)
+    _, errors = lax.scan(step, jnp.zeros_like(innovations[0]), innovations)
     prior = half_cauchy(log_sigma, 2.5) - 0.5 * (mu / 10) ** 2 - (phi**2 + theta**2) / 8
     return normal(errors, log_sigma) + prior
 
@@ -83,7 +83,7 @@ def hidden_markov(x, y):
         total = first + second
         return tuple((first * p[0] + second * p[1]) / total for p in (to_first, to_second)), total
 
-    one = jnp.ones((), log_emissions.dtype)
+    one = jnp.ones_like(log_emissions[0, 0])
     _, totals = lax.scan(forward, (one, one), tuple(jnp.exp(log_emissions - peaks).T))
     prior = -0.5 * ((mu[0] - 3) ** 2 + (mu[1] - 10) ** 2)
     jacobian = jnp.sum(log_sigmoid(x[:2]) + log_sigmoid(-x[:2]) + x[2:])
