@@ -11,6 +11,7 @@ from hmckit.adapt.pooling import like_logdensity, pooled
 from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Params, PyTree, State
 from hmckit.dynamics.flows import dot
+from hmckit.dynamics.maps import under_metric
 from hmckit.dynamics.metrics import checked, marginal_variances
 from hmckit.trees import flatten
 
@@ -56,13 +57,13 @@ def chees(
         optimiser = optax.adam(0.05, b1=0.0, b2=0.95, eps=1e-20)
 
     def init(params: Params, state: State) -> _Ascent:
-        position = flatten(state.position)
+        position = under_metric(params.metric, flatten(state.position))
         log_length = bounded(jnp.log(like_logdensity(params.length, state)))
         centre, zero = pooled(position, axis_name), jnp.zeros_like(log_length)
         return _Ascent(zero, position, centre, log_length, log_length, optimiser.init(log_length))
 
     def update(tuning: _Ascent, params: Params, state: State, info: Info) -> tuple[Params, _Ascent]:
-        position, steps = flatten(state.position), tuning.steps + 1
+        position, steps = under_metric(params.metric, flatten(state.position)), tuning.steps + 1
         metric = checked(params.metric, position)
         step_size = like_logdensity(params.step_size, state)
         scale = jnp.sqrt(marginal_variances(metric))

@@ -11,6 +11,7 @@ from hmckit.adapt.pooling import Spread, pooled
 from hmckit.adapt.schedules import Schedule, at_window_ends
 from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Params, State
+from hmckit.dynamics.maps import under_metric
 from hmckit.dynamics.metrics import marginal_variances
 from hmckit.trees import flatten, select
 from hmckit.validate import require_choice
@@ -62,7 +63,7 @@ def decoherence_length(
     def update(
         tuning: _Batches, params: Params, state: State, info: Info
     ) -> tuple[Params, _Batches]:
-        position = flatten(state.position)
+        position = under_metric(params.metric, flatten(state.position))
         draws, batch = tuning.draws.add(position), tuning.batch.add(position)
         covered = bounded(tuning.batch_distance + params.step_size, LARGEST)
         growing = tuning._replace(draws=draws, batch=batch, batch_distance=covered)

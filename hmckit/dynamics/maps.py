@@ -19,8 +19,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hmckit.base import Numeric
-from hmckit.dynamics.metrics import inner, matmul
+from hmckit.base import Metric, Numeric
+from hmckit.dynamics.metrics import checked, inner, matmul, split
 from hmckit.trees import namespace
 
 NO_FLOOR = -1e3  # the logarithm of an sd's lower bound, if it has none
@@ -142,6 +142,11 @@ def to_user(layers: Map, z: Numeric) -> tuple[Numeric, Numeric, Pullback]:
 def to_straight(layers: Map, x: Numeric) -> tuple[Numeric, Numeric, Pullback]:
     """The inverse of `to_user`."""
     return _through(layers, x, inverse=True)
+
+
+def under_metric(metric: Metric | None, x: Numeric) -> Numeric:
+    """A point in the coordinates on which a metric's linear part acts."""
+    return to_straight(split(checked(metric, x)).map, x)[0]
 
 
 def straighten(

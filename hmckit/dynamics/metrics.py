@@ -198,7 +198,7 @@ def recast(metric: Metric | None, like: Any) -> Any:
     to the user's coordinates drops a map.
     """
     if isinstance(like, Straightened):
-        return Straightened(like.map, recast(split(metric).linear, like.linear))
+        return Straightened(split(metric).map, recast(metric, like.linear))
     dtype, metric = like[0].dtype, split(metric).linear
     if type(metric) is type(like):
         return in_dtype(metric, dtype)

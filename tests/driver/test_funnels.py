@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import hmckit
-from hmckit import constraints
+from hmckit import adapt, constraints
 from hmckit.adapt.funnels.survey import Survey
 from hmckit.driver.run.probing import Prober
 from hmckit.driver.run.warming import DefaultWarmup
@@ -65,6 +65,19 @@ def test_a_checkpoint_carries_a_map_that_is_on_trial(schools, tmp_path, monkeypa
         sample_schools(checkpoint=tmp_path)
     for _ in range(2):  # from the middle of warm-up, and then from the end
         assert_same(sample_schools(checkpoint=tmp_path), schools)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learn", [adapt.chees(), adapt.decoherence_length(rule="variance")])
+def test_a_length_is_learned_in_the_coordinates_of_the_map(learn):
+    def funnel(x):
+        return -(x[0] ** 2) / 18 - 9 * x[0] / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2
+
+    with pytest.warns(hmckit.SamplingWarning, match="heavy"):
+        params = hmckit.sample(0, funnel, np.zeros(10), progress=False).params
+    kernel, key = hmckit.mams(funnel), jax.random.key(0)
+    tuned = hmckit.warmup(key, kernel, kernel.init(key, jnp.ones(10)), params, learn, 1000)
+    assert 0.7 < tuned.params.length / np.sqrt(10) < 2.5  # as for a standard normal
 
 
 def test_a_fixed_warm_up_keeps_its_length():
