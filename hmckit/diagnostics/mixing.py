@@ -121,7 +121,8 @@ def disagreement(leaves: Sequence[Numeric], found: Survey) -> Disagreement:
         groups = num_superchains(num_chains)
         limit = (_RHAT + _chance_ratio(groups - 1, size) / (num_chains // groups)) ** 0.5
     else:
-        ess = xp.fmax(found.ess_bulk, max(_ENOUGH, _LEAST_CHAIN_ESS * num_chains))
+        ess = xp.fmin(found.ess_bulk, found.ess_tail)  # R-hat compares the chains' widths too
+        ess = xp.fmax(ess, max(_ENOUGH, _LEAST_CHAIN_ESS * num_chains))
         by_chance = 2 * num_chains / ess * _chance_ratio(2 * num_chains - 1, 2 * size)
         limit = xp.maximum((1 + _NOISY_ESS * by_chance) ** 0.5, _RHAT)
     failing = found.rhat > limit
