@@ -103,9 +103,10 @@ def test_reparameterise_must_be_a_bool():
 @pytest.mark.slow
 def test_under_jit_a_neck_is_doubtful_unless_params_bring_a_map(schools):
     fit = jax.jit(lambda key, params: sample_schools(key, params=params))
-    unmapped = schools.params._replace(step_size=1.0, metric=schools.params.metric.linear)
-    plain, mapped = (fit(jax.random.key(0), params) for params in (unmapped, schools.params))
-    assert ("neck", "tau") in [finding[:2] for finding in plain.findings]
+    plain = [fit(jax.random.key(seed), None) for seed in range(8)]
+    assert all(result.doubtful for result in plain)
+    assert sum(("neck", "tau") in [x[:2] for x in result.findings] for result in plain) > 4
+    mapped = fit(jax.random.key(0), schools.params)
     assert not mapped.doubtful
     assert mapped.straightened == ("tau",)
     assert_neck_is_right(mapped)
