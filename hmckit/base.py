@@ -1,7 +1,7 @@
 """The contract that kernels, adaptation and the driver share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from jax import Array
 
@@ -43,7 +43,7 @@ class Params(NamedTuple):
 
 
 class State(NamedTuple):
-    """Where a chain is, with what is cached there.
+    """Where a chain is, with what is cached there. A kernel fills the fields that it uses.
 
     Attributes:
         position: A pytree of floats.
@@ -57,16 +57,19 @@ class State(NamedTuple):
     """
 
     position: PyTree
-    logdensity: Numeric
-    gradient: PyTree
-    momentum: Numeric
-    num_draws: Numeric
+    logdensity: Numeric = None
+    gradient: PyTree = None
+    momentum: Numeric = None
+    num_draws: Numeric = 0
     padding: Numeric = None
     extra: PyTree = None
 
 
 class Info(NamedTuple):
     """What happened in one transition.
+
+    A kernel may return any named tuple in its place. Fields that it lacks take the defaults here,
+    and further ones go to `result.stats`.
 
     Attributes:
         num_gradients: Evaluations of the log density's gradient.
@@ -79,14 +82,14 @@ class Info(NamedTuple):
         num_steps: Steps of the integrator, or bounces.
     """
 
-    num_gradients: Numeric
-    acceptance: Numeric
-    energy_error: Numeric
-    diverged: Numeric
-    log_weight: Numeric
-    capped: Numeric
-    energy: Numeric
-    num_steps: Numeric
+    num_gradients: Numeric = 1
+    acceptance: Numeric = 1.0
+    energy_error: Numeric = 0.0
+    diverged: Numeric = False
+    log_weight: Numeric = 0.0
+    capped: Numeric = False
+    energy: Numeric = 0.0
+    num_steps: Numeric = 1
 
 
 class Loop(NamedTuple):
@@ -105,6 +108,37 @@ class Loop(NamedTuple):
     finish: Callable[[Any, State, Params], tuple[State, Info]]
 
 
+class Traits(NamedTuple):
+    """What a kernel tells the default warm-up about itself. The defaults assume the least.
+
+    Attributes:
+        applies_metric: Whether it applies `params.metric` itself. If not, it is given a whitened
+            density of a flat vector.
+        length: What `params.length` means, if it is to be tuned: a trajectory's "time" or
+            "distance", or the distance of "decoherence".
+        step_is_distance: Whether the step is a distance, which grows as √d, and not a time.
+        exact: Whether it has an accept test. If not, its step is tuned by its energy error.
+        acceptance: The mean acceptance at which it works best.
+        tunes_on_energy: Whether some rejections have nothing to do with the step, which is then
+            tuned by the energy error alone.
+        integrator: The coefficients of its splitting, which predict an unadjusted kernel's bias.
+        bounds: The box outside which the density must not be called, as for `hmc`.
+        uneven: Whether chains with equal `Params` usually take very different numbers of steps.
+        max_halvings: How often it may halve a step.
+    """
+
+    applies_metric: bool = False
+    length: Literal["time", "distance", "decoherence"] | None = None
+    step_is_distance: bool = False
+    exact: bool = True
+    acceptance: float = 0.8
+    tunes_on_energy: bool = False
+    integrator: tuple[float, ...] | None = None
+    bounds: Any = None
+    uneven: bool = False
+    max_halvings: int = 0
+
+
 class Kernel(NamedTuple):
     """A Markov transition, as a pair of pure functions.
 
@@ -117,6 +151,23 @@ class Kernel(NamedTuple):
     init: Callable[[Array, PyTree], State]
     step: Callable[[Array, State, Any], tuple[State, Info]]
     loop: Loop | None = None
+
+    def with_traits(self, traits: Traits | tuple[Any, ...]) -> "Kernel":
+        """The same kernel, with the attribute `traits`. `_replace` drops them again."""
+        kernel = _KernelWithTraits(*self)
+        kernel.traits = traits
+        return kernel
+
+
+class _KernelWithTraits(Kernel):
+    """Traits are no field, so that a kernel still unpacks into three."""
+
+    traits: Any = Traits()
+
+
+def traits_of(kernel: Any) -> Any:
+    """Its `Traits`. A composed kernel has a tuple of them, nested as its params are."""
+    return getattr(kernel, "traits", Traits())
 
 
 class Adaptation(NamedTuple):
