@@ -36,6 +36,8 @@ class Computation:
         needs_gradient_check: False if the gradient comes from JAX's own exact rules alone.
         calls_host: Whether it has a callback, whose code and data no trace can show.
         has_linalg: Whether it decomposes a matrix or solves with one.
+        program: The steps. A density's value is their first output.
+        packing: Where the program's constants lie in `constants`.
     """
 
     key: Hashable
@@ -45,7 +47,8 @@ class Computation:
     needs_gradient_check: bool
     calls_host: bool
     has_linalg: bool
-    _digest: str
+    program: Program = field(repr=False)
+    packing: Packing = field(repr=False)
     _unwrapped: Callable[[], "Computation"] | None = field(default=None, repr=False)
 
     def fingerprint(self) -> dict[str, str]:
@@ -53,7 +56,7 @@ class Computation:
         if self._unwrapped:
             return self._unwrapped().fingerprint()
         data = digest(*map(_contents, self.constants))
-        return {"jax": jax.__version__, "program": self._digest, "data": data}
+        return {"jax": jax.__version__, "program": self.program.digest, "data": data}
 
 
 def trace(function: Callable[..., Any], *examples: PyTree, args: Any = ()) -> Computation:
@@ -175,7 +178,7 @@ def _computation(
         # program is cached there, so the function itself can run.
         key, bound = (*key, object()), lambda _: traced.function
     traits = traced.inexact, "callback" in program.traits, "linalg" in program.traits
-    return Computation(key, arguments, bound, outputs, *traits, program.digest, unwrapped)
+    return Computation(key, arguments, bound, outputs, *traits, program, packing, unwrapped)
 
 
 def _sharding(value: Any) -> Hashable:

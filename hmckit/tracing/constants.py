@@ -70,17 +70,18 @@ def _check_precision(source: np.ndarray, program: Program, values: dict[int, np.
             raise ValueError(loss)
 
 
+def _pick(vector: Any, index: int) -> jax.Array:
+    return jax.lax.index_in_dim(vector, index, keepdims=False)
+
+
 class Packing(NamedTuple):
     """Where each constant is among a program's arguments. Numbers share a vector for each dtype."""
 
     places: tuple[tuple[int, int | None], ...]
 
-    def unpack(self, arguments: Sequence[Any]) -> list[Any]:
+    def unpack(self, arguments: Sequence[Any], pick: Callable[..., Any] = _pick) -> list[Any]:
         """The constants, one by one."""
-        return [
-            arguments[i] if j is None else jax.lax.index_in_dim(arguments[i], j, keepdims=False)
-            for i, j in self.places
-        ]
+        return [arguments[i] if j is None else pick(arguments[i], j) for i, j in self.places]
 
 
 def pack(constants: list[Constant]) -> tuple[Packing, list[Any]]:

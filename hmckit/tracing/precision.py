@@ -116,9 +116,9 @@ def _loses_steps(series: np.ndarray, size: float) -> bool:
 def made_float(program: Program) -> set[int | Hoisted]:
     """The operands that a program converts to floats before it does any arithmetic on them."""
     found: set[int | Hoisted] = set()
-    slot = program.num_inputs + sum(step.num_outputs for step in program.steps)
+    slot = program.num_inputs + sum(len(step.avals) for step in program.steps)
     for step in reversed(program.steps):
-        slot -= step.num_outputs
+        slot -= len(step.avals)
         name, reached = step.primitive.name, []
         if step.kind in ("call", "scan", "checkpoint"):
             size = step.bodies[0].num_constants

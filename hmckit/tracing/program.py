@@ -52,8 +52,9 @@ class Step(NamedTuple):
     params: dict[str, Any]
     bodies: tuple["Program", ...]
     operands: tuple[Operand, ...]
-    num_outputs: int
+    avals: tuple[Any, ...]  # of its outputs
     has_effects: bool
+    traceback: Any
 
 
 class Program(NamedTuple):
@@ -65,7 +66,7 @@ class Program(NamedTuple):
     outputs: tuple[Operand, ...]
     digest: str
     objects: tuple[Hashable, ...]
-    traits: frozenset[str]  # of "custom rule", "inexact", "callback", "cached body" and "linalg"
+    traits: frozenset[str]  # custom rule, inexact, callback, cached body, linalg, indexing
 
 
 Captured = tuple[Program, list[Constant]]
@@ -84,7 +85,7 @@ def _read_jitted(jaxpr: Any, hoist: bool) -> Captured:
     """JAX gives the same jaxpr at each call of a jitted function, so it is read only once."""
     known = _jitted.setdefault(jaxpr, {})
     if hoist not in known:
-        internal = rules.jax_function(jaxpr.jaxpr) not in (None, *rules.TAKE_A_FUNCTION)
+        internal = rules.is_internal(jaxpr.jaxpr)
         program, constants = _Reader(hoist and not internal).read(jaxpr)
         traits = program.traits - {"cached body"} - ({"inexact"} if internal else set())
         if rules.may_hide_edits(jaxpr.jaxpr, has_loops="cached body" in program.traits):
@@ -144,17 +145,19 @@ class _Reader:
         words = [name, _spell(operands), *map(self.include, programs)]
         if kind == "primitive" and name == "custom_jvp_call":
             words += [str(rules.exact_rule(equation)), self.describe(params["call_jaxpr"])]
-        elif kind != "ruled_callback":
+        elif kind not in ("call", "ruled_callback"):
             words += [f"{key}={self.describe(params[key])}" for key in sorted(params)]
         self.lines.append(" ".join(words))
-        sizes = len(equation.outvars), bool(equation.effects)
-        return Step(kind, equation.primitive, params, programs, tuple(operands), *sizes)
+        avals = tuple(variable.aval for variable in equation.outvars)
+        rest = avals, bool(equation.effects), equation.source_info.traceback
+        return Step(kind, equation.primitive, params, programs, tuple(operands), *rest)
 
     def parts(self, equation: Any) -> tuple[str, dict[str, Any], list[Captured]]:
         """An equation's kind, the parameters that running it needs, and its bodies."""
         name, params = equation.primitive.name, equation.params
         if name in ("jit", "pjit"):
-            return "call", {}, [_read_jitted(params["jaxpr"], self.hoist)]
+            internal = rules.is_internal(params["jaxpr"].jaxpr)
+            return "call", {"internal": internal}, [_read_jitted(params["jaxpr"], self.hoist)]
         if name == "custom_jvp_call" and rules.exact_rule(equation):
             return "primitive", params, []
         if name in ("custom_jvp_call", "custom_vjp_call"):
@@ -175,6 +178,8 @@ class _Reader:
             self.traits.add("custom rule")
         if rules.is_linalg(equation.primitive):
             self.traits.add("linalg")
+        if rules.is_indexing(equation.primitive):
+            self.traits.add("indexing")
         if rules.may_be_inexact(equation):
             self.traits.add("inexact")
         if params.get("vmap_method", "") is None:  # JAX would refuse to vectorise the chains

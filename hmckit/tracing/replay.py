@@ -12,10 +12,12 @@ from hmckit.tracing.program import Fixed, Hoisted, Operand, Program, Step, captu
 # XLA fuses these into their users for nothing, which beats reading their results from memory.
 _FREE_TO_REPEAT = ("broadcast_in_dim", "iota")
 
+Path = tuple[Step, ...]  # a step, after the calls, loops and branches that it lies in
+
 
 def run(program: Program, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     """The program's outputs."""
-    return _walk(program, constants, inputs, _apply)
+    return walk(program, constants, inputs, lambda path, values: apply_step(path[-1], values))
 
 
 def prepare(program: Program, constants: Sequence[Any]) -> tuple[Program, list[Any]]:
@@ -39,19 +41,20 @@ def prepare(program: Program, constants: Sequence[Any]) -> tuple[Program, list[A
     def defer(step: Step, values: list[Any]) -> list[Any]:
         nonlocal count
         steps.append(step._replace(operands=tuple(map(operand, values))))
-        count += step.num_outputs
-        return [_Unknown(slot) for slot in range(count - step.num_outputs, count)]
+        count += len(step.avals)
+        return [_Unknown(slot) for slot in range(count - len(step.avals), count)]
 
-    def apply_or_defer(step: Step, values: list[Any]) -> Sequence[Any]:
+    def apply_or_defer(path: Path, values: list[Any]) -> Sequence[Any]:
+        step = path[-1]
         if step.has_effects or any(isinstance(x, _Unknown) for x in values):
             return defer(step, values)
-        outputs = _apply(step, [x.value if isinstance(x, _Repeatable) else x for x in values])
+        outputs = apply_step(step, [x.value if isinstance(x, _Repeatable) else x for x in values])
         if step.primitive.name in _FREE_TO_REPEAT:
             return [_Repeatable(outputs[0], step, values)]
         return outputs
 
     inputs = [_Unknown(slot) for slot in range(program.num_inputs)]
-    outputs = tuple(map(operand, _walk(program, constants, inputs, apply_or_defer)))
+    outputs = tuple(map(operand, walk(program, constants, inputs, apply_or_defer)))
     rest = program._replace(num_constants=len(known), steps=tuple(steps), outputs=outputs)
     return rest, [value for _, value in known.values()]
 
@@ -66,12 +69,14 @@ class _Repeatable(NamedTuple):
     operands: list[Any]
 
 
-def _walk(
+def walk(
     program: Program,
     constants: Sequence[Any],
     inputs: Sequence[Any],
-    apply: Callable[[Step, list[Any]], Sequence[Any]],
+    apply: Callable[[Path, list[Any]], Sequence[Any]],
+    path: Path = (),
 ) -> list[Any]:
+    """The outputs, if `apply` takes each step. Calls are inlined."""
     slots = list(inputs)
 
     def read(operand: Operand) -> Any:
@@ -83,22 +88,29 @@ def _walk(
         values = [read(x) for x in step.operands]
         if step.kind == "call":
             size = step.bodies[0].num_constants
-            slots += _walk(step.bodies[0], values[:size], values[size:], apply)
+            slots += walk(step.bodies[0], values[:size], values[size:], apply, (*path, step))
         else:
-            slots += apply(step, values)
+            slots += apply((*path, step), values)
     return [read(x) for x in program.outputs]
 
 
-def _apply(step: Step, values: list[Any]) -> Sequence[Any]:
+def split(step: Step, values: list[Any]) -> tuple[list[tuple[Program, list[Any]]], list[Any]]:
+    """Each of a step's bodies with its constants, and the operands that are left."""
+    bodies = []
+    for body in step.bodies:
+        bodies.append((body, values[: body.num_constants]))
+        values = values[body.num_constants :]
+    return bodies, values
+
+
+def apply_step(step: Step, values: list[Any]) -> Sequence[Any]:
+    """A step's outputs."""
     if step.kind == "primitive":
         return _bind(step, *values)
     if step.kind == "ruled_callback":
         return _ruled_callback(step, values)
-    bodies = []
-    for body in step.bodies:
-        bodies.append(partial(run, body, values[: body.num_constants]))
-        values = values[body.num_constants :]
-    return _CONTROL_FLOW[step.kind](values, *bodies, **step.params)
+    bodies, values = split(step, values)
+    return CONTROL_FLOW[step.kind](values, *(partial(run, *x) for x in bodies), **step.params)
 
 
 def _bind(step: Step, *values: Any) -> Sequence[Any]:
@@ -119,7 +131,7 @@ def _ruled_callback(step: Step, values: list[Any]) -> Sequence[Any]:
         inputs = tuple(primals[1]), tuple(tangents[1])
         rule, constants = capture(jax.make_jaxpr(both)(*inputs))
         outputs = run(rule, [c.value for c in constants], [*inputs[0], *inputs[1]])
-        return outputs[: step.num_outputs], outputs[step.num_outputs :]
+        return outputs[: len(step.avals)], outputs[len(step.avals) :]
 
     return call(values[: body.num_constants], values[body.num_constants :])
 
@@ -149,7 +161,7 @@ def _checkpoint(values: list[Any], body: Any, policy: Any) -> Any:
     return jax.checkpoint(body, policy=policy)(values)
 
 
-_CONTROL_FLOW: dict[str, Callable[..., Any]] = {
+CONTROL_FLOW: dict[str, Callable[..., Any]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,

@@ -16,7 +16,7 @@ _EXACT_RULES |= {"sinc_maclaurin", "det", "slogdet_lu", "slogdet_qr", "pinv", "l
 _SHIFTED = frozenset(
     ["logsumexp", "_logsumexp_impl", "log_softmax", "_softmax", "_softmax_deprecated"]
 )
-_LIBRARIES = (*site.getsitepackages(), site.getusersitepackages())
+LIBRARIES = (*site.getsitepackages(), site.getusersitepackages())
 # JAX's jitted functions that are handed a function of the user's.
 TAKE_A_FUNCTION = {"_odeint_wrapper", "_piecewise", "_call_vectorized"}
 
@@ -27,6 +27,11 @@ def jax_function(traced: Any) -> str | None:
     return name if path.startswith(JAX_FOLDER) else None
 
 
+def is_internal(jitted: Any) -> bool:
+    """Whether a jitted function's jaxpr holds only JAX's own code."""
+    return jax_function(jitted) not in (None, *TAKE_A_FUNCTION)
+
+
 def may_hide_edits(jitted: Any, has_loops: bool) -> bool:
     """Whether a library's own `jit`, as around an ODE solver, may hold the user's function.
 
@@ -35,7 +40,7 @@ def may_hide_edits(jitted: Any, has_loops: bool) -> bool:
     name, path = _source(jitted)
     if path.startswith(JAX_FOLDER):
         return name in TAKE_A_FUNCTION
-    return has_loops and (path.startswith(_LIBRARIES) or not path)
+    return has_loops and (path.startswith(LIBRARIES) or not path)
 
 
 def _source(traced: Any) -> tuple[str, str]:
@@ -72,6 +77,12 @@ def _jax_primitives() -> frozenset[Any]:
 def is_linalg(primitive: Any) -> bool:
     """Whether it decomposes a matrix or solves with one, which a CPU leaves to LAPACK."""
     return primitive.name == "custom_linear_solve" or hasattr(jax.lax.linalg, f"{primitive.name}_p")
+
+
+def is_indexing(primitive: Any) -> bool:
+    """Whether it reads or updates an array at indices that are operands."""
+    reads_or_writes = primitive.name in ("gather", "dynamic_slice", "dynamic_update_slice")
+    return reads_or_writes or primitive.name.startswith("scatter")
 
 
 def may_be_inexact(equation: Any) -> bool:
