@@ -79,7 +79,10 @@ def coordinate(draws: PyTree, index: Numeric) -> np.ndarray:
 
 
 def as_floats(position: PyTree, argument: str = "position") -> PyTree:
-    """Turn numbers and integers into arrays of the float dtype that the other leaves have."""
+    """Turn numbers and integers into arrays of the float dtype that the other leaves have.
+
+    Narrower floats become float32, as a step or an accept test would be lost in their rounding.
+    """
     leaves = jax.tree.leaves_with_path(position)
     for path, x in leaves:
         dtype = x.dtype if hasattr(x, "dtype") else np.asarray(x).dtype
@@ -100,9 +103,8 @@ def as_floats(position: PyTree, argument: str = "position") -> PyTree:
     xp = namespace(position)
 
     def convert(x: Numeric) -> Numeric:
-        return xp.asarray(
-            x, jax.dtypes.canonicalize_dtype(x.dtype if is_float_array(x) else default)
-        )
+        dtype = jax.dtypes.canonicalize_dtype(x.dtype if is_float_array(x) else default)
+        return xp.asarray(x, dtype if dtype.itemsize >= 4 else np.float32)
 
     return jax.tree.map(convert, position)
 

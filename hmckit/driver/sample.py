@@ -22,7 +22,7 @@ from hmckit.driver.run.eager import sample_eagerly
 from hmckit.driver.run.recording import require_room
 from hmckit.driver.traced import sample_traced
 from hmckit.dynamics.noise import as_key, host_words
-from hmckit.tracing import no_mesh, plain_settings
+from hmckit.tracing import check_indices, no_mesh, plain_settings
 from hmckit.validate import require_count
 
 
@@ -141,6 +141,7 @@ def fit(
         if not traced:
             require_room(options, options.num_draws)
         density = origin.space.trace_density(logdensity, args)
+        check_indices(density, origin.first)
         if not (traced or is_traced(density.constants, options.keep.constants, params)):
             return sample_eagerly(words, density, options, chain_method, mesh, checkpoint, progress)
         _require_traceable(options, checkpoint=checkpoint, min_ess=min_ess, mesh=mesh)

@@ -19,6 +19,7 @@ from hmckit.driver.model.recipes import Recipe, resolve_sampler
 from hmckit.driver.model.starts import Start, one_chain, require_chains, start_chain
 from hmckit.driver.model.tuned import total
 from hmckit.dynamics.noise import as_key, key_words, threefry
+from hmckit.tracing import check_indices, trace_density
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 _TUNING_STREAM = np.uint32(0x7E57)  # so that `run` can be given the same key
@@ -30,7 +31,8 @@ class Report(NamedTuple):
     Attributes:
         num_gradients: Of all chains together.
         num_steps: Of each chain.
-        capped: Whether it gave up before the tuning had settled, or a start was not finite.
+        capped: Whether it gave up before the tuning had settled, a start was not finite, or an
+            index in the density was out of range, which outside `jit` is an error.
         moved: For each chain, whether it had not arrived and was moved to one that had.
     """
 
@@ -82,6 +84,8 @@ def tune(
     require_chains(positions, "positions", "For one chain, add the axis with position[None].")
     space = Space(Layout.of(one_chain(positions)), None)
     layout = space.layout
+    start = jax.tree.map(lambda x: x[0], positions)
+    bad_index = check_indices(trace_density(logdensity, start), start)
     kernels = machine.Kernels(recipe.kernel(logdensity), recipe.scout(logdensity), layout)
 
     @jax.jit
@@ -103,6 +107,7 @@ def tune(
         params = machine.final_params(setup, warming)
         spent = total(setup.gather(chains.movers.num_gradients))
         capped = progress.capped | setup.any(~starts.is_finite)
+        capped |= bad_index is not None and bad_index.raised
         shared = params, spent, progress.num_steps, capped.astype(np.int32)
         # They are equal already. This tells `shard_map` so.
         params, spent, num_steps, capped = lax.pmax(shared, axis_name) if axis_name else shared

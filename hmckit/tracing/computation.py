@@ -146,7 +146,9 @@ def _trace_once(function: Callable[..., Any], inputs: tuple[PyTree, ...]) -> _Tr
     return _Traced(*capture(jaxpr), inputs, outputs)
 
 
-def _abstract(example: Any) -> jax.ShapeDtypeStruct:
+def _abstract(example: Any) -> Any:
+    if isinstance(example, jax.core.Tracer) and jax.sharding.get_abstract_mesh().manual_axes:
+        return example  # its type says over which devices it varies
     example = example if hasattr(example, "dtype") else np.asarray(example)
     dtype = jax.dtypes.canonicalize_dtype(example.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(example.shape, dtype)

@@ -165,8 +165,11 @@ def test_sample_and_tune_refuse_new_data_too():
 
 def test_each_shard_is_judged_by_its_own_data():
     def raised(g):
-        density = trace_density(lambda a: by_while(a, g[0]), np.zeros(4))
-        return check_indices(density, jnp.zeros(4) + 0 * g[0, 0]).raised[None]
+        def logdensity(a):
+            return lax.scan(lambda c, i: (c - square(a[i]), None), a[0], g[0])[0]
+
+        start = jnp.zeros(4) + 0 * g[0, 0]
+        return check_indices(trace_density(logdensity, start), start).raised[None]
 
     mesh, spec = jax.sharding.Mesh(jax.devices()[:2], "fits"), jax.P("fits")
     sharded = jax.jit(jax.shard_map(raised, mesh=mesh, in_specs=spec, out_specs=spec))

@@ -18,6 +18,7 @@ from hmckit.dynamics.reflection import flat_bounds, require_inside
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 _RADIUS = 2.0
+_MOST_NAMED = 8  # variables in an error
 _TRIES = 60  # each at half the last one's radius
 _SHARED_FROM = 64  # this many chains start in groups, which is what nested R-hat compares
 _STAYS_ON_DEVICE = 2**16  # numbers; fewer starts are copied to the host, which compiles nothing
@@ -33,6 +34,11 @@ class Origin(NamedTuple):
     @property
     def argument(self) -> str:
         return "initial_positions" if self.exact else "initial_position"
+
+    @property
+    def first(self) -> PyTree:
+        """One start, as the pytree that the traced density takes."""
+        return self.space.layout.unflatten(self.points[0])
 
     @property
     def tries(self) -> np.int32:
@@ -134,17 +140,27 @@ def refusal(origin: Origin, chain: int, value: float, gradient: np.ndarray) -> V
     position = np.flatnonzero(~np.isfinite(origin.points[chain * origin.exact]))
     if position.size:
         return ValueError(f"{where} is not finite at {layout.name(position[0])}.")
-    culprits = [layout.name(i) for i in np.flatnonzero(~np.isfinite(gradient))[:1]]
+    bad = np.flatnonzero(~np.isfinite(gradient))
+    leaf = np.searchsorted(np.cumsum(origin.space.leaf_sizes), bad, side="right")
+    first_of_each = bad[np.diff(leaf, prepend=-1) > 0]
+    culprits = [layout.name(i) for i in first_of_each[:_MOST_NAMED]]
     if np.isfinite(value):
         return ValueError(
-            f"The gradient of the log density is not finite at {where}, for {''.join(culprits)}. "
-            "Start elsewhere. Usual causes are a sqrt or norm at 0, or a NaN in the unused branch "
-            "of a jnp.where."
+            f"The log density is finite at {where}, but its gradient is not finite in "
+            f"{', '.join(culprits)}. Usual causes are a sqrt or norm at 0 (start elsewhere), a NaN "
+            "in the unused branch of a jnp.where, and an infinite constant, such as a bound of "
+            "inf (leave it out)."
+        )
+    suspects = " or ".join(culprits or layout.leaf_names()[:_MOST_NAMED])
+    if value > 0:
+        return ValueError(
+            f"The log density is +inf, not finite, at {where}, and no chain could leave such a "
+            f"point. Check the value of {suspects} there. If the density has a pole, as at a scale "
+            "of 0, start away from it. To rule a region out, return -inf, not +inf."
         )
     return ValueError(
-        f"The log density is {value}, not finite, at {where}. Check the value of "
-        f"{' or '.join(culprits or layout.leaf_names()[:8])} there, and the data for NaN. Start "
-        "inside the support, or declare it with constraints=."
+        f"The log density is {value}, not finite, at {where}. Check the value of {suspects} there, "
+        "and the data for NaN. Start inside the support, or declare it with constraints=."
     )
 
 

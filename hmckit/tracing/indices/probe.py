@@ -52,7 +52,7 @@ def first_that_matters(
     def vary(tree: Any) -> Any:
         return varying_like(jax.tree.map(jnp.asarray, tree), start, constants)
 
-    blank = vary(_Seen(np.full_like(sizes, _MOST), np.zeros_like(sizes), np.int32(0)))
+    blank = vary(_Seen(jnp.full_like(sizes, _MOST), jnp.zeros_like(sizes), jnp.int32(0)))
 
     def at_point(axis: Array, point: Array) -> tuple[Array, _Seen]:
         def once(limit: Array, how: Array) -> tuple[Array, Any]:

@@ -27,6 +27,11 @@ def unproven(program: Program, constants: Sequence[Any], inputs: Sequence[Any]) 
 
     def apply(path: replay.Path, values: list[Any]) -> list[_Value]:
         step, operands = path[-1], list(map(_Value.of, values))
+        if (
+            step.primitive.name == "convert_element_type"
+            and operands[0].dtype == step.avals[0].dtype
+        ):
+            return operands
         if is_indexing(step.primitive):
             sites.append((path, operands))
         if step.kind in replay.CONTROL_FLOW:
@@ -57,7 +62,8 @@ class _Value:
         made_by: str = "",
         operands: Sequence["_Value"] = (),
     ):
-        self.shape, self.dtype = getattr(like, "shape", ()), getattr(like, "dtype", None)
+        self.shape = getattr(like, "shape", ())
+        self.dtype: Any = getattr(like, "dtype", None)
         self.find, self.made_by, self.operands = find, made_by, operands
 
     @classmethod
@@ -96,9 +102,9 @@ def _in_range(step: Step, operands: Sequence[_Value]) -> bool:
     return bool((low >= 0).all() and (high <= last).all())
 
 
-def _read_bodies(step: Step, bodies: list[Callable[..., Any]], operands: list[_Value]) -> None:
+def _read_bodies(step: Step, bodies: list[Any], operands: list[_Value]) -> None:
     if step.kind == "scan":
-        _read_scan(*bodies, operands, **step.params)
+        _read_scan(bodies[0], operands, **step.params)
     elif step.kind == "while":
         test, both = step.params["cond_nconsts"], sum(step.params.values())
         carry = list(map(_Value, operands[both:]))
