@@ -24,6 +24,7 @@ from hmckit.kernels.nuts import nuts
 from hmckit.kernels.random_walk import random_walk
 from hmckit.kernels.refresh import refresh
 from hmckit.kernels.run import run
+from hmckit.version import __version__ as __version__
 
 __all__ = [
     "Adaptation",

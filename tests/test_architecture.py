@@ -12,7 +12,7 @@ PACKAGE = Path(hmckit.__file__).parent
 PINNED = Path(__file__).with_name("public_names.txt")
 # A package may import those of earlier layers, and not its neighbours.
 LAYERS = [
-    {"base"},
+    {"base", "version"},
     {"trees", "validate"},
     {"dynamics"},
     {"constraints", "targets", "diagnostics", "tracing"},
@@ -39,6 +39,11 @@ def test_imports_run_one_way_and_use_only_public_jax():
             assert "._src" not in name, path
             if name.startswith("hmckit.") and (other := name.split(".")[1]) != own:
                 assert layer[other] < layer[own], f"{path} imports {name}"
+
+
+def test_the_citation_is_of_this_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text()
+    assert f"version: {hmckit.__version__}" in citation.splitlines()
 
 
 def test_importing_loads_nothing_slow():

@@ -17,7 +17,7 @@ import hmckit
 from hmckit.driver.devices.chains import Chains
 from hmckit.driver.run.adapting import CustomWarmup
 from hmckit.driver.run.runner import Runner
-from hmckit.driver.storage import archive, checkpoint
+from hmckit.driver.storage import archive, saving
 from tests.driver.support import (
     ONE,
     ZERO,
@@ -92,11 +92,11 @@ def test_kill_at_each_moment_of_a_write(tmp_path):
     """One process copies its folder as a kill would leave it, and at last is really killed."""
     script = """
 import os, shutil, signal, tests.conftest
-from hmckit.driver.storage import checkpoint
+from hmckit.driver.storage import saving
 from hmckit.driver.run.adapting import CustomWarmup
 from hmckit.driver.run.runner import Runner
 from tests.driver.support import sample_normal
-checkpoint._INTERVAL, checkpoint._COST, replace, moments = 0, 1e9, os.replace, []
+saving._INTERVAL, saving._COST, replace, moments = 0, 1e9, os.replace, []
 
 def watched(source, target):
     sampling = any(name.startswith("draws") for name in os.listdir("run"))
@@ -131,7 +131,7 @@ def flip_a_bit(pattern):
 
 def newer_format(folder):
     manifest = json.loads((folder / "checkpoint.json").read_text())
-    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"format": 3}))
+    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"format": 4}))
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def newer_format(folder):
         (flip_a_bit("state-*"), {}, "damaged: state"),
         (flip_a_bit("*.json"), {}, "damaged: checkpoint.json"),
         (lambda folder: (folder / "checkpoint.json").unlink(), {}, "damaged"),
-        (newer_format, {}, "format 3.*Upgrade"),
+        (newer_format, {}, "format 4.*Upgrade"),
     ],
 )
 def test_a_wrong_folder_is_refused_and_untouched(change, options, message, tmp_path):
@@ -176,7 +176,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_run(tmp_path, monkeypatch
     before, unbroken = contents(tmp_path), sample_normal()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        patch.setattr(checkpoint, "_INTERVAL", 0)
+        patch.setattr(saving, "_INTERVAL", 0)
         with pytest.warns(hmckit.SamplingWarning, match="No space left"):
             assert_same(sample_normal(checkpoint=tmp_path), unbroken)
     assert contents(tmp_path) == before

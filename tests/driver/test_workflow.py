@@ -14,7 +14,7 @@ import pytest
 
 import hmckit
 from hmckit.driver.run import runner
-from hmckit.driver.storage import checkpoint
+from hmckit.driver.storage import checkpoint, saving
 from tests.driver.support import ONE, ZERO, assert_same, normal, quietly, sample_normal
 from tests.driver.test_checkpoint import ROOT, contents, interrupt
 
@@ -55,7 +55,7 @@ def test_a_run_holds_its_folder_and_can_be_read_as_it_goes(tmp_path, monkeypatch
                 sample_normal(checkpoint=tmp_path)
 
     monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_look)
-    monkeypatch.setattr(checkpoint.Checkpoint, "due", True)
+    monkeypatch.setattr(saving.Saver, "due", True)
     whole = sample_normal(checkpoint=tmp_path)
     np.testing.assert_array_equal(seen[0].draws, whole.draws[:, : seen[0].draws.shape[1]])
 

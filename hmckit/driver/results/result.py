@@ -15,8 +15,10 @@ from hmckit.diagnostics.checks import HARMLESS, Finding, listed
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, checksum, summarize
 from hmckit.driver.results.arviz import to_arviz
+from hmckit.driver.results.loading import read_result
 from hmckit.driver.results.verdict import Verdict
 from hmckit.driver.storage import archive
+from hmckit.driver.storage.records import plain
 from hmckit.trees import leaf_name
 
 _CHILDREN = ("draws", "stats", "params", "num_gradients", "num_warmup", "expectations", "_verdict")
@@ -186,16 +188,7 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, in NumPy's `.npz` format and with no pickle."""
         self._require_one_fit("save()")
-        data = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
-        data |= {"num_gradients": int(self.num_gradients), "num_warmup": int(self.num_warmup)}
-        data |= {"moved_chains": self.moved_chains, "straightened": self.straightened}
-        if self.expectations is not None:
-            moments = self.expectations
-            residues = (*map(_plain, moments.residues[:2]), moments.residues[2])
-            data["expectations"] = moments._replace(
-                mean=_plain(moments.mean), variance=_plain(moments.variance), residues=residues
-            )
-        archive.write(Path(path), data | {"draws": _plain(self.draws)})
+        archive.write(Path(path), self._as_data())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> "Result":
@@ -206,23 +199,26 @@ class Result:
             like: A position whose classes the draws should have. Without it, anything but
                 dicts, lists and tuples comes back as a dict from each leaf's name.
         """
-        if Path(path).is_dir():
-            from hmckit.driver.storage.reading import read_result  # which itself makes results
-
-            result = read_result(Path(path))
-        else:
-            data = archive.read(Path(path))
-            if not isinstance(data, dict) or "stats" not in data:
-                raise ValueError(
-                    f"{path} is not a saved Result. For a checkpoint, give its folder."
-                )
-            history = data.pop("moved_chains", ()), data.pop("straightened", ())
-            result = cls(**data)
-            result._moved_chains, result._straightened = history
+        data = read_result(Path(path))
+        history = data.pop("moved_chains", ()), data.pop("straightened", ())
+        result = cls(**data)
+        result._moved_chains, result._straightened = history
         if like is not None and isinstance(result.draws, dict):
             saved = {leaf_name(p): x for p, x in jax.tree.leaves_with_path(result.draws)}
             result.draws = jax.tree.map_with_path(lambda p, _: saved[leaf_name(p)], like)
         return result
+
+    def _as_data(self) -> dict[str, Any]:
+        """What a file holds. The findings are in words, so they never have to be found again."""
+        data = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+        data |= {"num_gradients": int(self.num_gradients), "num_warmup": int(self.num_warmup)}
+        data |= {"moved_chains": self.moved_chains, "straightened": self.straightened}
+        if self.expectations is not None:
+            kept: Any = jax.tree.structure(self.expectations.mean)
+            data["expectations"] = jax.tree.map(
+                plain, self.expectations, is_leaf=lambda x: kept == jax.tree.structure(x)
+            )
+        return data | {"draws": plain(self.draws)}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}  # a model may hold closures, which do not pickle
@@ -279,15 +275,3 @@ def _unflatten(static: Any, children: Any) -> Result:
 
 
 jax.tree_util.register_pytree_with_keys(Result, _flatten_with_keys, _unflatten, _flatten)
-
-
-def is_plain(node: Any) -> bool:
-    """Whether a tree has only the built-in containers, which a file can hold."""
-    if type(node) in (dict, list, tuple):
-        return all(map(is_plain, node.values() if isinstance(node, dict) else node))
-    return node is None or hasattr(node, "dtype")
-
-
-def _plain(tree: PyTree) -> PyTree:
-    """The tree if it has only built-in containers, and otherwise its leaves by name."""
-    return tree if is_plain(tree) else {leaf_name(p): x for p, x in jax.tree.leaves_with_path(tree)}

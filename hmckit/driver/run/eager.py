@@ -18,12 +18,11 @@ from hmckit.driver.model.recipes import Recipe
 from hmckit.driver.model.starts import Start
 from hmckit.driver.results.report import least_ess
 from hmckit.driver.results.result import Result
+from hmckit.driver.run.checkpointing import Checkpointing, call_of
 from hmckit.driver.run.progress import Show, progress_bar
 from hmckit.driver.run.recording import TooLarge
 from hmckit.driver.run.runner import Carry, Runner
-from hmckit.driver.storage.checkpoint import Checkpoint
 from hmckit.driver.storage.saving import Saver
-from hmckit.driver.storage.settings import describe_run
 from hmckit.tracing import Computation, gradient_mismatch
 
 MOST_EXTENSION = 32  # times `num_draws`, for `min_ess`
@@ -54,18 +53,23 @@ def sample_eagerly(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
         stack.enter_context(_advice_on_failure())
-        checkpoint = None
+        saver = None
         if folder is not None:
-            checkpoint = stack.enter_context(Checkpoint(folder))
-            checkpoint.open(describe_run(key, density, options, placement))
+            call = call_of(key, density, options, placement)
+            saver = stack.enter_context(Saver(folder, call, options.num_draws, mesh))
         runner = Runner(Chains(density, options, placement, key))
         starts, wrong_gradient = _checked_starts(runner)
         runner.carry = Carry(runner.warmup.start(starts.states, starts.num_gradients))
-        if checkpoint:
-            runner.saver = saver = Saver(checkpoint, runner, starts)  # type: ignore[assignment]
-            runner.carry = saver.resume(runner.carry)
+        if saver:
+            checkpointing = Checkpointing(saver, runner, starts, wrong_gradient)
+            runner.saver = checkpointing  # type: ignore[assignment]
+            runner.carry = checkpointing.resume(runner.carry)
         del starts
-        return _until_enough(runner, stack.enter_context(progress_bar(progress)), wrong_gradient)
+        show = stack.enter_context(progress_bar(progress))
+        result = _until_enough(runner, show, wrong_gradient, saver)
+        if saver:
+            saver.conclude(result._as_data())
+        return result
 
 
 def _checked_starts(runner: Runner) -> tuple[Start, int]:
@@ -100,7 +104,7 @@ def _report_gradient(options: Options, name: str) -> None:
     )
 
 
-def _until_enough(runner: Runner, show: Show, wrong_gradient: int) -> Result:
+def _until_enough(runner: Runner, show: Show, wrong_gradient: int, saver: Saver | None) -> Result:
     options, num_draws = runner.options, runner.options.num_draws
     if options.min_ess and options.keep.streaming:  # moments cannot be cut short
         num_draws = max(num_draws, runner.carry.num_draws)
@@ -118,6 +122,8 @@ def _until_enough(runner: Runner, show: Show, wrong_gradient: int) -> Result:
             runner.recorder.reserve(num_draws)
         except TooLarge:
             return result
+        if saver:
+            saver.prepare(num_draws)
 
 
 @contextlib.contextmanager

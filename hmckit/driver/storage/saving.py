@@ -1,158 +1,272 @@
 """Write what a run has reached to its checkpoint, and take a run up from one."""
 
-from typing import Any
+import contextlib
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from hmckit import constraints as transforms
-from hmckit.base import State
+from hmckit.base import Numeric, PyTree, SamplingWarning, State
 from hmckit.driver.devices.placement import fetch
-from hmckit.driver.model.starts import Start
-from hmckit.driver.model.tuned import total
-from hmckit.driver.results.result import is_plain
-from hmckit.driver.run.keeping import empty_moments
-from hmckit.driver.run.runner import Carry, Runner
+from hmckit.driver.storage import archive, identity, probes
 from hmckit.driver.storage.checkpoint import Checkpoint
-from hmckit.driver.storage.migration import from_format_1
-from hmckit.trees import flatten
+from hmckit.driver.storage.hosts import Hosts
+from hmckit.driver.storage.lock import locked
+from hmckit.driver.storage.records import fitted, plain, with_classes
 
-_PROBES = 4  # starts at which the density's values are saved
-_MOST_EXTREMES = 64  # coordinates at whose least and greatest draws they are checked too
-# Roundings by which values may differ between machines and releases of JAX: if computed alike,
-_SAME_WAY = 2**8
-_OTHER_WAY = 2**20  # and if by other programs, or at a position that has been rounded
+_INTERVAL = 1.0  # seconds between writes, at least
+_COST = 0.05  # the share of a run's time that writing may take
+_MOUNT_DELAY = 60.0  # seconds for which NFS, by default, may hide another host's new file
+_NOT_SHARED = "checkpoint must be a folder that all the hosts of the mesh share."
+
+
+class Tuned(NamedTuple):
+    """What a finished warm-up leaves. These fields, and those below, are part of the format.
+
+    Attributes:
+        stride: Transitions in a draw.
+        sampler: The name of the kernel that `params` are for.
+        facts: What warm-up has to report, by name.
+        checks: Keywords for the checks, should the run be loaded before it has ended.
+    """
+
+    params: PyTree
+    stride: Numeric
+    num_steps: Numeric
+    sampler: str
+    facts: dict[str, Any]
+    checks: dict[str, Any]
+
+
+class Snapshot(NamedTuple):
+    """All that a run has reached, but for its draws.
+
+    Attributes:
+        states: Flat, with a leading axis of chains, as `moments` and `first_positions` have.
+        num_gradients: Of the warm-up so far, in all chains.
+        warmup: Any pytree, until `tuned` replaces it. With neither, warm-up begins again.
+        first_positions: Where sampling began.
+    """
+
+    states: State
+    num_gradients: Numeric
+    warmup: PyTree = None
+    tuned: Tuned | None = None
+    num_draws: int = 0
+    moments: PyTree = None
+    first_positions: Numeric = None
 
 
 class Saver:
-    """Stands between a runner and its folder."""
+    """Stands between a run and its folder. As a context, it holds the folder's lock.
 
-    def __init__(self, checkpoint: Checkpoint, runner: Runner, starts: Start):
-        self.checkpoint, self.runner, self.chains = checkpoint, runner, runner.chains
-        self._structure = jax.tree.structure(starts.states)
-        self._spent = total(fetch(starts.num_gradients))
-        self._origins = fetch(starts.states.position)[:_PROBES]
+    The hosts of a mesh must all make the same calls. The first one writes for them all.
+    """
+
+    def __init__(
+        self, folder: str | os.PathLike[str], call: identity.Call, num_draws: int, mesh: Mesh | None
+    ):
+        self._folder, self._call, self._wanted, self._hosts = folder, call, num_draws, Hosts(mesh)
+        self.num_draws = 0  # in the folder
+        self.failure: OSError | None = None  # of the latest save, if the run went on
+        self._next_write, self._has_stopped, self._is_shared = 0.0, False, False
         self._probes: dict[str, Any] = {}
-        self._saved: Carry | None = None
+        self._doubts: list[str] = []  # to be warned of, if the run is to write
+
+    def __enter__(self) -> "Saver":
+        self._settings = identity.describe_run(self._call)
+        with contextlib.ExitStack() as stack:
+            with self._hosts.together():
+                self._checkpoint = Checkpoint(self._folder)
+                if self._hosts.is_first and (error := stack.enter_context(locked(self._path))):
+                    self._doubts.append(
+                        f"The checkpoint in {self._path} cannot be locked ({error}). The run goes "
+                        "on: see that no other run is given this folder."
+                    )
+                self._open()
+            if len(set(map(str, self._hosts.gather(self._checkpoint.state)))) > 1:
+                raise ValueError(_NOT_SHARED)
+            self.prepare(self._wanted)
+            self._held = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._held.close()
 
     @property
-    def failure(self) -> OSError | None:
-        return self.checkpoint.failure
+    def due(self) -> bool:
+        """Whether it is time to save."""
+        return self._hosts.gather(time.monotonic() >= self._next_write)[0]
 
-    def save(self, carry: Carry, only_if_due: bool = False) -> None:
-        if carry is self._saved or (only_if_due and not self.checkpoint.due):
-            return
-        if any(
-            isinstance(x, jax.Array) and x.is_deleted() for x in jax.tree.leaves(carry.underway)
-        ):
-            return  # a block was interrupted while it rewrote the ring, so the last save stands
-        states, frozen = carry.states, None
-        if carry.tuning is None:
-            states, frozen = self.runner.warmup.freeze(carry.underway)
-        self._probes = self._probes or self._probe(self._origins)
-        nesting = jax.tree.map(lambda _: np.zeros(()), self.chains.options.keep.example)
-        state = {
-            "states": jax.tree.leaves(states),
-            "warm-up": frozen,
-            "tuning": carry.tuning,
-            "spent": self._spent,
-            "num_draws": carry.num_draws,
-            "moments": jax.tree.leaves(carry.moments),
-            "first_positions": carry.first_positions,
-            "origins": self._origins,
-            "nesting": nesting if is_plain(nesting) else None,
-        }
-        self.checkpoint.save(
-            fetch(state) | self._probes, self.runner.recorder.arrays, carry.num_draws
+    def prepare(self, num_draws: int) -> None:
+        """Refuse now, and not after the work, a folder that cannot take so many draws."""
+        if num_draws > self.num_draws:
+            with self._hosts.together():
+                if self._hosts.is_first and self._checkpoint.state:
+                    self._checkpoint.require_writable()
+                while self._doubts:
+                    warnings.warn(self._doubts.pop(), SamplingWarning, stacklevel=2)
+
+    def resume(
+        self,
+        fresh: Snapshot,
+        draws: list[np.ndarray],
+        stats: dict[str, np.ndarray],
+        *,
+        evaluate: probes.Evaluate,
+        keep_one: Callable[[np.ndarray], PyTree],
+        states_at: Callable[[np.ndarray], State],
+        params: PyTree = None,
+    ) -> Snapshot | None:
+        """What the folder has reached, or None if it is new.
+
+        Args:
+            fresh: The run at its start, whose structure the saved leaves are put into.
+            draws: Arrays for the kept leaves, shaped (chain, draw, ...), which are filled.
+            stats: Likewise.
+            evaluate: The log density and its gradient at flat positions.
+            keep_one: What is kept of one flat position.
+            states_at: New states at flat positions.
+            params: A pytree with the classes of the kernel's params.
+        """
+        self._recorded = set(stats)
+        saved = self._checkpoint.read_state() if self._checkpoint.state else None
+        starts = saved["probe"][0] if saved else fetch(fresh.states.position)
+        self._probes = probes.probe(starts[: probes.NUM_PROBES], evaluate, keep_one)
+        if saved is None:
+            return None
+        if self._call.keep.streaming and self.num_draws > stats["logdensity"].shape[1]:
+            raise self._checkpoint.refusal(
+                f"has expectations over {self.num_draws} draws, not fewer"
+            )
+        self._checkpoint.fill(draws, stats)
+        self._require_same_values(saved, evaluate, draws, stats["logdensity"])
+
+        def for_chains(tree: PyTree) -> PyTree:  # another mesh may need more or fewer fillers
+            return jax.tree.map(lambda x: x[np.arange(len(fresh.states.position)) % len(x)], tree)
+
+        warmup, tuned, states = None, saved["tuned"], None
+        with contextlib.suppress(LookupError):
+            warmup = fitted(saved["warmup"], fresh.warmup)
+        if tuned or warmup is not None:
+            with contextlib.suppress(LookupError):
+                states = _refilled(fresh.states, for_chains(saved["states"]))
+        if states is None:
+            states = fetch(states_at(for_chains(saved["states"].position)))
+        if not tuned:
+            return Snapshot(states, saved["num_gradients"], warmup)
+        return Snapshot(
+            states,
+            saved["num_gradients"],
+            tuned=Tuned(**tuned | {"params": with_classes(tuned["params"], params)}),
+            num_draws=saved["num_draws"],
+            moments=_refilled(fresh.moments, for_chains(saved["moments"])),
+            first_positions=for_chains(saved["first_positions"]),
         )
-        self._saved = None if self.failure else carry
 
-    def resume(self, fresh: Carry) -> Carry:
-        """What the folder has reached, or `fresh` if it is new."""
-        carry = self._saved = self._load() if self.checkpoint.state else None
-        if jax.process_count() > 1:
-            from jax.experimental.multihost_utils import assert_equal
+    def save(
+        self, snapshot: Snapshot, draws: list[np.ndarray], stats: dict[str, np.ndarray]
+    ) -> None:
+        """Write the snapshot and the new draws.
 
-            number = self.checkpoint.state["number"] if self.checkpoint.state else -1
-            assert_equal(np.array(number), "checkpoint must be a folder that all hosts share.")
-        return carry or fresh
+        If that fails, a run on one host goes on, as long as the folder has an earlier save.
+        """
+        if self._has_stopped:
+            return
+        began, (kept, structure) = time.monotonic(), jax.tree.flatten(self._call.keep.example)
+        state = fetch(snapshot._asdict()) | self._probes
+        state["tuned"] = state["tuned"] and state["tuned"]._asdict()
+        state["moments"] = jax.tree.leaves(state["moments"])
+        state["nesting"] = plain(jax.tree.unflatten(structure, range(len(kept))))
+        state["origins"] = fetch(self._call.origin.points)[: probes.NUM_PROBES]
+        try:
+            with self._hosts.together():
+                if self._hosts.is_first:
+                    self._write(state, {"draws": draws, "stats": stats}, snapshot.num_draws)
+            self._require_shared()
+            self.num_draws, self.failure = snapshot.num_draws, None
+        except OSError as error:
+            self.failure = error
+            if self._hosts.are_several or not self._checkpoint.manifest.exists():
+                self._has_stopped = True
+                raise
+        ended = time.monotonic()
+        self._next_write = ended + max(_INTERVAL, (ended - began) / _COST)
 
-    def _load(self) -> Carry:
-        checkpoint, options, placement = self.checkpoint, self.chains.options, self.chains.placement
-        recorder, warmup, count = self.runner.recorder, self.runner.warmup, placement.num_chains
-        if options.min_ess:
-            recorder.reserve(checkpoint.num_draws)
-        elif options.keep.streaming and checkpoint.num_draws > options.num_draws:
-            raise checkpoint.refusal(
-                f"has expectations over {checkpoint.num_draws} draws, not fewer"
+    def conclude(self, result: dict[str, Any]) -> None:
+        """Store the rest of a result, if its draws are those in the folder."""
+        checkpoint = self._checkpoint
+        is_whole = result["stats"]["logdensity"].shape[1] == self.num_draws and not self.failure
+        # Without it, `Result.load` checks the draws again, so a failure here stops nothing.
+        with self._hosts.together(), contextlib.suppress(OSError):
+            if self._hosts.is_first and is_whole and checkpoint.format == archive.FORMAT:
+                earlier = checkpoint.read_result()
+                if earlier is None or earlier["findings"] != result["findings"]:
+                    derived = {k: x for k, x in result["stats"].items() if k not in self._recorded}
+                    checkpoint.save_result(result | {"draws": None, "stats": derived})
+
+    @property
+    def _path(self) -> Path:
+        return self._checkpoint.folder
+
+    def _open(self) -> None:
+        checkpoint, wanted = self._checkpoint, self._settings
+        checkpoint.open()
+        saved, self.num_draws = checkpoint.settings, checkpoint.num_draws
+        self._same_program = identity.models_compare(saved, wanted)
+        if checkpoint.state and (reason := identity.difference(saved, wanted, checkpoint.format)):
+            raise checkpoint.refusal(reason)
+        if saved.get("traces") and not identity.samplers_compare(saved, wanted):
+            self._doubts.append(
+                f"The checkpoint in {self._path} is from other versions of JAX or hmckit, so only "
+                "the names in your sampler could be compared. See that it has not changed."
             )
-        saved = checkpoint.load(recorder.arrays)
-        saved = from_format_1(saved) if checkpoint.format == 1 else saved
-        self._require_same_values(saved)
 
-        def placed(tree: Any) -> Any:  # another mesh may need other chains to fill its devices
-            tree = jax.tree.map(lambda x: x[np.arange(count) % len(x)], tree)
-            return tree if placement.in_numpy else placement.put(tree, by_chain=True)
+    def _write(self, state: dict[str, Any], arrays: PyTree, num_draws: int) -> None:
+        self._checkpoint.settings = self._settings
+        try:
+            self._checkpoint.save(state, arrays, num_draws)
+        except OSError as error:
+            raise OSError(error.errno, f"Cannot write checkpoint {self._path}: {error}") from error
 
-        positions = saved["states"][0]
-        if saved["tuning"] is None and (saved["warm-up"] is None or len(positions) != count):
-            spent = np.full(count, saved["spent"] // count + 1, np.int32)
-            return Carry(warmup.start(self.chains.states_at(placed(positions)), spent))
-        states: State = placed(jax.tree.unflatten(self._structure, saved["states"]))
-        if saved["tuning"] is None:
-            return Carry(warmup.thaw(states, saved["warm-up"]))
-        structure = jax.tree.structure(empty_moments(options.keep, 1))
-        rest = placed((jax.tree.unflatten(structure, saved["moments"]), saved["first_positions"]))
-        return Carry(None, states, saved["tuning"], saved["num_draws"], *rest)
+    def _require_shared(self) -> None:
+        """A host that cannot see the first save could never resume."""
+        if self._is_shared or not self._hosts.are_several:
+            return
+        manifest, deadline = self._checkpoint.manifest, time.monotonic() + _MOUNT_DELAY
+        while not all(self._hosts.gather(manifest.exists())):
+            if self._hosts.gather(time.monotonic() > deadline)[0]:
+                self._has_stopped = True
+                raise ValueError(_NOT_SHARED)
+            time.sleep(0.1)
+        self._is_shared = True
 
-    def _probe(self, positions: np.ndarray) -> dict[str, Any]:
-        """What the functions give at some points. A host callback shows in nothing else."""
-        kept, values = self.runner.recorder.keep_one(positions[0]), self.chains.evaluate(positions)
-        return {"probe": [positions, *values], "kept": list(map(np.asarray, jax.tree.leaves(kept)))}
-
-    def _require_same_values(self, saved: dict[str, Any]) -> None:
-        at_starts = [x[:_PROBES] for x in saved["probe"]]
-        self._origins, self._probes = at_starts[0], self._probe(at_starts[0])
-        positions, heights = (x[:_PROBES] for x in saved["states"][:2])
-        if not self.checkpoint.same_program or self.chains.density.calls_host:
-            positions, heights = map(
-                np.concatenate, zip((positions, heights), *self._extremes(), strict=True)
-            )
-        if not (
-            _agree(at_starts, self._probes["probe"], _SAME_WAY)
-            and _agree([heights], [self.chains.evaluate(positions)[0]], _OTHER_WAY)
-        ):
-            raise self.checkpoint.refusal(
+    def _require_same_values(
+        self, saved: dict[str, Any], evaluate: probes.Evaluate, draws: list[Any], logdensity: Any
+    ) -> None:
+        at_starts = [x[: probes.NUM_PROBES] for x in saved["probe"]]
+        same = probes.agree(at_starts, self._probes["probe"], probes.SAME_WAY)
+        if same and (not self._same_program or self._call.density.calls_host):
+            latest = [x[: probes.NUM_PROBES] for x in saved["states"][:2]]
+            made = slice(None), slice(self.num_draws)
+            furthest = probes.furthest_draws(self._call, [x[made] for x in draws], logdensity[made])
+            positions, values = map(np.concatenate, zip(latest, *furthest, strict=True))
+            same = probes.agree([values], [evaluate(positions)[0]], probes.OTHER_WAY)
+        if not same:
+            raise self._checkpoint.refusal(
                 "is from a different model or different args (data): the log density differs"
             )
-        if not _agree(saved["kept"], self._probes["kept"], _SAME_WAY):
-            raise self.checkpoint.refusal("is from a run with a different keep")
-
-    def _extremes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The saved draws that lie furthest out, where a changed model is likeliest to show."""
-        recorder, space = self.runner.recorder, self.chains.space
-        count = min(self.checkpoint.num_draws, recorder.arrays[0].shape[1])
-        if count == 0 or recorder.keep.function or recorder.keep.streaming:
-            return []
-        draws, heights = recorder.draws(count), recorder.stats(count)["logdensity"]
-        columns = [x.reshape(heights.size, -1)[:, :_MOST_EXTREMES] for x in jax.tree.leaves(draws)]
-        far = np.unique(
-            np.concatenate([[x.argmin(axis=0), x.argmax(axis=0)] for x in columns], axis=1)
-        )
-        where = np.unravel_index(far, heights.shape)
-        try:
-            free = transforms.unconstrain(
-                jax.tree.map(lambda x: x[where], draws), space.constraints
-            )
-        except ValueError:  # a draw has been rounded onto the edge of its support
-            return []
-        return [(flatten(free, batch_axes=1), heights[where])]
+        if not probes.agree(saved["kept"], self._probes["kept"], probes.SAME_WAY):
+            raise self._checkpoint.refusal("is from a run with a different keep")
 
 
-def _agree(saved: list[np.ndarray], fresh: list[np.ndarray], roundings: float) -> bool:
-    for a, b in zip(saved, fresh, strict=True):
-        precision = np.finfo(a.dtype).eps if a.dtype.kind == "f" else 0
-        size = 1 + abs(np.nan_to_num(a.astype(float), posinf=0, neginf=0)).max(initial=0)
-        if not np.allclose(a, b, rtol=0, atol=roundings * precision * size, equal_nan=True):
-            return False
-    return True
+def _refilled(template: PyTree, saved: PyTree) -> PyTree:
+    """The template with the saved leaves, in their order."""
+    leaves, structure = jax.tree.flatten(template)
+    return jax.tree.unflatten(structure, fitted(jax.tree.leaves(saved), leaves))
