@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     """What a transition ends with."""
 
     point: Point
-    info: Info
+    info: Any  # an `Info`, or a named tuple that begins with its fields
     extra: PyTree = None
 
 

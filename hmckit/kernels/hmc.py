@@ -1,12 +1,15 @@
 """Hamiltonian Monte Carlo."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from hmckit.base import Info, Kernel, LogDensity, Params, State
+from hmckit.base import Kernel, LogDensity, Params, State
 from hmckit.dynamics.flows import Flow, canonical
+from hmckit.dynamics.halving import require_halvings
 from hmckit.dynamics.integrators import Integrator, leapfrog
 from hmckit.dynamics.metrics import Straightened
 from hmckit.dynamics.reflection import (
@@ -30,6 +33,7 @@ def hmc(
     adjusted: bool = True,
     jitter: float = 0.5,
     max_steps: int = 1024,
+    max_halvings: int = 0,
 ) -> Kernel:
     """Hamiltonian Monte Carlo with a jittered integration time (Duane et al., 1987).
 
@@ -46,6 +50,9 @@ def hmc(
         adjusted: If False, skip the accept test. The draws then have a bias of order ε².
         jitter: The time varies by this fraction either way, which avoids resonances.
         max_steps: A longer trajectory is cut short, and sets `info.capped`.
+        max_halvings: A trajectory with too large an energy error, as in a funnel's neck, is run
+            again with its steps halved, up to this many times. The kernel stays exact, and its
+            info gains `num_halved`, `halvings`, `unresolved` and `irreversible`.
 
     Examples:
         >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum(x**2))
@@ -54,9 +61,18 @@ def hmc(
         >>> int(info.num_gradients)
         3
     """
+    require_halvings(max_halvings)
 
     def following(flow: Flow) -> Kernel:
-        return trajectory_kernel(logdensity, flow, integrator, jitter, max_steps, adjusted=adjusted)
+        return trajectory_kernel(
+            logdensity,
+            flow,
+            integrator,
+            jitter,
+            max_steps,
+            adjusted=adjusted,
+            max_halvings=max_halvings,
+        )
 
     unbounded = following(canonical)  # this also checks the other arguments
     if bounds is None:
@@ -69,15 +85,19 @@ def hmc(
             return reflecting_drift(*flat_bounds(bounds, like), system, point, time)
 
         kernel = following(canonical._replace(drift=drift))
+        loop = kernel.loop and kernel.loop._replace(begin=_without_map(kernel.loop.begin))
+        return kernel._replace(step=_without_map(kernel.step), loop=loop)
 
-        def step(key: Array, state: State, params: Params) -> tuple[State, Info]:
-            if isinstance(params.metric, Straightened):
-                raise ValueError(
-                    "params.metric holds a change of variables, which would bend the walls of "
-                    "bounds. Use params.metric.linear, or constraints in place of bounds."
-                )
-            return kernel.step(key, state, params)
+    return shaped_kernel(bounded, partial(require_inside, bounds), uneven=max_halvings > 0)
 
-        return kernel._replace(step=step)
 
-    return shaped_kernel(bounded, partial(require_inside, bounds))
+def _without_map(start: Callable[[Array, State, Params], Any]) -> Callable[..., Any]:
+    def checked(key: Array, state: State, params: Params) -> Any:
+        if isinstance(params.metric, Straightened):
+            raise ValueError(
+                "params.metric holds a change of variables, which would bend the walls of "
+                "bounds. Use params.metric.linear, or constraints in place of bounds."
+            )
+        return start(key, state, params)
+
+    return checked

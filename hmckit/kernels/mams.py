@@ -5,6 +5,7 @@ from jax import Array
 from hmckit.base import Kernel, LogDensity
 from hmckit.dynamics import balanced
 from hmckit.dynamics.flows import isokinetic, refresh_direction
+from hmckit.dynamics.halving import require_halvings
 from hmckit.dynamics.integrators import Integrator, leapfrog
 from hmckit.kernels.trajectory import trajectory_kernel
 
@@ -16,6 +17,7 @@ def mams(
     refreshment: float = 0.0,
     jitter: float = 0.5,
     max_steps: int = 1024,
+    max_halvings: int = 0,
 ) -> Kernel:
     """Microcanonical trajectories with an accept test (Robnik, Cohn-Gordon and Seljak, 2025).
 
@@ -32,7 +34,11 @@ def mams(
             memory falls by e^(−refreshment). The authors' Langevin variant has 0.8.
         jitter: The length varies by this fraction either way, which avoids resonances.
         max_steps: A longer trajectory is cut short, and sets `info.capped`.
+        max_halvings: A trajectory with too large an energy error, as in a funnel's neck, is run
+            again with its steps halved, up to this many times. The kernel stays exact, and its
+            info gains `num_halved`, `halvings`, `unresolved` and `irreversible`.
     """
+    require_halvings(max_halvings)
     if not refreshment >= 0:
         raise ValueError(f"refreshment must be 0 (none) or positive, not {refreshment!r}.")
 
@@ -45,6 +51,7 @@ def mams(
         integrator,
         jitter,
         max_steps,
+        max_halvings=max_halvings,
         refresh=refresh if refreshment else None,
         min_dimension=2,
     )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hmckit.base import Kernel, LogDensity
+from hmckit.dynamics import halving
 from hmckit.dynamics.accept import DIVERGENCE, describe
 from hmckit.dynamics.flows import canonical, dots
 from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate, leapfrog
@@ -57,6 +58,7 @@ class _Walk(NamedTuple):
     error: Array
     turned: Array
     running: Array
+    tries: halving.Halving | None
 
 
 def _join(left: _Span, right: _Span) -> tuple[_Span, Array]:
@@ -102,7 +104,11 @@ def _slim(point: Point) -> Point:
 
 
 def nuts(
-    logdensity: LogDensity, *, integrator: Integrator = leapfrog, max_depth: int = 10
+    logdensity: LogDensity,
+    *,
+    integrator: Integrator = leapfrog,
+    max_depth: int = 10,
+    max_halvings: int = 0,
 ) -> Kernel:
     """HMC that doubles its trajectory until it turns back (Hoffman and Gelman, 2014).
 
@@ -114,8 +120,13 @@ def nuts(
         logdensity: A function of the position, up to a constant.
         integrator: One of `hmckit.integrators`, or your own coefficients.
         max_depth: The most doublings. A trajectory that needs more sets `info.capped`.
+        max_halvings: A step with too large an energy error, as in a funnel's neck, is taken
+            in halves, up to this many times over. The kernel stays exact, and its info gains
+            `num_halved`, `halvings`, `unresolved` and `irreversible`.
     """
     cost = gradients_per_step(integrator)
+    halving.require_halvings(max_halvings)
+    rows = max_depth + bool(max_halvings)  # a spare one, for writes in the middle of a step
     if require_count("max_depth", max_depth) > 30:
         raise ValueError(f"max_depth counts doublings, so it is at most 30, not {max_depth}.")
 
@@ -128,7 +139,7 @@ def nuts(
             head=point,
             tree=_Tree(point, step_size, _Pick(_slim(point), zero)),
             subtree=_Pick(_slim(point), zero - jnp.inf),
-            spans=_Span(*[jnp.broadcast_to(momentum, (max_depth, d))] * 3),
+            spans=_Span(*[jnp.broadcast_to(momentum, (rows, d))] * 3),
             start_kinetic=canonical.kinetic(point),
             start_logdensity=point.logdensity,
             key=key,
@@ -137,6 +148,7 @@ def nuts(
             error=zero,
             turned=jnp.bool_(False),
             running=jnp.bool_(True),
+            tries=halving.begin(point) if max_halvings else None,
         )
 
     def energy_error(walk: _Walk, point: Point) -> Array:
@@ -145,8 +157,19 @@ def nuts(
         return jnp.where(jnp.isfinite(error), error, jnp.inf)
 
     def advance(system: System, walk: _Walk) -> _Walk:
-        leaf = (walk.num_steps + 1).astype(jnp.uint32)
-        head = integrate(integrator, canonical, system, walk.head, walk.tree.step_size)
+        leaf, step_size = (walk.num_steps + 1).astype(jnp.uint32), walk.tree.step_size
+        if not walk.tries:
+            return grow(walk, leaf, integrate(integrator, canonical, system, walk.head, step_size))
+        head, tries = halving.advance(
+            integrator, canonical, system, walk.head, step_size, 1, walk.tries, max_halvings
+        )
+        # In the middle of a step there is no leaf. Number 0 joins nothing and doubles nothing.
+        walk = walk._replace(head=head, tries=tries)
+        grown = grow(walk, jnp.where(tries.between_spans, leaf, 0), head)
+        unchanged = walk._replace(head=grown.head, tree=grown.tree, spans=grown.spans)
+        return select(tries.between_spans, grown, unchanged)
+
+    def grow(walk: _Walk, leaf: Array, head: Point) -> _Walk:
         error = energy_error(walk, head)
         noise = uniforms(walk.key, 3, error.dtype, stream=leaf)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
@@ -154,11 +177,13 @@ def nuts(
         level, span, turned = _carry(walk.spans, leaf, head.momentum)
 
         # A turn inside the subtree stops the carry early, so that subtree is never taken.
-        sound = error <= DIVERGENCE
+        sound, row = error <= DIVERGENCE, level
+        if walk.tries:
+            sound, row = sound & ~walk.tries.broken & (leaf > 0), jnp.where(leaf, level, max_depth)
         doubled = sound & (leaf + 1 == 1 << level)
         double = functools.partial(_double, subtree=_Pick(point, log_weight), noise=noise)
         head, tree, span = lax.cond(doubled, double, lambda *same: same, head, walk.tree, span)
-        store = functools.partial(lax.dynamic_update_index_in_dim, index=level, axis=0)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
         return walk._replace(
             head=head,
             tree=tree,
@@ -178,10 +203,11 @@ def nuts(
             energy_error=jnp.where(diverged, walk.error, energy_error(walk, point)),
             energy=canonical.energy(point),
         )
-        capped = ~diverged & ~walk.turned
-        steps = walk.num_steps
-        return Outcome(
-            point, info._replace(num_gradients=cost * steps, num_steps=steps, capped=capped)
-        )
+        capped, steps = ~diverged & ~walk.turned, walk.num_steps
+        info = info._replace(num_gradients=cost * steps, num_steps=steps, capped=capped)
+        if not walk.tries:
+            return Outcome(point, info)
+        info = info._replace(capped=capped & ~walk.tries.broken)
+        return Outcome(point, halving.describe(info, walk.tries, cost))
 
     return build_kernel(logdensity, begin, advance, finish, uneven=True, scratch="spans")

@@ -1,18 +1,20 @@
 """The transition that HMC and MAMS share: draw a momentum, integrate, accept or reject."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity, State
+from hmckit.base import Kernel, LogDensity, Numeric, State
+from hmckit.dynamics import halving
 from hmckit.dynamics.accept import DIVERGENCE, metropolis
 from hmckit.dynamics.flows import Flow
 from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate
 from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.trees import select
 from hmckit.validate import require_count, require_fraction
 
 
@@ -25,6 +27,7 @@ class _Walk(NamedTuple):
     num_steps: Array
     finite_steps: Array  # before the first value that was not
     running: Array
+    tries: Any  # a `Halving`, or None
 
 
 def trajectory_kernel(
@@ -35,6 +38,7 @@ def trajectory_kernel(
     max_steps: int,
     *,
     adjusted: bool = True,
+    max_halvings: Numeric = 0,
     refresh: Callable[[Array, Array, Array], Array] | None = None,
     min_dimension: int = 1,
     check_start: Callable[[Array, State], None] | None = None,
@@ -43,10 +47,12 @@ def trajectory_kernel(
 
     `refresh(momentum, noise, fraction)`, if given, acts between steps, where `fraction` is
     a step's share of the trajectory. It must be reversible for the momentum's law.
+    `max_halvings` may be traced.
     """
     cost = gradients_per_step(integrator)
     require_count("max_steps", max_steps)
     require_fraction("jitter", jitter, allow_zero=True)
+    halves = isinstance(max_halvings, Array) or bool(max_halvings)
 
     def begin(key: Array, system: System, draw: Draw) -> _Walk:
         size, dtype = draw.point.position.size, draw.point.position.dtype
@@ -54,17 +60,22 @@ def trajectory_kernel(
         point = draw.point._replace(momentum=flow.momentum(noise))
         length = system.length * jitter_factor(draw.number, jitter, dtype)
         wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
-        zero = jnp.int32(0)
-        return _Walk(point, point.momentum, key, uniform, wanted, zero, zero, jnp.bool_(True))
+        zero, tries = jnp.int32(0), halving.begin(point) if halves else None
+        return _Walk(
+            point, point.momentum, key, uniform, wanted, zero, zero, jnp.bool_(True), tries
+        )
+
+    def refreshed(walk: _Walk) -> Point:
+        if not refresh:
+            return walk.point
+        size, dtype = walk.point.position.size, walk.point.position.dtype
+        noise, _ = normals_and_uniforms(walk.key, size, 0, dtype, stream=walk.num_steps + 1)
+        fraction = 1 / walk.wanted_steps.astype(dtype)
+        return walk.point._replace(momentum=refresh(walk.point.momentum, noise, fraction))
 
     def advance(system: System, walk: _Walk) -> _Walk:
-        point, num_steps = walk.point, walk.num_steps + 1
-        if refresh:
-            size, dtype = point.position.size, point.position.dtype
-            noise, _ = normals_and_uniforms(walk.key, size, 0, dtype, stream=num_steps)
-            fraction = 1 / walk.wanted_steps.astype(dtype)
-            point = point._replace(momentum=refresh(point.momentum, noise, fraction))
-        point = integrate(integrator, flow, system, point, system.step_size)
+        point = integrate(integrator, flow, system, refreshed(walk), system.step_size)
+        num_steps = walk.num_steps + 1
         # There is no early exit, so the loop's length is the same for every vectorised chain.
         finite = (walk.finite_steps == walk.num_steps) & jnp.isfinite(point.logdensity)
         return walk._replace(
@@ -74,19 +85,41 @@ def trajectory_kernel(
             running=num_steps < jnp.minimum(walk.wanted_steps, max_steps),
         )
 
+    def advance_halving(system: System, walk: _Walk) -> _Walk:
+        # Any span's check may reject the whole trajectory, so spans are as long as they can be.
+        total = jnp.minimum(walk.wanted_steps, max_steps)
+        span = 1 if refresh else total
+        point = select(walk.tries.between_spans, refreshed(walk), walk.point)
+        point, tries = halving.advance(
+            integrator, flow, system, point, system.step_size, span, walk.tries, max_halvings
+        )
+        running = ~tries.broken & ~(tries.between_spans & (tries.num_steps == total))
+        steps = tries.num_steps
+        return walk._replace(
+            point=point, num_steps=steps, finite_steps=steps, running=running, tries=tries
+        )
+
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         start = start._replace(momentum=walk.first_momentum)
-        allowance = 0 if adjusted else DIVERGENCE  # unadjusted, only a divergence is rejected
-        height = jnp.where(walk.finite_steps == walk.num_steps, walk.point.logdensity, -jnp.inf)
-        end = walk.point._replace(logdensity=height)
+        allowance: Numeric = 0 if adjusted else DIVERGENCE  # then only a divergence is rejected
+        if walk.tries:
+            allowance = jnp.where(walk.tries.broken, -jnp.inf, allowance)
+        value = jnp.where(walk.finite_steps == walk.num_steps, walk.point.logdensity, -jnp.inf)
+        end = walk.point._replace(logdensity=value)
         point, info = metropolis(flow, walk.uniform, start, end, allowance)
         info = info._replace(
             num_gradients=cost * walk.num_steps,
             num_steps=jnp.minimum(walk.finite_steps + 1, walk.num_steps),
             capped=walk.wanted_steps > max_steps,
         )
-        return Outcome(point, info)
+        return Outcome(point, halving.describe(info, walk.tries, cost) if walk.tries else info)
 
     return build_kernel(
-        logdensity, begin, advance, finish, min_dimension=min_dimension, init_extra=check_start
+        logdensity,
+        begin,
+        advance_halving if halves else advance,
+        finish,
+        uneven=halves,
+        min_dimension=min_dimension,
+        init_extra=check_start,
     )

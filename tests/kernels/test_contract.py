@@ -20,6 +20,7 @@ def composed(logdensity):
 
 NAMES = ["hmc", "nuts", "fdhmc", "mams", "mclmc", "mchmc", "adaptive_step_hmc", "billiard"]
 KERNELS = {name: getattr(hmckit, name) for name in [*NAMES, "random_walk"]} | {"compose": composed}
+KERNELS |= {f"{name} halving": partial(KERNELS[name], max_halvings=3) for name in ("mams", "nuts")}
 every_kernel = pytest.mark.parametrize("make", KERNELS.values(), ids=KERNELS)
 KEY = jax.random.key(0)
 

@@ -1,0 +1,157 @@
+"""Halve the step size until the energy error is small (after WALNUTS; Bou-Rabee et al., 2025).
+
+A *span* is a run of n steps of size ε. A *try* at level k covers it with 2ᵏ·n steps of ε/2ᵏ, and
+passes if the energy's range over its points is under a limit. The move is the first try that
+passes. That try also passes backward, so the move is its own reverse if every coarser try fails
+from its end too: those are run as a check. docs/methods/halving.md gives the reasons.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.base import Info, Numeric
+from hmckit.dynamics.accept import DIVERGENCE
+from hmckit.dynamics.flows import Flow
+from hmckit.dynamics.integrators import Integrator, integrate
+from hmckit.dynamics.system import Point, System
+from hmckit.trees import select
+from hmckit.validate import require_count
+
+# An acceptance of 0.8 means an energy error with an sd of 0.5 in any dimension. This is six.
+WHOLE_STEP_LIMIT = 3.0
+# A try that is paid for twice over should be likely to be accepted, so it must be more accurate.
+HALVED_STEP_LIMIT = 1.5
+_ROUNDING = 2  # the units in its last place by which a log density may be off
+_MOST_HALVINGS = 20  # a million gradients for one step; deeper, the counts could overflow
+
+
+class HalvingInfo(NamedTuple):
+    """The info of a kernel with `max_halvings`: the fields of `Info`, and four more.
+
+    `num_gradients` counts every try and check, and `num_steps` counts whole steps.
+
+    Attributes:
+        num_halved: The whole steps that were halved at all.
+        halvings: The most halvings that one step took.
+        unresolved: Whether the energy error was over the limit even after the last halving.
+        irreversible: Whether the reverse check failed, which ends the trajectory.
+    """
+
+    num_gradients: Numeric
+    acceptance: Numeric
+    energy_error: Numeric
+    diverged: Numeric
+    log_weight: Numeric
+    capped: Numeric
+    energy: Numeric
+    num_steps: Numeric
+    num_halved: Numeric
+    halvings: Numeric
+    unresolved: Numeric
+    irreversible: Numeric
+
+
+class Halving(NamedTuple):
+    """The try under way, and the counts of the trajectory so far."""
+
+    point: Point  # where the try has got to
+    level: Array
+    taken: Array  # its steps so far
+    lowest: Array  # its energies so far, relative to its first
+    highest: Array
+    found: Array  # during the reverse check, the level that passed; otherwise 0
+    num_substeps: Array  # of all tries and checks
+    num_steps: Array  # whole ones, as far as any wall
+    num_halved: Array
+    halvings: Array
+    unresolved: Array
+    irreversible: Array
+    broken: Array  # the span is irreversible, met a wall or diverged: its end must not be drawn
+
+    @property
+    def between_spans(self) -> Array:
+        """Whether the last span is over, and the next has not begun."""
+        return (self.level | self.taken | self.found) == 0
+
+
+def require_halvings(max_halvings: int) -> None:
+    """Check a kernel's argument."""
+    if require_count("max_halvings", max_halvings, minimum=0) > _MOST_HALVINGS:
+        raise ValueError(
+            f"max_halvings is at most {_MOST_HALVINGS}, not {max_halvings}: each one doubles the "
+            "cost of a step. 7 lets a step shrink 128 times."
+        )
+
+
+def begin(point: Point) -> Halving:
+    """Before a trajectory's first step."""
+    zero, no, energy = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(point.logdensity)
+    return Halving(point, zero, zero, energy, energy, zero, zero, zero, zero, zero, no, no, no)
+
+
+def advance(
+    integrator: Integrator,
+    flow: Flow,
+    system: System,
+    origin: Point,
+    step_size: Array,
+    span: Numeric,
+    halving: Halving,
+    max_halvings: Numeric,
+) -> tuple[Point, Halving]:
+    """Make one step of the integrator, toward covering `span` whole steps from `origin`.
+
+    The point returned is the next `origin`. Once `between_spans`, it is the span's end.
+    """
+    level, checking, first = halving.level, halving.found > 0, halving.taken == 0
+    size = jnp.where(checking, -step_size, step_size) / (1 << level).astype(step_size.dtype)
+    point = integrate(integrator, flow, system, select(first, origin, halving.point), size)
+
+    # Each energy is given the benefit of its rounding, which no halving could reduce.
+    error, slack = flow.energy_error(origin, point), _rounding(point)
+    lowest = jnp.minimum(jnp.where(first, _rounding(origin), halving.lowest), error + slack)
+    highest = jnp.maximum(jnp.where(first, -_rounding(origin), halving.highest), error - slack)
+    finite = error < jnp.inf
+    within = finite & (highest - lowest < jnp.where(level, HALVED_STEP_LIMIT, WHOLE_STEP_LIMIT))
+
+    # The last try goes on whatever its error, or no chain could cross a jump in the density.
+    last = level == max_halvings
+    # A try that goes well and is then not finite has met a wall, which no halving would avoid.
+    stopped = (~finite & ~first) | (last & (error > DIVERGENCE))
+    failed = ~within & ~last & ~stopped
+    ended = stopped | (~failed & ((halving.taken + 1) >> level == span))
+
+    # Forward, a try that ends is the move. In the check, it shows that the way back would differ.
+    arrived, irreversible = ended & ~checking, ended & checking
+    starts_check = arrived & ~stopped & (level > 0)
+    over = ended | (failed & (level + 1 == halving.found))
+    halved = arrived & finite & (level > 0)
+    covered = jnp.where(arrived, (halving.taken >> level) + 1, 0)
+    return select(arrived, point, origin), Halving(
+        point=point,
+        level=jnp.where(over, 0, level + failed.astype(level.dtype)),
+        taken=jnp.where(ended | failed, 0, halving.taken + 1),
+        lowest=lowest,
+        highest=highest,
+        found=jnp.where(starts_check, level, jnp.where(over, 0, halving.found)),
+        num_substeps=halving.num_substeps + 1,
+        num_steps=halving.num_steps + covered,
+        num_halved=halving.num_halved + jnp.where(halved, covered, 0),
+        halvings=jnp.maximum(halving.halvings, jnp.where(halved, level, 0)),
+        unresolved=halving.unresolved | (last & finite & ~within),
+        irreversible=irreversible,
+        broken=irreversible | stopped,
+    )
+
+
+def _rounding(point: Point) -> Array:
+    return _ROUNDING * jnp.finfo(point.logdensity.dtype).eps * abs(point.logdensity)
+
+
+def describe(info: Info, halving: Halving, cost: int) -> HalvingInfo:
+    """Add the counts to a transition's info. `cost` is the gradients of one integrator step."""
+    counts = halving.num_halved, halving.halvings, halving.unresolved, halving.irreversible
+    info = info._replace(num_gradients=cost * halving.num_substeps, num_steps=halving.num_steps)
+    return HalvingInfo(*info, *counts)
