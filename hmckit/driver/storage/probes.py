@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit import constraints as transforms
-from hmckit.base import PyTree
 from hmckit.driver.storage.identity import Call
 from hmckit.trees import flatten
 
