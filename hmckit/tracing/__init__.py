@@ -5,10 +5,9 @@ programs are keyed on the rest. So none is ever stale, and new data compile noth
 """
 
 from hmckit.tracing.computation import Computation, trace, trace_density
-from hmckit.tracing.context import no_mesh, plain_settings
+from hmckit.tracing.context import no_mesh, plain_settings, settings
 from hmckit.tracing.gradient_check import gradient_mismatch
 from hmckit.tracing.indices import BadIndex, check_indices
-from hmckit.tracing.keys import settings
 
 __all__ = [
     "BadIndex",

@@ -14,7 +14,8 @@ from hmckit.dynamics.system import require_scalar, value_and_gradient
 from hmckit.tracing import replay
 from hmckit.tracing.arguments import check_args, first_that_works
 from hmckit.tracing.constants import Packing, pack, settle
-from hmckit.tracing.keys import digest, settings
+from hmckit.tracing.context import full_precision, settings
+from hmckit.tracing.keys import digest
 from hmckit.tracing.precision import check_numbers
 from hmckit.tracing.program import Constant, Program, capture
 from hmckit.tracing.sources import find_sources, watching
@@ -49,20 +50,19 @@ class Computation:
     has_linalg: bool
     program: Program = field(repr=False)
     packing: Packing = field(repr=False)
-    _unwrapped: Callable[[], "Computation"] | None = field(default=None, repr=False)
+    _as_written: Callable[[], "Computation"] | None = field(default=None, repr=False)
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of the user's own function and data, which are the same in every process."""
-        if self._unwrapped:
-            return self._unwrapped().fingerprint()
+        if self._as_written:
+            return self._as_written().fingerprint()
         data = digest(*map(_contents, self.constants))
         return {"jax": jax.__version__, "program": self.program.digest, "data": data}
 
 
 def trace(function: Callable[..., Any], *examples: PyTree, args: Any = ()) -> Computation:
     """Trace `function(*inputs, *args)`, for inputs like `examples`. Do not differentiate it."""
-    traced = _trace(function, examples, check_args(args), roots=function, with_rules=False)
-    return _computation(traced, _bind_function, traced.outputs)
+    return _computation(_trace(function, examples, check_args(args), function, with_rules=False))
 
 
 def trace_density(
@@ -73,7 +73,7 @@ def trace_density(
     free_example: PyTree = None,
     name: str = "logdensity",
 ) -> Computation:
-    """Trace `logdensity(position, *args)`, with any custom rules for its gradient.
+    """Trace `logdensity(position, *args)`, in full precision and with any custom gradient.
 
     With `wrap`, the result is `wrap(logdensity)`, for positions like `free_example`. Errors
     call the function `name`.
@@ -81,18 +81,20 @@ def trace_density(
     if not callable(logdensity):
         raise TypeError(f"{name} must be a function of the position, not {logdensity!r}.")
 
-    def scalar(position: PyTree, *args: Any) -> jax.Array:
-        def density(position: PyTree) -> jax.Array:
-            return require_scalar(logdensity(position, *args), name)
+    def traced(wrap: Any, start: PyTree) -> _Traced:
+        def scalar(position: PyTree, *args: Any) -> jax.Array:
+            def density(position: PyTree) -> jax.Array:
+                return require_scalar(logdensity(position, *args), name)
 
-        return wrap(density)(position) if wrap else density(position)
+            return wrap(density)(position) if wrap else density(position)
 
-    start = free_example if wrap and free_example is not None else example
-    traced = _trace(scalar, (start,), check_args(args), roots=logdensity, with_rules=True)
-    unwrapped = partial(trace_density, logdensity, example, args) if wrap else None
-    if traced.has_gradient:
-        return _computation(traced, _bind_with_gradient, traced.outputs[0], unwrapped)
-    return _computation(traced, _bind_function, traced.outputs, unwrapped)
+        return _trace(scalar, (start,), check_args(args), roots=logdensity, with_rules=True)
+
+    with full_precision():
+        density = traced(wrap, free_example if wrap and free_example is not None else example)
+    if wrap or "matmul" in density.program.traits:
+        return _computation(density, as_written=lambda: _computation(traced(None, example)))
+    return _computation(density)
 
 
 class _Traced(NamedTuple):
@@ -155,11 +157,10 @@ def _abstract(example: Any) -> Any:
 
 
 def _computation(
-    traced: _Traced,
-    bind: Callable[..., Any],
-    outputs: PyTree,
-    unwrapped: Callable[[], Computation] | None = None,
+    traced: _Traced, as_written: Callable[[], Computation] | None = None
 ) -> Computation:
+    bind = _bind_with_gradient if traced.has_gradient else _bind_function
+    outputs = traced.outputs[0] if traced.has_gradient else traced.outputs
     program, constants = traced.program, traced.constants
     packing, arguments = pack(constants)
     structure = jax.tree.structure(traced.outputs)
@@ -178,9 +179,14 @@ def _computation(
     if jax.sharding.get_abstract_mesh().manual_axes:
         # In a `shard_map`, a trace holds only for inputs that vary over the same devices. No
         # program is cached there, so the function itself can run.
-        key, bound = (*key, object()), lambda _: traced.function
+        key, bound = (*key, object()), lambda _: partial(_in_full, traced.function)
     traits = traced.inexact, "callback" in program.traits, "linalg" in program.traits
-    return Computation(key, arguments, bound, outputs, *traits, program, packing, unwrapped)
+    return Computation(key, arguments, bound, outputs, *traits, program, packing, as_written)
+
+
+def _in_full(function: Any, *inputs: PyTree) -> PyTree:
+    with full_precision():
+        return function(*inputs)
 
 
 def _sharding(value: Any) -> Hashable:

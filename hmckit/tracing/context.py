@@ -1,11 +1,16 @@
-"""The caller's JAX settings that a run from the host cannot work under."""
+"""The settings of JAX that a run changes, and those that a compiled program depends on."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import re
+from collections.abc import Hashable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+# Every other setting counts, so that one which a later JAX adds cannot leave a stale program.
+_ONLY_REPORTS = re.compile("_log|explain|cache|traceback|transfer_guard|dump|pprint|captured_const")
 _NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 
 
@@ -25,3 +30,27 @@ def no_mesh() -> contextlib.AbstractContextManager[object]:
     """Leave any `jax.set_mesh`, as a run places its own arrays."""
     is_unset = jax.sharding.get_abstract_mesh().empty
     return contextlib.nullcontext() if is_unset else jax.set_mesh(_NO_MESH)
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """Multiply matrices in full, unless the user's setting says otherwise.
+
+    By default a GPU or TPU rounds the factors to 10 or 7 bits, which is noise in an accept test.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def settings() -> Hashable:
+    """JAX's settings that can change a compiled program, as this thread sees them."""
+    values = [(k, v) for k, v in jax.config.values.items() if _changes_programs(k)]
+    try:
+        mesh: Any = jax.sharding.get_mesh()
+    except (AttributeError, ValueError):  # an older JAX, or inside `jit`
+        mesh = jax.sharding.get_abstract_mesh()
+    return mesh, *((k, v if isinstance(v, Hashable) else repr(v)) for k, v in values)
+
+
+@functools.cache
+def _changes_programs(setting: str) -> bool:
+    return not _ONLY_REPORTS.search(setting)

@@ -1,4 +1,4 @@
-"""Cache keys for what is not an array: JAX's settings, a primitive's parameters, callbacks."""
+"""Cache keys for what is not an array: a primitive's parameters, and callbacks."""
 
 import dataclasses
 import enum
@@ -9,29 +9,11 @@ import types
 from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
 
-# Every other setting counts, so that one which a later JAX adds cannot leave a stale program.
-_ONLY_REPORTS = re.compile("_log|explain|cache|traceback|transfer_guard|dump|pprint|captured_const")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type, np.dtype, np.generic, enum.Enum)
 # Equinox's error callbacks, and so Diffrax's, hold a traceback that is new at each trace.
 _TRACEBACK = ("equinox._errors", "stack")
-
-
-def settings() -> Hashable:
-    """JAX's settings that can change a compiled program, as this thread sees them."""
-    values = [(k, v) for k, v in jax.config.values.items() if _changes_programs(k)]
-    try:
-        mesh: Any = jax.sharding.get_mesh()
-    except (AttributeError, ValueError):  # an older JAX, or inside `jit`
-        mesh = jax.sharding.get_abstract_mesh()
-    return mesh, *((k, v if isinstance(v, Hashable) else repr(v)) for k, v in values)
-
-
-@functools.cache
-def _changes_programs(setting: str) -> bool:
-    return not _ONLY_REPORTS.search(setting)
 
 
 def digest(*parts: str | np.ndarray) -> str:
@@ -45,17 +27,21 @@ def digest(*parts: str | np.ndarray) -> str:
     return hasher.hexdigest()[:32]
 
 
-def describe(value: Any, objects: list[Hashable]) -> str:
-    """A parameter as text with no address in it. What text cannot pin down joins `objects`."""
+def describe(value: Any, objects: list[Hashable], hides_code: bool) -> str:
+    """A parameter as text with no address in it. What text cannot pin down joins `objects`.
+
+    With `hides_code`, a function in it may run while the program compiles, and read anything.
+    """
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, tuple | list):
-        return f"({','.join(describe(x, objects) for x in value)})"
+        return f"({','.join(describe(x, objects, hides_code) for x in value)})"
     if isinstance(value, frozenset | set):
-        return f"{{{','.join(sorted(describe(x, objects) for x in value))}}}"
+        return f"{{{','.join(sorted(describe(x, objects, hides_code) for x in value))}}}"
     if isinstance(value, np.ndarray):
         return digest(value)
-    objects.append(_Object(value))
+    is_function = isinstance(value, types.FunctionType | types.MethodType | functools.partial)
+    objects.append(object() if is_function and hides_code else _Object(value))
     if callable(value):
         function = getattr(value, "callback_func", value)
         return getattr(function, "__qualname__", type(function).__qualname__)

@@ -16,6 +16,8 @@ from hmckit.tracing.keys import describe, digest
 MAX_NUMBERS = 400
 # The operands, from this one on, that XLA does much better with if it knows them.
 _FIRST_FIXED_OPERAND = {"pow": 1, "gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+# These hold a jaxpr too, but never one of the user's.
+_OWN_BODIES = {f"scatter{mark}{op}" for mark in "-_" for op in ("add", "sub", "mul", "min", "max")}
 
 
 @dataclass(eq=False)
@@ -66,7 +68,7 @@ class Program(NamedTuple):
     outputs: tuple[Operand, ...]
     digest: str
     objects: tuple[Hashable, ...]
-    traits: frozenset[str]  # custom rule, inexact, callback, cached body, linalg, indexing
+    traits: frozenset[str]  # custom rule, inexact, callback, cached body, linalg, matmul, indexing
 
 
 Captured = tuple[Program, list[Constant]]
@@ -146,7 +148,9 @@ class _Reader:
         if kind == "primitive" and name == "custom_jvp_call":
             words += [str(rules.exact_rule(equation)), self.describe(params["call_jaxpr"])]
         elif kind not in ("call", "ruled_callback"):
-            words += [f"{key}={self.describe(params[key])}" for key in sorted(params)]
+            # A callback runs with the program, and a reducer's jaxpr shows what it does.
+            hides_code = kind == "primitive" and "callback" not in params and name != "reduce"
+            words += [f"{k}={self.describe(params[k], hides_code)}" for k in sorted(params)]
         self.lines.append(" ".join(words))
         avals = tuple(variable.aval for variable in equation.outvars)
         rest = avals, bool(equation.effects), equation.source_info.traceback
@@ -178,6 +182,10 @@ class _Reader:
             self.traits.add("custom rule")
         if rules.is_linalg(equation.primitive):
             self.traits.add("linalg")
+        if name not in _OWN_BODIES and any(_jaxprs_in(list(params.values()))):
+            self.traits.add("cached body")
+        if "precision" in params:
+            self.traits.add("matmul")
         if rules.is_indexing(equation.primitive):
             self.traits.add("indexing")
         if rules.may_be_inexact(equation):
@@ -191,10 +199,10 @@ class _Reader:
         self.traits |= program.traits
         return program.digest
 
-    def describe(self, value: Any) -> str:
+    def describe(self, value: Any, hides_code: bool = False) -> str:
         """A parameter as text. A jaxpr in it is run as it is, so its data count too."""
         if not (jaxprs := list(_jaxprs_in(value))):
-            return describe(value, self.objects)
+            return describe(value, self.objects, hides_code)
         words = []
         for jaxpr in jaxprs:
             program, constants = _Reader(hoist=False).read(jaxpr)

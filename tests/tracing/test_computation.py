@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental.ode import odeint
+from jax.extend.core import Primitive
 
 from hmckit import constraints
 from hmckit.dynamics.system import differentiate
@@ -111,6 +112,55 @@ def test_edits_reach_a_function_inside_a_librarys_own_jit(density, monkeypatch):
     assert_close(evaluate(first, X[0], second.constants), (X[0] - 1.5, 1))
 
 
+def weighted(a, b=0.0):
+    return a + SCALE * b
+
+
+def scaled(a):
+    return SCALE * a
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda x: lax.reduce(x[:1], 0.0, weighted, (0,)) + lax.reduce(x, 0.0, weighted, (0,)),
+        lambda x: lax.platform_dependent(x, cpu=scaled, default=scaled).sum(),
+        lambda x: x.at[1].apply(scaled).sum(),
+        lambda x: lax.reduce_window(x, 0.0, weighted, (2,), (1,), "VALID").sum(),
+    ],
+    ids=["reduce", "platform_dependent", "apply", "reduce_window"],
+)
+def test_edits_reach_a_function_that_is_handed_to_a_primitive(density, monkeypatch):
+    first = trace_density(density, X)
+    assert trace_density(density, X).key == first.key
+    monkeypatch.setitem(globals(), "SCALE", 3.0)
+    second = trace_density(density, X)
+    assert second.key != first.key and second.fingerprint() != first.fingerprint()
+    assert second.bind(second.constants)(X) != first.bind(first.constants)(X)
+
+
+def test_a_primitive_that_holds_a_function_is_never_taken_for_the_same():
+    holder = Primitive("holder")
+    holder.def_abstract_eval(lambda x, function: x)
+    first, second = (trace(lambda x: holder.bind(x, function=scaled), X) for _ in range(2))
+    assert first.key != second.key
+
+
+@pytest.mark.parametrize(
+    ("setting", "chosen", "expected"),
+    [(None, None, "HIGHEST"), (None, "default", "DEFAULT"), ("tensorfloat32", None, "HIGH")],
+)
+@pytest.mark.parametrize("wrapper", [lambda f: f, jax.jit])
+def test_products_are_in_full_precision_unless_the_user_chose(setting, chosen, expected, wrapper):
+    density = wrapper(lambda x: jnp.sin(jnp.dot(np.eye(3), x, precision=chosen)).sum())
+    with jax.default_matmul_precision(setting):
+        traced = trace_density(density, X)
+        gradient = jax.make_jaxpr(jax.grad(traced.bind(traced.constants)))(X)
+        assert traced.fingerprint() == trace(density, X).fingerprint()  # so checkpoints go on
+    used = [e.params["precision"] for e in gradient.eqns if e.primitive.name == "dot_general"]
+    assert used == [(lax.Precision[expected],) * 2] * 2
+
+
 def ruled(factor):
     function = jax.custom_jvp(jnp.sin)
     function.defjvps(lambda t, _, x: factor(x) * t)
@@ -129,7 +179,7 @@ def test_different_computations_have_different_keys():
         lambda x: jnp.sum(jnp.maximum(x, 0)),
         lambda x: jnp.sum(jax.nn.relu(x)),
         lambda x: jnp.dot(x, x),
-        lambda x: jnp.dot(x, x, precision="highest"),
+        lambda x: jnp.dot(x, x, precision="default"),
         lambda x: lax.cond(x[0] > 0, jnp.sum, jnp.max, x),
         lambda x: lax.cond(x[0] > 0, jnp.sum, jnp.min, x),
         ruled(jnp.cos),
