@@ -27,6 +27,12 @@ def metropolis(
     return point, describe(acceptance, error, energy)
 
 
+def mark_infinite(info: Info, end: Point) -> Info:
+    """A move to a log density of +∞ diverges as any wall does, but its energy error is −∞."""
+    error = jnp.where(end.logdensity == jnp.inf, -jnp.inf, info.energy_error)
+    return info._replace(energy_error=error)
+
+
 def describe(acceptance: Array, energy_error: Array, energy: Array) -> Info:
     """The info of an unweighted move of one step and one gradient."""
     return Info(

@@ -43,7 +43,12 @@ def integrate(
 
 
 def gradients_per_step(integrator: Integrator) -> int:
-    """The cost of a step. Coefficients that would make a wrong sampler are refused."""
+    """The cost of a step."""
+    return len(coefficients(integrator)) // 2
+
+
+def coefficients(integrator: Integrator) -> tuple[float, ...]:
+    """As plain floats. Those that would make a wrong sampler are refused."""
     try:
         values = [float(c) for c in integrator]
     except (TypeError, ValueError):
@@ -56,4 +61,4 @@ def gradients_per_step(integrator: Integrator) -> int:
             "kick) that read the same backward, with the kicks and the drifts each summing "
             f"to 1. Got {integrator!r}."
         )
-    return len(values) // 2
+    return tuple(values)

@@ -1,6 +1,7 @@
 """What a kernel's mathematics sees: a point in phase space, and the system that moves it."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -46,13 +47,26 @@ def differentiate(logdensity: LogDensity) -> Callable[..., tuple[Array, PyTree]]
     if not callable(logdensity):
         raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
 
-    return jax.jit(lambda position, *args: value_and_gradient(logdensity, position, *args))
+    def evaluate(position: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
+        with full_precision():
+            return value_and_gradient(logdensity, position, *args)
+
+    return jax.jit(evaluate)
+
+
+def full_precision() -> AbstractContextManager[object]:
+    """Multiply matrices in full, unless an operation or the user's setting says otherwise.
+
+    By default a GPU or TPU rounds the factors to 10 or 7 bits, which is noise in an accept test.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def value_and_gradient(
     logdensity: LogDensity, position: PyTree, *args: PyTree
 ) -> tuple[Array, PyTree]:
-    """What `differentiate(logdensity)` computes, without the `jit`."""
+    """What `differentiate(logdensity)` computes, without the `jit` and `full_precision`."""
 
     def scalar(position: PyTree) -> Array:
         return require_scalar(logdensity(position, *args))

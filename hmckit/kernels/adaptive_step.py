@@ -9,10 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State
+from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State, Traits
 from hmckit.dynamics.accept import DIVERGENCE, metropolis
 from hmckit.dynamics.flows import canonical, dot
-from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate, leapfrog
+from hmckit.dynamics.integrators import (
+    Integrator,
+    coefficients,
+    gradients_per_step,
+    integrate,
+    leapfrog,
+)
 from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System, differentiate
 from hmckit.kernels.build import Draw, Outcome, build_kernel
@@ -151,7 +157,16 @@ def adaptive_step_hmc(
         pieces = partial(begin, layout), partial(advance, layout), finish
         return build_kernel(logdensity, *pieces, init_extra=first_z)
 
-    return shaped_kernel(make, partial(check_sigma, sigma, needs_momentum=z_range is not None))
+    kernel = shaped_kernel(make, partial(check_sigma, sigma, needs_momentum=z_range is not None))
+    return kernel.with_traits(
+        Traits(
+            applies_metric=True,
+            length="time",
+            acceptance=0.95,
+            tunes_on_energy=True,
+            integrator=coefficients(integrator),
+        )
+    )
 
 
 def _step(

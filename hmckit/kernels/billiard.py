@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, nn
 
-from hmckit.base import Kernel, LogDensity
+from hmckit.base import Kernel, LogDensity, Traits
 from hmckit.dynamics.accept import describe
 from hmckit.dynamics.flows import dot, norm, normalise
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
@@ -226,4 +226,5 @@ def billiard(
         )
         return Outcome(point._replace(momentum=jnp.zeros_like(point.momentum)), info)
 
-    return build_kernel(logdensity, begin, advance, finish, uneven=True)
+    kernel = build_kernel(logdensity, begin, advance, finish, uneven=True)
+    return kernel.with_traits(Traits(applies_metric=True, acceptance=1.0, uneven=True))

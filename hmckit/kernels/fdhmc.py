@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity
+from hmckit.base import Kernel, LogDensity, Traits
 from hmckit.dynamics.accept import metropolis
 from hmckit.dynamics.flows import canonical, norm
 from hmckit.dynamics.integrators import Integrator, leapfrog
@@ -120,11 +120,14 @@ def fdhmc(
         info = info._replace(num_gradients=path.num_steps, num_steps=path.num_steps, capped=capped)
         return Outcome(point, info, extra=jnp.where(info.diverged, 0, norm(path.displacement)))
 
-    return build_kernel(
+    kernel = build_kernel(
         logdensity,
         begin,
         advance,
         finish,
         uneven=True,
         init_extra=lambda key, state: jnp.zeros_like(state.logdensity),
+    )
+    return kernel.with_traits(
+        Traits(applies_metric=True, length="distance", integrator=tuple(leapfrog), uneven=True)
     )

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity, Params, State
+from hmckit.base import Kernel, LogDensity, Params, State, Traits
 from hmckit.dynamics.flows import Flow, canonical
 from hmckit.dynamics.halving import require_halvings
-from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.dynamics.integrators import Integrator, coefficients, leapfrog
 from hmckit.dynamics.metrics import Straightened
 from hmckit.dynamics.reflection import (
     Bounds,
@@ -75,8 +75,16 @@ def hmc(
         )
 
     unbounded = following(canonical)  # this also checks the other arguments
+    traits = Traits(
+        applies_metric=True,
+        length="time",
+        exact=adjusted,
+        integrator=coefficients(integrator),
+        bounds=bounds,
+        max_halvings=max_halvings,
+    )
     if bounds is None:
-        return unbounded
+        return unbounded.with_traits(traits)
     require_pair(bounds)
 
     def bounded(layout: Layout) -> Kernel:
@@ -88,7 +96,8 @@ def hmc(
         loop = kernel.loop and kernel.loop._replace(begin=_without_map(kernel.loop.begin))
         return kernel._replace(step=_without_map(kernel.step), loop=loop)
 
-    return shaped_kernel(bounded, partial(require_inside, bounds), uneven=max_halvings > 0)
+    kernel = shaped_kernel(bounded, partial(require_inside, bounds), uneven=max_halvings > 0)
+    return kernel.with_traits(traits)
 
 
 def _without_map(start: Callable[[Array, State, Params], Any]) -> Callable[..., Any]:

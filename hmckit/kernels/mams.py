@@ -2,11 +2,11 @@
 
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity
+from hmckit.base import Kernel, LogDensity, Traits
 from hmckit.dynamics import balanced
 from hmckit.dynamics.flows import isokinetic, refresh_direction
 from hmckit.dynamics.halving import require_halvings
-from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.dynamics.integrators import Integrator, coefficients, leapfrog
 from hmckit.kernels.trajectory import trajectory_kernel
 
 
@@ -45,7 +45,7 @@ def mams(
     def refresh(direction: Array, noise: Array, fraction: Array) -> Array:
         return refresh_direction(direction, noise, refreshment * fraction)
 
-    return trajectory_kernel(
+    kernel = trajectory_kernel(
         logdensity,
         balanced.for_leapfrog if integrator is leapfrog else isokinetic,
         integrator,
@@ -54,4 +54,13 @@ def mams(
         max_halvings=max_halvings,
         refresh=refresh if refreshment else None,
         min_dimension=2,
+    )
+    return kernel.with_traits(
+        Traits(
+            applies_metric=True,
+            length="distance",
+            step_is_distance=True,
+            integrator=coefficients(integrator),
+            max_halvings=max_halvings,
+        )
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity, State
+from hmckit.base import Kernel, LogDensity, State, Traits
 from hmckit.dynamics import flows
 from hmckit.dynamics.accept import DIVERGENCE, describe
 from hmckit.dynamics.balanced import balanced_step
@@ -17,7 +17,13 @@ from hmckit.dynamics.hamiltonians import (
     isokinetic,
     newtonian_step,
 )
-from hmckit.dynamics.integrators import Integrator, gradients_per_step, minimal_norm, yoshida
+from hmckit.dynamics.integrators import (
+    Integrator,
+    coefficients,
+    gradients_per_step,
+    minimal_norm,
+    yoshida,
+)
 from hmckit.dynamics.system import System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
 from hmckit.trees import select
@@ -85,10 +91,19 @@ def microcanonical_kernel(
             )
         return Outcome(point, info, _Memory(travelled, highest))
 
-    return build_kernel(
+    kernel = build_kernel(
         logdensity,
         transition,
         min_dimension=hamiltonian.min_dimension,
         persistent=True,
         init_extra=remember,
+    )
+    return kernel.with_traits(
+        Traits(
+            applies_metric=True,
+            length="decoherence",
+            step_is_distance=True,
+            exact=False,
+            integrator=None if balanced else coefficients(integrator),
+        )
     )

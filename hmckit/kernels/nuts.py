@@ -10,11 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hmckit.base import Kernel, LogDensity
+from hmckit.base import Kernel, LogDensity, Traits
 from hmckit.dynamics import halving
-from hmckit.dynamics.accept import DIVERGENCE, describe
+from hmckit.dynamics.accept import DIVERGENCE, describe, mark_infinite
 from hmckit.dynamics.flows import canonical, dots
-from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate, leapfrog
+from hmckit.dynamics.integrators import (
+    Integrator,
+    coefficients,
+    gradients_per_step,
+    integrate,
+    leapfrog,
+)
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
@@ -205,9 +211,18 @@ def nuts(
         )
         capped, steps = ~diverged & ~walk.turned, walk.num_steps
         info = info._replace(num_gradients=cost * steps, num_steps=steps, capped=capped)
+        info = mark_infinite(info, walk.head)
         if not walk.tries:
             return Outcome(point, info)
         info = info._replace(capped=capped & ~walk.tries.broken)
         return Outcome(point, halving.describe(info, walk.tries, cost))
 
-    return build_kernel(logdensity, begin, advance, finish, uneven=True, scratch="spans")
+    kernel = build_kernel(logdensity, begin, advance, finish, uneven=True, scratch="spans")
+    return kernel.with_traits(
+        Traits(
+            applies_metric=True,
+            integrator=coefficients(integrator),
+            uneven=True,
+            max_halvings=max_halvings,
+        )
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity
+from hmckit.base import Kernel, LogDensity, Traits
 from hmckit.dynamics.accept import describe, metropolis
 from hmckit.dynamics.flows import canonical
 from hmckit.dynamics.noise import normals_and_uniforms
@@ -62,4 +62,5 @@ def random_walk(logdensity: LogDensity, *, max_steps: int = 1024) -> Kernel:
         )
         return Outcome(walk.point, info)
 
-    return build_kernel(logdensity, begin, advance, finish)
+    kernel = build_kernel(logdensity, begin, advance, finish)
+    return kernel.with_traits(Traits(applies_metric=True, acceptance=0.3))

@@ -1,7 +1,7 @@
 """Renew a state's cache, for Gibbs samplers."""
 
 from hmckit.base import LogDensity, State
-from hmckit.dynamics.system import value_and_gradient
+from hmckit.dynamics.system import full_precision, value_and_gradient
 from hmckit.trees import as_floats
 
 
@@ -32,6 +32,7 @@ def refresh(logdensity: LogDensity, state: State) -> State:
             "one. Call it under jax.vmap."
         )
     position = as_floats(state.position)
-    value, gradient = value_and_gradient(logdensity, position)
+    with full_precision():
+        value, gradient = value_and_gradient(logdensity, position)
     value = value.astype(state.logdensity.dtype)
     return state._replace(position=position, logdensity=value, gradient=gradient)

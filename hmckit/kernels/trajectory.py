@@ -8,7 +8,7 @@ from jax import Array
 
 from hmckit.base import Kernel, LogDensity, Numeric, State
 from hmckit.dynamics import halving
-from hmckit.dynamics.accept import DIVERGENCE, metropolis
+from hmckit.dynamics.accept import DIVERGENCE, mark_infinite, metropolis
 from hmckit.dynamics.flows import Flow
 from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate
 from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms
@@ -107,7 +107,7 @@ def trajectory_kernel(
         value = jnp.where(walk.finite_steps == walk.num_steps, walk.point.logdensity, -jnp.inf)
         end = walk.point._replace(logdensity=value)
         point, info = metropolis(flow, walk.uniform, start, end, allowance)
-        info = info._replace(
+        info = mark_infinite(info, walk.point)._replace(
             num_gradients=cost * walk.num_steps,
             num_steps=jnp.minimum(walk.finite_steps + 1, walk.num_steps),
             capped=walk.wanted_steps > max_steps,

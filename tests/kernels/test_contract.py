@@ -1,5 +1,6 @@
 """What every kernel promises, checked by one body of tests."""
 
+import re
 from functools import partial
 
 import chex
@@ -150,7 +151,8 @@ def test_gradient_count_is_honest_and_nan_is_refused(make):
 
 @every_kernel
 def test_lowers_for_accelerators_in_full_precision(make):
-    kernel, position = make(logdensity), tree(jnp.float32)
+    position = tree(jnp.float32)
+    kernel = make(lambda x: logdensity(x) + jnp.sum(x["b"][0].T @ x["b"][0]))
 
     def one_step(key, position, factor):
         params = Params(0.3, 2.0, metrics.Dense(factor))
@@ -163,6 +165,30 @@ def test_lowers_for_accelerators_in_full_precision(make):
     products = [line for line in products if "stablehlo." in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text and "f64" not in text
+
+
+def test_a_precision_that_the_user_chose_is_kept():
+    def precisions(product):
+        def density(x):
+            return jnp.sum(product(x, x))
+
+        def both(x):
+            return hmckit.refresh(density, hmckit.hmc(density).init(KEY, x))
+
+        text = str(jax.make_jaxpr(both)(jnp.eye(2, dtype=jnp.float32)))
+        return set(re.findall(r"precision=\(?([\w.]+)", text))
+
+    assert precisions(jnp.matmul) == precisions(jax.jit(jnp.matmul)) == {"Precision.HIGHEST"}
+    assert precisions(partial(jnp.matmul, precision="default")) == {"Precision.DEFAULT"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert precisions(jnp.matmul) == {"Precision.HIGH"}
+
+
+@pytest.mark.parametrize("name", ["hmc", "nuts halving"])
+def test_an_infinite_density_is_refused_and_told_from_a_wall(name):
+    kernel = KERNELS[name](lambda x: jnp.where(x == 0, 0.0, jnp.inf))
+    state, info = kernel.step(KEY, kernel.init(KEY, 0.0), Params(1.0, 1.0))
+    assert state.position == 0 and info.diverged and info.energy_error == -np.inf
 
 
 @every_kernel
