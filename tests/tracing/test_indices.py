@@ -48,6 +48,7 @@ PROVED_IN_NUMPY = {
     "scaled by zero": lambda a, g: square(a[0] * a[g]),
     "column": lambda a, g: square(jnp.stack([a, a, a])[1, g]),
     "table of floats": lambda a, g: square(a[jnp.array(np.c_[9 * Y, g])[:, 1].astype(int)]),
+    "unpacked": lambda a, g: square(a[jnp.unstack(jnp.stack([g + 9, g]))[1]]),
     "chained": lambda a, g: square(a[jnp.array([3, 2, 1, 0])[g]]),
     "take": lambda a, g: square(jnp.take(a, g)),
     "take_along_axis": lambda a, g: square(jnp.take_along_axis(a, jnp.asarray(g), 0)),
@@ -134,6 +135,28 @@ def test_what_was_chosen_or_masked_is_legal(way):
     assert check(LEGAL[way], FROM_1) is None
 
 
+@pytest.mark.parametrize(
+    "terms",
+    [
+        LEGAL["where"],
+        lambda a, g: (jnp.asarray(g) < 4) * jax.nn.log_sigmoid(jnp.outer(a, a)[g].sum(1)),
+        lambda a, g: jnp.zeros((2, 2)).at[jnp.tril_indices(2)].set(a[:3]),
+        lambda a, g: lax.fori_loop(0, 40, lambda t, c: c + a[t % 4] + a[t // 10], 0.0),
+        lambda a, g: a[jnp.argsort(a)] + a[jnp.clip(jnp.searchsorted(np.sort(Y), a), 0, 3)],
+    ],
+    ids=["where", "times zero", "triangle", "seasons", "of the position"],
+)
+def test_usual_masks_and_computed_indices_compile_nothing(terms, monkeypatch):
+    monkeypatch.delattr(indices, "_cache")
+    assert check(terms, FROM_1) is None
+
+
+@pytest.mark.parametrize("mix", [jnp.cumsum, jnp.flip, lambda x: x - x.mean(), jax.nn.softmax])
+def test_a_mask_comes_too_late_if_the_entries_have_been_mixed(mix):
+    with pytest.raises(IndexError):
+        check(lambda a, g: jnp.where(REAL, square(mix(a[g])), 0), FROM_1)
+
+
 def test_a_mask_excuses_only_what_it_hides():
     def terms(a, g):
         hidden = jnp.where(REAL, a[g], 0)
@@ -161,6 +184,25 @@ def test_sample_and_tune_refuse_new_data_too():
         hmckit.sample(0, grouped, np.zeros(4), args=(FROM_1,))
     with pytest.raises(IndexError, match="numbered from 1"):
         hmckit.tune(0, partial(grouped, g=FROM_1), np.zeros((2, 4)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+@pytest.mark.parametrize("site", ["effect", "category"])
+def test_a_numpyro_model_is_refused_at_its_own_line(site):
+    numpyro = pytest.importorskip("numpyro")
+    distributions = numpyro.distributions
+
+    def model(g):
+        a = numpyro.sample("a", distributions.Normal(np.zeros(4)))
+        if site == "effect":
+            numpyro.sample("y", distributions.Normal(a[g]), obs=Y)
+        else:
+            numpyro.sample("y", distributions.Categorical(logits=a), obs=g)
+
+    with pytest.raises(IndexError, match="Index 4 .* size 4 .*from 1") as caught:
+        hmckit.sample_numpyro(0, model, (FROM_1,))
+    assert site == "category" or "Normal(a[g])" in str(caught.value)
 
 
 def test_each_shard_is_judged_by_its_own_data():

@@ -1,7 +1,7 @@
 """Find an index that is out of range, which JAX would clamp or drop without a word.
 
-`ranges` proves most indices sound in NumPy, and compiles nothing. `calls` excuses those whose
-author chose what happens out of range. `probe` runs the density to judge the few that are left.
+`proof` clears most sites in NumPy, and compiles nothing. `calls` excuses those whose author chose
+what happens out of range. `probe` runs the density to judge the few that are left.
 """
 
 import functools
@@ -14,10 +14,12 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.tracing.computation import Computation
-from hmckit.tracing.indices.calls import is_deliberate, users_line
+from hmckit.tracing.indices.calls import users_line
 from hmckit.tracing.indices.probe import first_that_matters
-from hmckit.tracing.indices.ranges import unproven
+from hmckit.tracing.indices.proof import unproven
 from hmckit.trees import Layout, flatten
+
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}  # the probe runs only a few times
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +68,6 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
         return None
     constants = density.packing.unpack(density.constants, pick=np.take)
     doubts = unproven(density.program, constants, jax.tree.leaves(position))
-    doubts = {n: site for n, site in doubts.items() if not is_deliberate(site.path)}
     if not doubts:
         return None
 
@@ -76,11 +77,16 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
     def probe(constants: list[Any], point: Numeric) -> tuple[Numeric, ...]:
         return first_that_matters(program, packing.unpack(constants), sites, layout, point)
 
-    compiled = _cache((density.key, tuple(doubts))).setdefault("probe", jax.jit(probe))
+    point = flatten(position)
+    # Under `jit` even a constant becomes a tracer.
+    given = [*density.constants, point, jax.device_put(0)]
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in given)
+    compiled = jax.jit(probe, compiler_options=None if is_traced else _QUICK_TO_COMPILE)
+    compiled = _cache((density.key, tuple(doubts))).setdefault(is_traced, compiled)
     axes = tuple((axis.size, users_line(site.path)) for site in sites for axis in site.axes)
-    axis, lowest, highest = compiled(density.constants, flatten(position))
+    axis, lowest, highest = compiled(density.constants, point)
     found = BadIndex(axis, lowest, highest, axes)
-    if isinstance(axis, jax.core.Tracer):
+    if is_traced:
         return found
     if (found := jax.device_get(found)).raised:
         raise IndexError(found.message())
@@ -88,5 +94,5 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
 
 
 @functools.lru_cache(maxsize=16)
-def _cache(key: Hashable) -> dict[str, Any]:
+def _cache(key: Hashable) -> dict[bool, Any]:
     return {}

@@ -44,6 +44,7 @@ def first_that_matters(
 ) -> tuple[Array, Array, Array]:
     """The first of the sites' axes with such an index or −1, and its lowest and highest index."""
     sizes = np.array([axis.size for site in sites for axis in site.axes], np.int32)
+    fills = jnp.array([site.fills for site in sites for _ in site.axes])
     counts = itertools.accumulate((len(site.axes) for site in sites), initial=0)
     first_axes = {_identity(site.path): n for site, n in zip(sites, counts, strict=False)}
     noise = np.random.default_rng(0).uniform(-1, 1, start.size)
@@ -54,7 +55,7 @@ def first_that_matters(
 
     blank = vary(_Seen(jnp.full_like(sizes, _MOST), jnp.zeros_like(sizes), jnp.int32(0)))
 
-    def at_point(axis: Array, point: Array) -> tuple[Array, _Seen]:
+    def at_point(axis: Array, point: Array) -> tuple[Array, Array, _Seen]:
         def once(limit: Array, how: Array) -> tuple[Array, Any]:
             inputs = [blank, *jax.tree.leaves(layout.unflatten(point))]
             seen, value, *_ = _Run(first_axes, axis, how, limit).body(
@@ -67,12 +68,15 @@ def first_that_matters(
         plain, disturbed = values[0], values[1:]
         close = jnp.isclose(disturbed, plain, _ROUNDING * jnp.finfo(plain.dtype).eps, 0)
         # A NaN proves nothing, since it survives a mask that multiplies by zero.
-        return (~close & ~jnp.isnan(disturbed)).any(), jax.tree.map(lambda x: x[0], seen)
+        changes = (~close & ~jnp.isnan(disturbed)).any()
+        return changes, jnp.isfinite(plain), jax.tree.map(lambda x: x[0], seen)
 
     def try_axis(state: tuple[Array, Array, _Seen]) -> tuple[Array, Array, _Seen]:
         axis = state[0]
-        matters, seen = lax.map(partial(at_point, axis), points)
-        seen, guilty = jax.tree.map(lambda x: x[0], seen), matters.any() & (axis >= 0)
+        changes, finite, seen = lax.map(partial(at_point, axis), points)
+        # NumPyro turns the fill for a category that does not exist into −∞, whatever the fill is.
+        matters = changes.any() | (fills[axis] & ~finite.any())
+        seen, guilty = jax.tree.map(lambda x: x[0], seen), matters & (axis >= 0)
         later = ((seen.lowest < 0) | (seen.highest >= sizes)) & (np.arange(sizes.size) > axis)
         following = jnp.append(later, True).argmax().astype(np.int32)
         return vary((jnp.where(guilty, axis, following), guilty, seen))

@@ -1,7 +1,7 @@
-"""Prove indices in range by interval arithmetic, in NumPy.
+"""Interval arithmetic on a program's integers, in NumPy.
 
-Each entry of an array gets a lower and an upper bound, which are equal for data. A loop's body is
-read once, with bounds that hold in every iteration. Where no rule applies, the dtype's limits do.
+Each entry of an array gets a lower and an upper bound, which are equal for data. Where no rule
+applies, the dtype's limits do.
 """
 
 import itertools
@@ -13,46 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit.tracing import replay
-from hmckit.tracing.indices.sites import Site, index_operands, indexed_axes
-from hmckit.tracing.program import Program, Step
-from hmckit.tracing.rules import is_indexing
+from hmckit.tracing.indices.sites import index_operands, indexed_axes
+from hmckit.tracing.program import Step
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
-def unproven(program: Program, constants: Sequence[Any], inputs: Sequence[Any]) -> dict[int, Site]:
-    """The sites that may go out of range, by their number among all sites."""
-    sites: list[tuple[replay.Path, list[_Value]]] = []
-
-    def apply(path: replay.Path, values: list[Any]) -> list[_Value]:
-        step, operands = path[-1], list(map(_Value.of, values))
-        if (
-            step.primitive.name == "convert_element_type"
-            and operands[0].dtype == step.avals[0].dtype
-        ):
-            return operands
-        if is_indexing(step.primitive):
-            sites.append((path, operands))
-        if step.kind in replay.CONTROL_FLOW:
-            bodies, rest = replay.split(step, operands)
-            runs = [partial(replay.walk, *body, apply=apply, path=path) for body in bodies]
-            _read_bodies(step, runs, rest)
-        return [
-            _Value(aval, partial(_bounds, step, operands, i), step.primitive.name, operands)
-            for i, aval in enumerate(step.avals)
-        ]
-
-    replay.walk(program, list(map(_Value.of, constants)), list(map(_Value, inputs)), apply)
-    with np.errstate(all="ignore"):
-        return {
-            number: Site(path, indexed_axes(path[-1], operands))
-            for number, (path, operands) in enumerate(sites)
-            if not _in_range(path[-1], operands)
-        }
-
-
-class _Value:
+class Value:
     """An array whose bounds are worked out only if some index needs them."""
 
     def __init__(
@@ -60,83 +27,63 @@ class _Value:
         like: Any,
         find: Callable[[], Bounds | None] = lambda: None,
         made_by: str = "",
-        operands: Sequence["_Value"] = (),
+        operands: Sequence["Value"] = (),
     ):
         self.shape = getattr(like, "shape", ())
         self.dtype: Any = getattr(like, "dtype", None)
         self.find, self.made_by, self.operands = find, made_by, operands
 
     @classmethod
-    def of(cls, x: Any) -> "_Value":
-        if isinstance(x, _Value):
+    def of(cls, x: Any) -> "Value":
+        """A constant, which is known unless it is being traced."""
+        if isinstance(x, Value):
             return x
         is_array = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
-        if isinstance(x, np.ndarray | np.generic) or (is_array and x.is_fully_addressable):
-            return cls(x, lambda: (np.asarray(x, float),) * 2)
+        is_known = isinstance(x, np.ndarray | np.generic) or (is_array and x.is_fully_addressable)
+        if is_known and isinstance(x.dtype, np.dtype):
+            return cls(x, lambda: (np.asarray(x).real.astype(float),) * 2)
         return cls(x)
+
+    @classmethod
+    def outputs(cls, step: Step, operands: list["Value"]) -> list["Value"]:
+        """What a step makes of its operands."""
+        return [
+            cls(aval, partial(_bounds, step, operands, i), step.primitive.name, operands)
+            for i, aval in enumerate(step.avals)
+        ]
 
     @cached_property
     def bounds(self) -> Bounds:
+        """The least and the most that each entry can be."""
         least, most = (0.0, 1.0) if self.dtype == bool else (-np.inf, np.inf)
         if jnp.issubdtype(self.dtype, jnp.integer):
             least, most = float(jnp.iinfo(self.dtype).min), float(jnp.iinfo(self.dtype).max)
-        found = self.find() if 0 not in self.shape else None
+        try:
+            found = self.find() if 0 not in self.shape else None
+        except RecursionError:  # at the end of a long unrolled loop
+            found = None
         if found is None or not (least <= found[0].min() and found[1].max() <= most):  # it wraps
             found = np.array(least), np.array(most)
         return np.broadcast_to(found[0], self.shape), np.broadcast_to(found[1], self.shape)
 
     @property
     def is_exact(self) -> bool:
+        """Whether every entry is known."""
         return np.array_equal(*self.bounds)
 
 
-def _in_range(step: Step, operands: Sequence[_Value]) -> bool:
-    try:
-        bounds = [x.bounds for x in index_operands(step, operands)]
-    except RecursionError:  # an index at the end of a long unrolled loop
-        return False
+def may_overrun(step: Step, operands: Sequence[Value]) -> np.ndarray:
+    """For each of a site's sets of indices, whether one may be out of range."""
+    bounds = [x.bounds for x in index_operands(step, operands)]
     if not bounds:
-        return True
+        return np.array(False)
     low, high = (x[0] if x[0].ndim else np.stack(x) for x in zip(*bounds, strict=True))
     last = np.array([axis.size - axis.width for axis in indexed_axes(step, operands)])
-    return bool((low >= 0).all() and (high <= last).all())
+    return np.asarray(((low < 0) | (high > last)).any(-1))
 
 
-def _read_bodies(step: Step, bodies: list[Any], operands: list[_Value]) -> None:
-    if step.kind == "scan":
-        _read_scan(bodies[0], operands, **step.params)
-    elif step.kind == "while":
-        test, both = step.params["cond_nconsts"], sum(step.params.values())
-        carry = list(map(_Value, operands[both:]))
-        bodies[0](operands[:test] + carry)
-        bodies[1](operands[test:both] + carry)
-    else:
-        for body in bodies:
-            body(operands[1:] if step.kind == "cond" else operands)
-
-
-def _read_scan(
-    body: Any, operands: list[_Value], num_shared: int, num_carried: int, length: int, **_: Any
-) -> None:
-    def item(stack: _Value) -> _Value:
-        like = jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype)
-        return _Value(like, lambda: _extremes(stack, 0) if length else None)
-
-    def counter(first: _Value, stride: _Value) -> Bounds | None:
-        if stride.operands or stride in carry or not stride.is_exact:
-            return None
-        travel = (length - 1) * stride.bounds[0]
-        return first.bounds[0] + np.minimum(travel, 0), first.bounds[1] + np.maximum(travel, 0)
-
-    firsts = operands[num_shared:][:num_carried]
-    carry, items = list(map(_Value, firsts)), map(item, operands[num_shared + num_carried :])
-    outputs = map(_Value.of, body([*operands[:num_shared], *carry, *items]))
-    for first, before, after in zip(firsts, carry, outputs, strict=False):
-        if after.made_by == "add" and after.operands[0] is before:
-            before.find = partial(counter, first, after.operands[1])
-
-
-def _extremes(x: _Value, axis: Any = None) -> Bounds:
+def extremes(x: Value, axis: Any = None) -> Bounds:
+    """Bounds that hold all along an axis, or for the whole array."""
     return x.bounds[0].min(axis), x.bounds[1].max(axis)
 
 
@@ -148,8 +95,8 @@ def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) 
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-# These never fall when an entry of an operand rises, so they map bounds to bounds.
-_INCREASING: dict[str, Callable[..., np.ndarray]] = {
+# These only move entries about.
+MOVES: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys(["copy", "device_put", "stage", "stop_gradient", "pvary"], lambda x, **_: x),
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
@@ -172,42 +119,62 @@ _MONOTONE: dict[str, Callable[..., np.ndarray]] = {
     "min": np.minimum,
     "max": np.maximum,
     "clamp": lambda low, x, high: np.clip(x, low, high),
+}
+_COMPARISONS: dict[str, Callable[..., np.ndarray]] = {
     "lt": np.less,
     "le": np.less_equal,
     "gt": np.greater,
     "ge": np.greater_equal,
 }
-_LOGICAL: dict[str, Callable[..., np.ndarray]] = {"and": np.minimum, "or": np.maximum}
+_LOGICAL: dict[str, Callable[..., np.ndarray]] = {
+    "and": np.minimum,
+    "or": np.maximum,
+    "not": np.logical_not,
+}
 
 
-def _bounds(step: Step, operands: list[_Value], output: int) -> Bounds | None:
+def _bounds(step: Step, operands: list[Value], output: int) -> Bounds | None:
     name, params, aval = step.primitive.name, step.params, step.avals[output]
     if name == "iota":
         count = np.arange(aval.shape[params["dimension"]], dtype=float)
         return (_broadcast(count, aval.shape, [params["dimension"]]),) * 2
     if name == "sort":
-        return _extremes(operands[output])
+        return extremes(operands[output])
+    if name in ("split", "unstack") and 0 not in operands[0].shape:
+        ends = np.cumsum(params.get("sizes") or [1] * len(step.avals))
+        low, high = (np.split(x, ends, params["axis"])[output] for x in operands[0].bounds)
+        return low.reshape(aval.shape), high.reshape(aval.shape)
     if len(step.avals) > 1 or not operands or any(0 in x.shape for x in operands):
         return None
     x = operands[0]
-    if name in _INCREASING:
-        low, high = (_INCREASING[name](*(x.bounds[i] for x in operands), **params) for i in (0, 1))
+    if name in MOVES:
+        low, high = (MOVES[name](*(x.bounds[i] for x in operands), **params) for i in (0, 1))
         return low, high
     if name == "dynamic_slice":
         cut = tuple(i for i, size in enumerate(x.shape) if size != aval.shape[i])
         return x.bounds[0].min(cut, keepdims=True), x.bounds[1].max(cut, keepdims=True)
     if name == "gather":  # out of range, it may give a fill value
-        return _extremes(x) if _in_range(step, operands) else None
+        return None if may_overrun(step, operands).any() else extremes(x)
     if name in ("argmin", "argmax"):
         return np.array(0.0), np.array(x.shape[params["axes"][0]] - 1.0)
     if name == "convert_element_type" and jnp.issubdtype(aval.dtype, jnp.integer):
         return np.trunc(x.bounds[0]), np.trunc(x.bounds[1])
-    if any(x.dtype.kind not in "biu" for x in operands if isinstance(x.dtype, np.dtype)):
+    if name == "convert_element_type" and jnp.issubdtype(aval.dtype, jnp.floating):
+        return x.bounds
+    if name in _COMPARISONS:
+        return _corners(_COMPARISONS[name], operands)
+    if any(getattr(x.dtype, "kind", "") not in ("b", "i", "u") for x in operands):
         return None
-    return _arithmetic(name, *operands)
+    return _arithmetic(name, params, *operands)
 
 
-def _arithmetic(name: str, *operands: _Value) -> Bounds | None:
+def _arithmetic(name: str, params: dict[str, Any], *operands: Value) -> Bounds | None:
+    if name == "cumsum" and not params["reverse"]:
+        low, high = operands[0].bounds
+        return low.cumsum(params["axis"]), high.cumsum(params["axis"])
+    if name == "reduce_sum":
+        low, high = operands[0].bounds
+        return low.sum(params["axes"]), high.sum(params["axes"])
     if name in _MONOTONE or (name in _LOGICAL and operands[0].dtype == bool):
         return _corners((_MONOTONE | _LOGICAL)[name], operands)
     if name == "select_n" and len(operands) == 3:
@@ -222,17 +189,22 @@ def _arithmetic(name: str, *operands: _Value) -> Bounds | None:
     return None
 
 
-def _corners(function: Callable[..., np.ndarray], operands: Sequence[_Value]) -> Bounds:
+def _corners(function: Callable[..., np.ndarray], operands: Sequence[Value]) -> Bounds:
     ends = (x.bounds[:1] if x.is_exact else x.bounds for x in operands)
     values = [np.asarray(function(*corner), float) for corner in itertools.product(*ends)]
     return reduce(np.minimum, values), reduce(np.maximum, values)
 
 
-def _select(which: _Value, if_false: _Value, if_true: _Value) -> Bounds:
+def _select(which: Value, if_false: Value, if_true: Value) -> Bounds:
     (surely, maybe), (low, high) = which.bounds, if_false.bounds
     if not maybe.any():
         return low, high
     true_low, true_high = if_true.bounds
+    # `jnp.mod` adds the divisor to a negative remainder.
+    made_by = which.made_by, if_false.made_by, if_true.made_by
+    if made_by == ("and", "rem", "add") and if_true.operands == [if_false, if_false.operands[1]]:
+        least, most = if_false.operands[1].bounds
+        return np.where(least > 0, 0, -np.inf), np.where(least > 0, most - 1, np.inf)
     # JAX wraps a negative index as `where(i < 0, i + size, i)`, and each side sees only part of i.
     if which.made_by == "lt" and if_true.made_by == "add":
         (i, limit), (same, size) = which.operands, if_true.operands

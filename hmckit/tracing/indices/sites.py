@@ -20,6 +20,11 @@ class Site(NamedTuple):
     path: Path
     axes: list[Axis]
 
+    @property
+    def fills(self) -> bool:
+        """Whether it reads a fill value when out of range, as `jnp.take` does."""
+        return self.path[-1].params.get("fill_value") is not None
+
 
 def index_operands(step: Step, operands: Sequence[Any]) -> Sequence[Any]:
     """A scalar for each axis of a dynamic slice, or else one array with a column for each."""
