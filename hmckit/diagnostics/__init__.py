@@ -1,5 +1,6 @@
 """How far to trust draws: effective sample size, R-hat, errors, and streaming expectations."""
 
+from hmckit.diagnostics.checks import Check
 from hmckit.diagnostics.convergence import ess, mcse, nested_rhat, rhat
 from hmckit.diagnostics.streaming import (
     Moments,
@@ -12,6 +13,7 @@ from hmckit.diagnostics.streaming import (
 from hmckit.diagnostics.summary import Summary, summarize
 
 __all__ = [
+    "Check",
     "Moments",
     "Summary",
     "bin_indicators",

@@ -1,5 +1,6 @@
 """Statistics of a few coordinates at a time, so that the work stays in the processor's cache."""
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -10,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit.base import Numeric, PyTree
+from hmckit.base import Numeric
 from hmckit.diagnostics import estimators
+from hmckit.diagnostics.batches import NUM_BATCHES
+from hmckit.diagnostics.checks import is_traced
 from hmckit.diagnostics.estimators import center, mean_product, mean_square, split
 from hmckit.diagnostics.ranks import DeviceRanks, HostRanks, SketchedRanks
 from hmckit.trees import leaf_name, namespace
@@ -20,7 +23,6 @@ BLOCK_SIZE = 2**16  # values in a block on the host, unless one coordinate has m
 _MAX_THREADS = 4  # each needs several megabytes
 _DEVICE_BLOCKS = 32  # a block's temporaries then take no more room than the draws, even under vmap
 MIN_DRAWS = 8  # four in each half of a chain
-_BATCHES = 32  # few enough to be nearly independent, and enough to give an error to about 13%
 PROBABILITIES = np.array([0.05, 0.5, 0.95])
 
 
@@ -102,12 +104,21 @@ class Block:
         return self.undefined if self.too_short else self._ess(self.scores)
 
     def ess_tail(self) -> Numeric:
+        return self.undefined if self.too_short else self._least_ess(self._in_tails())
+
+    def least_ess(self) -> Numeric:
+        """The lesser of the bulk and tail ESS."""
         if self.too_short:
             return self.undefined
-        below = self.values[None] <= self.quantiles[::2, :, None, None]
-        indicators = below.reshape(-1, *self.values.shape[1:]).astype(self.values.dtype)
-        low, high = self._ess(split(indicators)).reshape(2, -1)
-        return self.xp.fmin(low, high)  # in discrete draws, one indicator may be constant
+        return self._least_ess([self.scores, *self._in_tails()])
+
+    def _in_tails(self) -> list[Numeric]:
+        halves = split(self.values)
+        return [(halves <= self.quantiles[i, :, None, None]).astype(halves.dtype) for i in (0, 2)]
+
+    def _least_ess(self, halves: list[Numeric]) -> Numeric:
+        sizes = self._ess(self.xp.concatenate(halves)).reshape(len(halves), -1)
+        return functools.reduce(self.xp.fmin, sizes)  # in discrete draws, one may be constant
 
     def mcse(self) -> Numeric:
         return self.mean_and_sd[1] / self.ess_mean() ** 0.5
@@ -118,29 +129,22 @@ class Block:
         folded = self.ranks.folded_scores().reshape(self.scores.shape)
         return self.xp.fmax(*map(estimators.scale_reduction, (self.scores, folded)))
 
-    def quick_rhat(self) -> Numeric:
-        """Like `rhat`, but it folds the scores themselves, which needs no second ranking."""
-        if self.too_short:
-            return self.undefined
-        return self.xp.fmax(*map(estimators.scale_reduction, (self.scores, abs(self.scores))))
-
     def sd_error(self) -> Numeric:
         """The sd's Monte Carlo error over the sd: half that of the variance, by batch means."""
-        length = self.rows.shape[1] // _BATCHES
+        length = self.rows.shape[1] // NUM_BATCHES
         if length == 0:
             return self.undefined
         squares = self.standardized[2] ** 2
         errors = squares / self.average(squares)[:, None, None] - 1
         if self.weights is not None:
             errors *= self.weights[None] * self.weights.size
-        batches = errors.reshape(self.rows.shape)[:, : _BATCHES * length]
-        means = batches.reshape(-1, _BATCHES, length).mean(axis=2)
-        return means.std(axis=1, ddof=1) / _BATCHES**0.5 / 2
+        batches = errors.reshape(self.rows.shape)[:, : NUM_BATCHES * length]
+        means = batches.reshape(-1, NUM_BATCHES, length).mean(axis=2)
+        return means.std(axis=1, ddof=1) / NUM_BATCHES**0.5 / 2
 
-    def mean_deviation(self) -> Numeric:
-        """The mean distance from the mean, in sds: 0.8 for a Gaussian, and less for heavy tails."""
-        _, unit, deviations = self.standardized
-        return self.average(abs(deviations)) * unit / self.mean_and_sd[1]
+    def tail_index(self) -> Numeric:
+        """The Pareto k of the distances from the mean. It ignores any weights."""
+        return estimators.tail_index(abs(self.standardized[2]).reshape(self.rows.shape))
 
     def nested_rhat(self, num_superchains: int) -> Numeric:
         """Of as many chains as divide evenly."""
@@ -161,11 +165,6 @@ class Block:
 
 
 Statistics = Callable[[Block], Sequence[Numeric]]
-
-
-def is_traced(*trees: PyTree) -> bool:
-    """Whether any leaf has no value yet, as under `jit` or `vmap`."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
 def as_draws(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
@@ -197,12 +196,16 @@ def map_blocks(
     leaves: Sequence[Numeric],
     weights: Numeric = None,
     sketch: bool = False,
+    only: np.ndarray | None = None,
 ) -> Numeric:
     """Statistics shaped (count, coordinate), with NaN where a draw or a weight is not finite.
 
-    The leaves share their axes of chains and draws. With `sketch`, tracers get rough ranks.
+    The leaves share their axes of chains and draws. With `sketch`, the ranks are rough. On the
+    host, `only` is a mask of the coordinates to measure.
     """
     size, total = sum(math.prod(x.shape[2:]) for x in leaves), math.prod(leaves[0].shape[:2])
+    chosen = np.arange(size) if only is None else np.flatnonzero(only)
+    size = len(chosen)
     if size * total == 0:
         return np.full((count, size), np.nan)
     if is_traced(leaves, weights):
@@ -212,9 +215,9 @@ def map_blocks(
         return results
 
     def fill(start: int) -> None:
-        index = np.arange(start, min(start + step, size))
+        part, ranker = slice(start, start + step), SketchedRanks if sketch else HostRanks
         with np.errstate(all="ignore"):
-            results[:, index] = _of_block(statistics, columns(leaves, index), weights, HostRanks)
+            results[:, part] = _of_block(statistics, columns(leaves, chosen[part]), weights, ranker)
 
     starts = range(0, size, step)
     if len(starts) < 4:

@@ -1,28 +1,33 @@
-"""What the checks behind `SamplingWarning` share.
-
-A check is array code of fixed shape, for NumPy or JAX, so that it can run under `jit` and `vmap`.
-It returns an `Alarm`: a flag, a culprit's index and a few numbers. The host words those that rang.
-"""
+"""A check's outcome, as arrays that can leave `jit` and `vmap`, and the finding that it words."""
 
 import math
-from typing import NamedTuple, Protocol
+import string
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.trees import leaf_name
+from hmckit.trees import leaf_name, namespace
 
 HARMLESS = ("interrupted", "checkpoint")  # these say nothing against the draws
+# These are about how fast the draws mix, and need not hold for a function of them.
+OF_MIXING = ("modes", "rhat", "ess", "sd", "caps", "warmup_cap")
+KINDS = (
+    *("index", "start", "unbounded", "params", "not_finite", "precision", "noise", "jump"),
+    *("gradient", "stuck", "divergences", "halvings", "bias", "moved_chains"),
+    *OF_MIXING,
+    *HARMLESS,
+)
 
 
 class Finding(NamedTuple):
     """One thing to know about a run: nearly always, a reason to doubt it.
 
     Attributes:
-        kind: "start", "gradient", "divergences", "neck", "rhat", "ess", "sd", "modes", "stuck",
-            "unbounded", "precision", "caps", "bias", "warmup_cap", "moved_chains", "interrupted"
-            or "checkpoint".
+        kind: Such as "divergences", "rhat" or "ess". The page on warnings lists them all.
         parameter: The coordinate most concerned, by its pytree path, if there is one.
         message: What was seen, its likely cause and the remedy.
     """
@@ -53,52 +58,73 @@ class Names(NamedTuple):
         raise IndexError(index)
 
 
-class Setting(NamedTuple):
-    """What wording needs to know of a run, apart from numbers. It is hashable.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Check:
+    """The outcome of one check of a run. It is a pytree, and is put into words only when read.
 
     Attributes:
-        position: Names for the flat position.
-        kept: Names for the draws that were checked, or the log density's if there are none.
-        streamed: Names for the expectations that were checked.
-        dtype: The name of the position's dtype.
-        tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
-        traced: Whether the run was under `jit` or `vmap`, where other advice applies.
+        kind: That of its finding.
+        failed: A boolean. If it is false, the numbers may hold anything.
+        message: A template for `str.format`, or a function of the numbers. In a template,
+            `{flag:no|yes}` picks by a boolean, a mask shows as its indices, `{count:more}` is
+            " (and 2 more)" for a count of 3, and `{name}` is the coordinate's.
+        numbers: The arrays that the message needs, by name.
+        at: The flat index of the coordinate most concerned, or −1.
+        names: Those of the coordinates.
+
+    Examples:
+        >>> rate = np.float32(0.02)
+        >>> check = hmckit.diagnostics.Check("swaps", rate < 0.1, "{r:.0%} swap.", {"r": rate})
+        >>> check.finding()
+        Finding(kind='swaps', parameter=None, message='2% swap.')
     """
 
-    position: Names
-    kept: Names
-    streamed: Names
-    dtype: str
-    tolerance: float | None
-    traced: bool
+    kind: str = field(metadata={"static": True})
+    failed: Numeric
+    message: str | Callable[..., str] = field(metadata={"static": True})
+    numbers: dict[str, Any] = field(default_factory=dict)
+    at: Numeric = None
+    names: Names | None = field(default=None, metadata={"static": True})
 
-    @property
-    def funnel_advice(self) -> str:
-        """What to do about a funnel that is still there."""
-        if self.traced:
-            return (
-                "Under jit or vmap, sample does not straighten funnels: call it outside them, or "
-                "write hierarchical scales in non-centred form"
-            )
-        return "If warm-up left a hierarchical scale unstraightened, write it in non-centred form"
+    def finding(self) -> Finding:
+        """The failure in words. It needs values, and those of one fit."""
+        name = self.names.at(self.at) if self.names and self.at >= 0 else None
+        if callable(self.message):
+            return Finding(self.kind, name, self.message(**self.numbers))
+        fields = {"name": name or "some coordinate"} | self.numbers
+        return Finding(self.kind, name, _Formatter().format(self.message, **fields))
 
-    @property
-    def longer_advice(self) -> str:
-        """How to get more effective draws."""
-        return "Raise num_draws or thin" + (
-            "" if self.traced else ", or ask for more with min_ess="
-        )
+    def unless(self, *causes: "Check") -> "Check":
+        """Silent if another check failed that names the cause."""
+        return replace(self, failed=self.failed & ~any_failed(*causes))
 
 
-class Alarm(Protocol):
-    """A check's outcome, as a `NamedTuple` of arrays."""
+class _Formatter(string.Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if "|" in format_spec:
+            return format_spec.split("|")[int(value)]
+        if format_spec == "more":
+            return f" (and {value - 1} more)" if value > 1 else ""
+        return listed(value) if np.ndim(value) else format(value, format_spec)
 
-    @property
-    def raised(self) -> Numeric:
-        """Whether the check failed. If it did not, the other fields may hold anything."""
 
-    def finding(self, setting: Setting) -> Finding:
-        """The failure in words."""
+def any_failed(*checks: Check) -> Numeric:
+    """For each fit, whether one of these failed."""
+    failed: Numeric = np.False_
+    for check in checks:
+        failed = check.failed | failed
+    return failed
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf has no value yet, as under `jit` or `vmap`."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def known_false(flag: Numeric) -> bool:
+    """Whether the host can skip work that matters only if the flag is set."""
+    return namespace(flag) is np and not flag
 
 
 def num_superchains(num_chains: int) -> int:
@@ -106,19 +132,9 @@ def num_superchains(num_chains: int) -> int:
     return 8 if num_chains >= 64 else 4
 
 
-def known_false(flag: Numeric) -> bool:
-    """Whether the host can skip work that matters only if the flag is set."""
-    return not isinstance(flag, jax.Array) and not flag
-
-
 def indexed(name: str, index: tuple[Numeric, ...]) -> str:
     """A leaf's name with an index into it."""
     return f"{name}[{', '.join(map(str, index))}]" if index else name
-
-
-def among(name: str, count: Numeric) -> str:
-    """The worst of so many coordinates."""
-    return name + (f" (and {count - 1} more)" if count > 1 else "")
 
 
 def listed(chains: np.ndarray, most: int = 8) -> str:

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from hmckit.base import Numeric
 from hmckit.diagnostics.blocks import columns
-from hmckit.diagnostics.checks import Finding, Setting, known_false
+from hmckit.diagnostics.checks import Check, Names, known_false
 from hmckit.trees import flatten, namespace
 
 _LARGE_ERROR = 3.0  # in energy: such a move is accepted one time in twenty
@@ -18,93 +17,95 @@ _MIN_DRAWS = 200  # a chain, so that the tail holds a few of each chain's
 _TAIL = 0.02  # the share of draws that counts as a coordinate's tail
 _STICKY = 8  # times the overall rate of rejection
 _STICKY_RATES = 0.25, 0.75  # a rate below the first is harmless, and one above the second never is
-_FLAGGED, _OTHERS = 50, 100  # draws that are compared to find a culprit
+_FLAGGED, _OTHERS = 32, 64  # draws that are compared to find a culprit
+_UPPER_QUARTILE = 0.5  # as a rank from −1 to 1
 
-
-class Divergences(NamedTuple):
-    """Divergences or, if there are none, a tail from which trajectories are often rejected.
-
-    `at` is −1 if no draws were kept.
-    """
-
-    raised: Numeric
-    at: Numeric
-    high: Numeric
-    num_diverged: Numeric
-    num_draws: Numeric
-    rejected_there: Numeric
-    rejected_overall: Numeric
-
-    def finding(self, setting: Setting) -> Finding:
-        name = setting.kept.at(self.at) if self.at >= 0 else None
-        place = f"where {name} is {'high' if self.high else 'low'}"
-        if self.num_diverged:
-            remedy = "target_acceptance=0.99" if setting.tolerance is None else "a lower tolerance"
-            message = (
-                f"{self.num_diverged} of {self.num_draws} draws had divergences"
-                f"{f', most of all {place}' if name else ''}. The log density there is NaN or too "
-                "sharply curved, so the chains may miss a region. Declare any bounds with "
-                f"constraints=, or try {remedy} in hmckit.recipe. {setting.funnel_advice}."
-            )
-        else:
-            message = (
-                f"Trajectories come close to divergence {place}: {self.rejected_there:.0%} are "
-                f"rejected there, against {self.rejected_overall:.0%} overall. stats['sticky'] "
-                "marks the draws. The target narrows like a funnel, and the chains probably miss "
-                f"its neck. {setting.funnel_advice}, or try sampler='adaptive_step_hmc'."
-            )
-        return Finding("divergences", name, message)
+_PLACE = "where {name} is {high:low|high}"
+_ADVICE = (
+    "{neck:Reparameterise that region|That looks like a funnel's neck: if it is the scale of a "
+    "centred hierarchical prior, write that in non-centred form}"
+)
 
 
 def divergences(
-    stats: dict[str, Numeric], leaves: Sequence[Numeric], adjusted: bool
-) -> tuple[Divergences, Numeric]:
-    """The alarm, and a mask of the draws in a sticky tail whose next move was likely rejected.
+    stats: dict[str, Numeric], leaves: Sequence[Numeric], names: Names, adjusted: bool
+) -> tuple[list[Check], Numeric]:
+    """The checks, and a mask of the draws that show trouble but no divergence.
 
-    At unit speed an unstable step cannot blow up, so a funnel's neck shows only by rejections.
+    At unit speed an unstable step cannot blow up. So a neck shows by the last halving or, for a
+    kernel that does not halve, by a tail from which trajectories are often rejected.
     """
     xp, diverged = namespace(stats, leaves), stats["diverged"]
-    rejection, large = 1 - stats["acceptance"], stats["energy_variance"] > _LARGE_ERROR**2
-    count, overall, unmarked = diverged.sum(), rejection.mean(), xp.zeros_like(diverged)
-    alarm = Divergences(
-        count > 0, np.int64(-1), np.False_, count, np.int64(diverged.size), overall, overall
-    )
-    suspect = (count == 0) & (large.sum() >= _MIN_LARGE)
-    testable = adjusted and diverged.shape[1] >= _MIN_DRAWS
-    if not leaves or known_false(alarm.raised | (suspect & testable)):
-        return alarm, unmarked
-    at, high = _most_unusual(leaves, xp.where(count > 0, diverged, large))
-    alarm = alarm._replace(at=at, high=high)
-    if not testable or known_false(suspect):
-        return alarm, unmarked
+    count, halves = diverged.sum(), "unresolved" in stats
+    hard = stats["unresolved"] > 0 if halves else stats["energy_variance"] > _LARGE_ERROR**2
+    flagged = xp.where(count > 0, diverged, hard)
+    at, high, neck = _culprit(leaves, stats["logdensity"], flagged)
 
-    before, after = columns(leaves, at[None])[0, :, :-1], rejection[:, 1:]
+    def check(kind: str, failed: Numeric, message: str, **numbers: Numeric) -> Check:
+        return Check(kind, failed, message, numbers | {"high": high, "neck": neck}, at, names)
+
+    place = f", most of all {_PLACE}" if leaves else ""
+    remedy = "target_acceptance=0.99" if adjusted else "a lower tolerance"
+    message = (
+        f"{{count}} of {diverged.size} draws had divergences{place}. The log density there is NaN "
+        "or too sharply curved, so the chains may miss a region. Declare any bounds with "
+        f"constraints=, or try {remedy} in hmckit.recipe. {_ADVICE}."
+    )
+    diverging = check("divergences", count > 0, message, count=count)
+    if halves:
+        message = (
+            f"In {{count}} of {diverged.size} draws a step reached its last halving with the "
+            f"energy error still too large{place}. The log density has a jump there, or narrows "
+            "more than the halvings can follow, so the chains may miss a region. Smooth any jump, "
+            f"or raise max_halvings in hmckit.recipe. {_ADVICE}."
+        )
+        last = check("halvings", hard.any(), message, count=hard.sum())
+        return [diverging, last.unless(diverging)], hard
+    if not (leaves and adjusted and diverged.shape[1] >= _MIN_DRAWS):
+        return [diverging], xp.zeros_like(diverged)
+
+    rejection = 1 - stats["acceptance"]
+    before, after = columns(leaves, xp.maximum(at, 0)[None])[0, :, :-1], rejection[:, 1:]
     depth = xp.where(high, before, -before)
     in_tail = depth >= _kth_largest(depth.ravel(), math.ceil(_TAIL * depth.size))
-    there = (after * in_tail).sum() / in_tail.sum()
-    sticky = suspect & (there > xp.clip(_STICKY * overall, *_STICKY_RATES))
-    marks = xp.pad(sticky & in_tail & (after >= there), ((0, 0), (0, 1)))
-    return alarm._replace(raised=alarm.raised | sticky, rejected_there=there), marks
+    there, overall = (after * in_tail).sum() / in_tail.sum(), rejection.mean()
+    failed = (hard.sum() >= _MIN_LARGE) & (there > xp.clip(_STICKY * overall, *_STICKY_RATES))
+    message = (
+        f"Trajectories come close to divergence {_PLACE}: {{there:.0%}} are rejected there, "
+        "against {overall:.0%} overall, so the chains probably miss part of that tail. "
+        f"stats['sticky'] marks the draws. Set max_halvings=7 in hmckit.recipe. {_ADVICE}."
+    )
+    sticky = check("divergences", failed, message, there=there, overall=overall).unless(diverging)
+    marks = xp.pad(sticky.failed & in_tail & (after >= there), ((0, 0), (0, 1)))
+    return [diverging, sticky], marks
 
 
-def _most_unusual(leaves: Sequence[Numeric], flagged: Numeric) -> tuple[Numeric, Numeric]:
-    """The coordinate whose flagged draws rank furthest from the middle, and whether above it."""
-    xp, num_draws = namespace(leaves, flagged), flagged.shape[1]
+def _culprit(
+    leaves: Sequence[Numeric], logdensity: Numeric, flagged: Numeric
+) -> tuple[Numeric, Numeric, Numeric]:
+    """The coordinate whose flagged draws rank furthest out, whether high, and whether in a neck.
 
-    def draws_at(index: Numeric) -> Numeric:
-        return flatten([xp.asarray(x)[index // num_draws, index % num_draws] for x in leaves], 1)
-
-    others = draws_at(np.linspace(0, flagged.size - 1, _OTHERS).astype(int))
+    In the neck of a centred model, a scale is low and the density is high. Where a non-centred
+    model or a neural network has trouble, one or both fail.
+    """
+    xp = namespace(leaves, flagged)
+    if not leaves or known_false(flagged.any()):
+        return np.int64(-1), np.False_, np.False_
     so_far = flagged.ravel().cumsum()
-    evenly = (np.arange(_FLAGGED) + 0.5) / _FLAGGED
-    rows = draws_at(xp.searchsorted(so_far, xp.ceil(evenly * so_far[-1]).astype(so_far.dtype)))
+    evenly = (np.arange(_FLAGGED, dtype=np.float32) + 0.5) / _FLAGGED
+    chosen = (so_far[None] < (evenly * so_far[-1])[:, None]).sum(axis=1)
+    others = np.linspace(0, flagged.size - 1, _OTHERS).astype(chosen.dtype)
+    where = divmod(xp.concatenate([chosen, others]), flagged.shape[1])
+    draws = flatten([xp.asarray(x)[where] for x in (*leaves, logdensity)], 1)
 
     def rank(row: Numeric) -> Numeric:
-        return (row[None] > others).sum(axis=0) - (row[None] < others).sum(axis=0)
+        return xp.nan_to_num(xp.sign(row[None] - draws[_FLAGGED:])).mean(axis=0)
 
+    rows = draws[:_FLAGGED]
     ranks: Numeric = sum(map(rank, rows)) if xp is np else jax.vmap(rank)(rows).sum(axis=0)
-    worst = abs(ranks).argmax()
-    return worst, ranks[worst] > 0
+    worst = abs(ranks[:-1]).argmax()
+    high = ranks[worst] > 0
+    return worst, high, ~high & (ranks[-1] > _UPPER_QUARTILE * _FLAGGED)
 
 
 def _kth_largest(values: Numeric, k: int) -> Numeric:

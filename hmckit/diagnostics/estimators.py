@@ -37,8 +37,8 @@ def center(chains: Numeric) -> tuple[Numeric, Numeric]:
 
 def mean_product(first: Numeric, second: Numeric) -> Numeric:
     """The mean of the products over chains and draws."""
-    if isinstance(first, np.ndarray):
-        return np.vecdot(first, second).sum(axis=1) / first[0].size
+    if isinstance(first, np.ndarray):  # not by BLAS, whose threads spin when the cores are busy
+        return np.einsum("...j,...j->...", first, second).sum(axis=1) / first[0].size
     return (first * second).mean(axis=(1, 2))  # a GPU would round a dot product's factors
 
 
@@ -94,13 +94,36 @@ def weighted_effective_size(chains: Numeric, weights: Numeric) -> Numeric:
     return xp.where((chains != chains[:, :1, :1]).any(axis=(1, 2)), size, np.nan)
 
 
+def tail_size(total_draws: int) -> int:
+    """How many of the largest draws count as the tail (Vehtari et al., 2024)."""
+    return max(int(min(total_draws / 5, 3 * total_draws**0.5)), 1)
+
+
+def tail_index(rows: Numeric) -> Numeric:
+    """The shape k of a generalised Pareto fit to each row's largest values, at most 1.
+
+    The fit is by probability-weighted moments (Hosking and Wallis, 1987), which need no search.
+    """
+    size = tail_size(rows.shape[1])
+    if size < 2:
+        return np.full(len(rows), np.nan, rows.dtype)
+    if isinstance(rows, np.ndarray):
+        top: Numeric = -np.sort(np.partition(-rows, size, axis=1)[:, : size + 1], axis=1)
+    else:
+        top = jax.lax.top_k(rows, size + 1)[0]
+    excess = top[:, :-1] - top[:, -1:]
+    survival = np.linspace(0, 1, size, dtype=rows.dtype)[None]
+    return 2 - excess.sum(axis=1) / (excess * (1 - 2 * survival)).sum(axis=1)
+
+
 def _first_lags(deviations: np.ndarray) -> np.ndarray:
     """The start of `autocovariance`, by direct sums."""
-    count, num_chains, num_draws = deviations.shape
-    products = np.empty((_FEW_LAGS, count, num_chains), deviations.dtype)
-    for lag in range(_FEW_LAGS):
-        np.vecdot(deviations[..., lag:], deviations[..., : num_draws - lag], out=products[lag])
-    return products.sum(axis=2).T / (num_chains * num_draws)
+    num_draws = deviations.shape[2]
+    lags = [
+        mean_product(deviations[..., lag:], deviations[..., : num_draws - lag]) * (num_draws - lag)
+        for lag in range(_FEW_LAGS)
+    ]
+    return np.stack(lags, axis=1) / num_draws
 
 
 def _correlation_time(

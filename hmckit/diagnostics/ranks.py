@@ -1,7 +1,7 @@
 """Three ways to rank rows of draws: on the host, on a device, and roughly but with no long sort.
 
-Each gives the draws' normal scores and quantiles, and the exact ones also give the scores of the
-distances from the median. Tied draws share their average rank.
+Each gives the draws' normal scores, those of their distances from the median, and
+quantiles. Tied draws share their average rank.
 """
 
 import functools
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from hmckit.base import Numeric
+from hmckit.trees import namespace
 
 # XLA sorts slowly on a CPU. So many draws place a 5% quantile to within about 1.4%.
 _SKETCH_SIZE = 256
@@ -74,25 +75,29 @@ class DeviceRanks:
 
 
 class SketchedRanks:
-    """Ranks in JAX, interpolated between the quantiles of a few draws that are taken by weight.
+    """Rough ranks, interpolated between the quantiles of a few draws that are taken by weight.
 
     The diagnostics hold for any bounded and rising function of the draws. This one is so near the
     normal score that they move by a few percent.
     """
 
-    def __init__(self, rows: Array, weights: Array | None) -> None:
-        size = rows.shape[1]
+    def __init__(self, rows: Numeric, weights: Numeric) -> None:
+        xp, size = namespace(rows), rows.shape[1]
         grid = (np.arange(min(size, _SKETCH_SIZE)) + 0.5) / min(size, _SKETCH_SIZE)
         chosen: Numeric = (grid * size).astype(int)
         if weights is not None:
             mass = weights.ravel().cumsum()
-            chosen = jnp.searchsorted(mass, grid.astype(mass.dtype) * mass[-1])
-        self.rows, self.ascending = rows, jnp.sort(rows[:, chosen], axis=1, stable=False)
+            chosen = (mass[None] < grid.astype(mass.dtype)[:, None] * mass[-1]).sum(axis=1)
+        self.rows, self.ascending = rows, xp.sort(rows[:, chosen], axis=1, stable=False)
+        self._scores = _ramps(rows, self.ascending)
 
-    def scores(self) -> Array:
-        return _ramps(self.rows, self.ascending)
+    def scores(self) -> Numeric:
+        return self._scores
 
-    def quantiles(self, probabilities: np.ndarray) -> Array:
+    def folded_scores(self) -> Numeric:
+        return abs(self._scores)
+
+    def quantiles(self, probabilities: np.ndarray) -> Numeric:
         return _interpolate(self.ascending, probabilities)
 
 
@@ -108,14 +113,15 @@ def _interpolate(ascending: Numeric, probabilities: np.ndarray) -> Numeric:
     return (below + (above - below) * (index % 1).astype(ascending.dtype)[None]).T
 
 
-def _ramps(rows: Array, ascending: Array) -> Array:
+def _ramps(rows: Numeric, ascending: Numeric) -> Numeric:
     """A broken line that rises by 1 from knot to knot, and is 0 at the median."""
+    xp = namespace(rows)
     knots = ascending[:, (_KNOTS * ascending.shape[1]).astype(int)]
     middles = (knots[:, 1:] + knots[:, :-1]) / 2
-    slopes = 1 / jnp.maximum(jnp.diff(knots, axis=1), jnp.finfo(rows.dtype).tiny)
-    total = jnp.zeros_like(rows)
+    slopes = 1 / xp.maximum(xp.diff(knots, axis=1), xp.finfo(rows.dtype).tiny)
+    total = xp.zeros_like(rows)
     for k in range(len(_KNOTS) - 1):
-        total += jnp.clip((rows - middles[:, k : k + 1]) * slopes[:, k : k + 1], -0.5, 0.5)
+        total += xp.clip((rows - middles[:, k : k + 1]) * slopes[:, k : k + 1], -0.5, 0.5)
     return total
 
 

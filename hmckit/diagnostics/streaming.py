@@ -24,6 +24,9 @@ class Moments(NamedTuple):
         log_unit: The largest log weight so far.
         weight: The total weight, in that unit. A running logarithm would stall in float32.
         residues: What rounding has dropped from `mean`, `variance` and `weight`.
+        mcse: Each mean's Monte Carlo standard error. Only a `Result` has this and the next two.
+        ess: Each mean's effective sample size.
+        rhat: R-hat, from the chains' means and variances.
     """
 
     mean: PyTree
@@ -31,6 +34,9 @@ class Moments(NamedTuple):
     log_unit: Numeric
     weight: Numeric
     residues: tuple[PyTree, PyTree, Numeric]
+    mcse: PyTree = None
+    ess: PyTree = None
+    rhat: PyTree = None
 
     @property
     def log_total_weight(self) -> Numeric:
@@ -108,7 +114,7 @@ def update_moments(moments: Moments, value: PyTree, log_weight: Numeric = 0.0) -
     )
     residues = mean_residue, variance_residue, weight_residue
     updated = Moments(mean, variance, log_unit, weight, residues)
-    return select(log_weight == -jnp.inf, moments, updated)
+    return select(log_weight == -jnp.inf, Moments(*moments[:5]), updated)
 
 
 def _add(total: Array, increment: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The table of estimates and diagnostics for every coordinate."""
 
 import math
-import zlib
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -11,9 +10,10 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics import notebook
-from hmckit.diagnostics.blocks import Block, as_draws, is_traced, map_blocks, normalize
-from hmckit.diagnostics.checks import Finding, Names, indexed
-from hmckit.trees import leaf_name
+from hmckit.diagnostics.blocks import Block, as_draws, map_blocks, normalize
+from hmckit.diagnostics.checks import Finding, Names, indexed, is_traced
+from hmckit.diagnostics.streaming import Moments
+from hmckit.trees import flatten, leaf_name
 
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "rhat")
 MAX_ROWS = 40
@@ -38,6 +38,7 @@ class Summary:
     """
 
     findings: tuple[Finding, ...] = ()
+    _columns: tuple[str, ...] = COLUMNS  # those that are printed
 
     def __init__(self, leaves: list[tuple[str, tuple[int, ...]]], table: np.ndarray) -> None:
         self._leaves, self._table = leaves, table
@@ -98,7 +99,7 @@ class Summary:
                 rows.append(["..."] + [""] * len(COLUMNS))
             rows.append([self.name(index), *_format_row(self._table[:, index])])
             previous = index
-        return rows
+        return [[row[0], *(row[1 + COLUMNS.index(x)] for x in self._columns)] for row in rows]
 
     def _shown(self) -> list[int]:
         """The rows to print: both ends of each leaf, and as much of it as there is room for."""
@@ -116,7 +117,8 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
     """Estimates and diagnostics for every coordinate, in one pass.
 
     A coordinate with a draw that is not finite has NaN in every column. A constant one has an sd
-    of 0 and NaN diagnostics. The diagnostics need 8 draws a chain.
+    of 0, and NaN diagnostics unless its leaf is integer or boolean.
+    The diagnostics need 8 draws a chain.
 
     Args:
         draws: An array shaped (chain, draw, ...), or a pytree of them.
@@ -150,27 +152,40 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
         leaves.append(leaf)
     # Leaves are measured together where they can be, since a block of one scalar is slow.
     tables = [
-        map_blocks(tabulate, len(COLUMNS), list(alike), weights)
+        _table(list(alike), weights)
         for _, alike in groupby(leaves, key=lambda leaf: leaf.shape[:2])
     ]
     names = Names.of(jax.tree.unflatten(jax.tree.structure(draws), leaves), 2)
     return Summary(list(names.leaves), np.hstack([np.empty((len(COLUMNS), 0)), *tables]))
 
 
-def tabulate(block: Block) -> list[np.ndarray]:
-    """A block's `COLUMNS`."""
-    diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
-    return [*block.mean_and_sd, *block.quantiles, *diagnostics]
+def summarize_moments(moments: Moments) -> Summary:
+    """The table of streamed means. It has no quantiles, and `ess_bulk` is the mean's ESS."""
+    mean, variance = flatten(moments.mean), flatten(moments.variance)
+    known = {"mean": mean, "sd": variance**0.5}
+    if moments.mcse is not None:  # results that were saved in formats 1 and 2 have none
+        errors = {"mcse": moments.mcse, "ess_bulk": moments.ess, "rhat": moments.rhat}
+        known |= {name: flatten(tree) for name, tree in errors.items()}
+    table = np.array([known.get(name, np.nan * mean) for name in COLUMNS], float)
+    summary = Summary(list(Names.of(moments.mean, 0).leaves), table)
+    summary._columns = tuple(known)
+    return summary
 
 
-def checksum(*trees: PyTree) -> int:
-    """Of the names, shapes and values of arrays, to tell whether a summary is still of them."""
-    total = 0
-    for path, leaf in jax.tree.leaves_with_path(trees):
-        total = zlib.crc32(repr((path, np.shape(leaf))).encode(), total)
-        for chain in np.atleast_1d(leaf):  # which bounds the copy
-            total = zlib.crc32(np.asarray(chain).tobytes(), total)
-    return total
+def _table(leaves: list[np.ndarray], weights: Numeric) -> np.ndarray:
+    def columns(block: Block) -> list[np.ndarray]:
+        diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
+        return [*block.mean_and_sd, *block.quantiles, *diagnostics]
+
+    table = map_blocks(columns, len(COLUMNS), leaves, weights)
+    _, sd, *_, mcse, ess_bulk, ess_tail, rhat = table
+    # A discrete variable may rightly keep one value, or have no draw beyond its quantiles.
+    sizes = [math.prod(x.shape[2:]) for x in leaves]
+    discrete = np.repeat([x.dtype.kind in "biu" for x in leaves], sizes)
+    constant = discrete & (sd == 0)
+    mcse[constant], ess_bulk[constant], rhat[constant] = 0, math.prod(leaves[0].shape[:2]), 1
+    np.copyto(ess_tail, ess_bulk, where=discrete & np.isnan(ess_tail))
+    return table
 
 
 def _ends(items: range | list[int], count: int) -> list[int]:

@@ -27,7 +27,7 @@ def runs(quantile, phi=0.3):
 
 
 def share_flagged(draws):
-    return mixing.noisy_sd(mixing.survey([draws], None), 4000).num_failing / RUNS
+    return mixing.noisy_sd(mixing.survey([draws], None), 4000, None).numbers["count"] / RUNS
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,10 @@ import pytest
 
 import hmckit
 from hmckit import Params, Result, State
-from hmckit.diagnostics import init_moments, mixing, summarize
+from hmckit.diagnostics import init_moments, mixing
 from hmckit.diagnostics.checks import Finding
-from hmckit.driver.results.report import Facts, conclude, examine, least_ess, warning_text
+from hmckit.diagnostics.warmup import WarmupReport
+from hmckit.driver.results.report import least_ess, make_result, warning_text
 from hmckit.trees import Layout
 
 LAYOUT = Layout.of({"a": np.zeros((), np.float32), "b": np.zeros(2, np.float32)})
@@ -37,23 +38,26 @@ def healthy(num_chains=4, num_draws=1000, seed=0):
     zero = np.zeros((num_chains, num_draws), np.float32)
     stats = {"logdensity": -0.5 * (x**2).sum(2), "acceptance": zero + 0.95, "log_weight": zero + 0}
     stats |= {"diverged": zero > 0, "capped": zero > 0, "energy_variance": zero + 0.1}
-    facts = Facts(moved=np.zeros(num_chains, bool), straightened=np.zeros(3, bool))
-    return {"x": x, "stats": stats, "facts": facts}
+    stats["energy_error"] = zero + 0.3
+    warmup = WarmupReport(moved=np.zeros(num_chains, bool), straightened=np.zeros(3, bool))
+    return {"x": x, "gradient": 0 * x[:, -1], "stats": stats, "warmup": warmup}
 
 
 def report(run, **options):
     x = run["x"]
-    last = State(x[:, -1], None, 0 * x[:, -1], None, None)
+    last = State(x[:, -1], None, run["gradient"], None, None)
     options = {"draws": LAYOUT.unflatten(x), "moments": None, "tolerance": None} | options
-    return conclude(
+    return make_result(
         stats=run["stats"],
         params=Params(0.5),
         num_gradients=12345,
         num_warmup=100,
         sampler="mams",
         layout=LAYOUT,
-        ends=examine(np.zeros((1, 3), np.float32), x[:, 0], last, np.ones(3, np.float32)),
-        facts=run["facts"],
+        origins=np.zeros((1, 3), np.float32),
+        first_positions=x[:, 0],
+        last=last,
+        warmup=run["warmup"],
         energy_target=0.1,
         **options,
     )
@@ -72,7 +76,7 @@ def faulty(fault):
             x[..., 0] = autoregressive(0.87, 4, 1000)
         case "drift":
             x[..., 2] = 1e6 * x[..., 2].cumsum(axis=1)
-            run["facts"] = run["facts"]._replace(capped=True)  # a longer warm-up would not help
+            run["warmup"] = run["warmup"]._replace(capped=True)  # a longer warm-up would not help
         case "stuck":
             stats["acceptance"][1] = 0.01
         case "coarse":
@@ -89,8 +93,14 @@ def faulty(fault):
             x[..., 2] = np.exp(2 * x[..., 2])
         case "weights":
             stats["log_weight"] = 3 * x[..., 0]
+        case "sign":
+            x += 1000 * np.arange(1, 5)[:, None, None] * np.array([0, 1, 0])[None, None]
+            stats["logdensity"], run["gradient"] = 5 * (x**2).sum(2), 10 * x[:, -1]
+        case "+inf" | "holes":
+            stats["diverged"] = x[..., 2] > (2 if fault == "+inf" else -1)
+            stats["energy_error"][stats["diverged"]] = -np.inf if fault == "+inf" else np.inf
         case dict():
-            run["facts"] = run["facts"]._replace(**fault)
+            run["warmup"] = run["warmup"]._replace(**fault)
     return run
 
 
@@ -111,7 +121,12 @@ FAULTS = [
     ("weights", {"ess": ...}),
     ({"bad_start": True}, {"start": None}),
     ({"wrong_gradient": 1}, {"gradient": "b"}),
-    ({"neck_at": 1}, {"neck": "b[0]"}),
+    ("sign", {"unbounded": "b[0]", "modes": "b[0]", "ess": "b[0]"}),
+    ("+inf", {"not_finite": None}),
+    ("holes", {"not_finite": None}),
+    ({"stalled": True, "capped": True}, {"jump": None}),
+    ({"jump": 1.0, "noise": 0.1}, {"noise": None}),
+    ({"stalled": True, "wrong_gradient": 0}, {"gradient": "a"}),
     ({"straightened": np.array([1, 0, 1], bool), "moved": HALF}, {}),
     ({"moved": MOST}, {"moved_chains": None}),
     ({"moved": HALF, "capped": True}, {"warmup_cap": None, "moved_chains": None}),
@@ -148,6 +163,8 @@ def test_the_host_and_the_device_find_the_same_faults(batch, i):
     np.testing.assert_array_equal(traced.stats["sticky"], eager.stats["sticky"])
     assert eager.stats["sticky"].any() == (fault == "sticky")
     assert least_ess(traced) == pytest.approx(least_ess(eager), rel=0.3)
+    assert {kind for kind, flags in batch.flags.items() if flags[i]} == set(expected)
+    assert {kind for kind, flag in eager.flags.items() if flag is True} == set(expected)
 
 
 def test_sticky_draws_lie_in_the_tail():
@@ -190,20 +207,18 @@ def test_many_short_chains_with_streamed_moments_and_bias(transform):
             lambda x: np.stack([x] * 64), init_moments(LAYOUT.unflatten(np.zeros(3)))
         )
         mean, variance = (LAYOUT.unflatten(x) for x in (run["x"].mean(1), run["x"].var(1)))
-        moments = empty._replace(mean=mean, variance=variance)
+        moments = empty._replace(
+            mean=mean, variance=variance, log_unit=0 * empty.weight, weight=30 + empty.weight
+        )
         return report(run, draws=None, moments=moments, tolerance=0.1)
 
     run = healthy(64, 30)
     assert_found(fit(run), {})
-    assert_found(fit(run | {"facts": run["facts"]._replace(bias=0.3, bias_at=2)}), {"bias": "b[1]"})
+    assert_found(
+        fit(run | {"warmup": run["warmup"]._replace(bias=0.3, bias_at=2)}), {"bias": "b[1]"}
+    )
     run["x"][:8, :, 1] += 3
-    assert_found(fit(run), {"rhat": "b[0]"})
-
-
-def test_a_run_too_large_to_tabulate_is_judged_alike(monkeypatch):
-    monkeypatch.setattr(mixing, "_TABULATED", 0)
-    for fault, expected in FAULTS[:4]:
-        assert_found(report(faulty(fault)), expected)
+    assert_found(fit(run), {"rhat": "b[0]", "ess": "b[0]"})
 
 
 def test_skipped_leaves_and_the_ess_that_was_asked_for():
@@ -239,11 +254,9 @@ def test_an_eager_result_is_plain_data(tmp_path):
     assert result.findings == () and result.doubtful is False
 
 
-@pytest.mark.parametrize("fault", [None, "weights"])
-def test_the_summary_comes_with_the_checks_and_follows_edits(fault):
-    result = report(faulty(fault))
-    first, afresh = result._summary, summarize(result.draws, result.stats["log_weight"])
-    assert result.summary() is first and first.to_pandas().equals(afresh.to_pandas())
+def test_the_summary_follows_edits():
+    result = report(healthy())
+    first = result.summary()
     result.draws["a"] *= 2
     assert result.summary()["a"]["sd"] == pytest.approx(2 * first["a"]["sd"])
     result.draws["c"] = result.draws.pop("b")
@@ -278,8 +291,9 @@ def test_thousands_of_healthy_coordinates_raise_no_alarm_but_one_bad_one_does():
 
 
 def test_many_coordinates_need_more_effective_draws():
-    def raised(size):
-        survey = mixing.Survey(*np.full((len(mixing.Survey._fields), size), 450.0))
-        return mixing.few_draws(survey, 4, 1000, asked=0).raised
+    def failed(size):
+        survey = mixing.Survey(*np.ones((len(mixing.Survey._fields), size)))
+        (check,), _ = mixing.few_draws(survey._replace(ess=450 * survey.ess), 4, 1000, None, 0)
+        return check.failed
 
-    assert not raised(10) and raised(200)
+    assert not failed(10) and failed(200)

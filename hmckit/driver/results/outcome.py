@@ -2,22 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
-from hmckit.base import Numeric, Params, PyTree, State
+from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
-from hmckit.driver.devices.placement import fetch
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.recipes import Recipe
 from hmckit.driver.model.tuned import Tuning, total
-from hmckit.driver.results.report import Ends, conclude, examine
+from hmckit.driver.results.report import conclude
 from hmckit.driver.results.result import Result
-from hmckit.dynamics.metrics import marginal_variances
-from hmckit.trees import namespace
-
-_examine_on_device = jax.jit(examine)
 
 
 class Outcome(NamedTuple):
@@ -50,22 +42,17 @@ def result_of(
         num_warmup=tuning.num_steps,
         sampler=recipe.name if recipe else "custom",
         layout=options.origin.space.layout,
-        ends=ends._replace(still=ends.still[: options.num_chains]),
+        ends=ends,
         facts=tuning.facts,
         tolerance=recipe.rules.tolerance if recipe else None,
         energy_target=recipe.rules.target * outcome.last.momentum.shape[1] if recipe else 1.0,
+        params_given=options.params is not None,
         notes=notes,
         min_ess=options.min_ess,
         watched=options.watched,
     )
 
 
-def ends_of(origins: Numeric, first_positions: Numeric, last: State, params: PyTree) -> Ends:
-    """Reduce the states to a few numbers, where they are."""
-    variances = marginal_variances(params.metric if isinstance(params, Params) else None)
-    scale = namespace(variances).sqrt(variances)
-    scale = scale.max(axis=0) if scale.ndim > 1 else scale
-    if namespace(last) is np:
-        return examine(origins, first_positions, last, scale)
-    ends = _examine_on_device(origins, first_positions, last, scale)
-    return ends if isinstance(last.position, jax.core.Tracer) else fetch(ends)
+def ends_of(origins: Numeric, first_positions: Numeric, last: State, params: PyTree) -> PyTree:
+    """The states, as `conclude` takes them."""
+    return origins, first_positions, last

@@ -1,6 +1,8 @@
 """What `sample` returns."""
 
+import copy
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +12,12 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics import notebook
-from hmckit.diagnostics.blocks import is_traced
-from hmckit.diagnostics.checks import HARMLESS, Finding, listed
+from hmckit.diagnostics.checks import HARMLESS, KINDS, OF_MIXING, Finding, is_traced, listed
 from hmckit.diagnostics.streaming import Moments
-from hmckit.diagnostics.summary import Summary, checksum, summarize
+from hmckit.diagnostics.summary import Summary, summarize, summarize_moments
 from hmckit.driver.results.arviz import to_arviz
 from hmckit.driver.results.loading import read_result
-from hmckit.driver.results.verdict import Verdict
+from hmckit.driver.results.verdict import Verdict, judge_again
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.records import plain
 from hmckit.trees import leaf_name
@@ -39,7 +40,7 @@ class _Findings:
         result._notes = tuple(findings)
         if result._verdict is not None:
             never = result._verdict.doubtful & False
-            result._verdict = replace(result._verdict, alarms=(), doubtful=never)
+            result._verdict = replace(result._verdict, checks=(), doubtful=never)
 
 
 class _ByIdentity:
@@ -60,7 +61,7 @@ class Result:
     """The draws of a run, and what is known about them.
 
     It is a pytree. From `sample` under `jit` or `vmap` its leaves are JAX arrays, with any axes of
-    the batch first. `doubtful` then has one boolean for each fit, and
+    the batch first. `doubtful` and `flags` then have one boolean for each fit, and
     `jax.tree.map(lambda x: x[i], results)` is one fit, with its `summary()` and `findings`.
 
     Attributes:
@@ -69,13 +70,14 @@ class Result:
         stats: Arrays shaped (chain, draw): "logdensity" (in unconstrained space), the fields
             of `Info`, and "energy_variance", the mean squared energy error. Where a draw is
             several steps, counts and flags cover them all. "sticky" marks the draws behind a
-            "divergences" finding that comes from rejections.
+            "halvings" finding, or a "divergences" finding that comes from rejections.
         params: The tuned `Params`, which `sample(params=...)` can reuse.
         num_gradients: Gradients of all chains, warm-up included.
         num_warmup: Steps of warm-up in each chain.
         sampler: The name of the kernel that made the draws.
         findings: What the `SamplingWarning` said, as data. Empty for a healthy run.
-        expectations: With `keep=hmckit.expectations(...)`, the pooled `mean` and `variance`.
+        expectations: With `keep=hmckit.expectations(...)`, the pooled `mean` and `variance`, and
+            each mean's `mcse`, `ess` and `rhat`.
     """
 
     draws: PyTree
@@ -88,8 +90,6 @@ class Result:
     expectations: Moments | None = None
     source: Any = field(default=None, init=False, repr=False, compare=False)
     _verdict: Verdict | None = field(default=None, init=False, repr=False, compare=False)
-    _summary: Summary | None = field(default=None, init=False, repr=False, compare=False)
-    _summarised = 0  # the checksum of what `_summary` describes
     # A result that was loaded or built by hand has no verdict, only these.
     _notes = ()  # type: tuple[Finding, ...]
     _moved_chains = ()  # type: tuple[int, ...]
@@ -105,9 +105,18 @@ class Result:
         return bool(doubtful) if isinstance(doubtful, np.generic) else doubtful
 
     @property
+    def flags(self) -> dict[str, Numeric]:
+        """For each kind of finding, whether this fit has it: an array for a batch of fits."""
+        never = self.doubtful & False
+        flags = dict.fromkeys(KINDS, never) | {note.kind: never | True for note in self._notes}
+        for check in self._verdict.checks if self._verdict else ():
+            flags[check.kind] = flags.get(check.kind, never) | check.failed
+        return {kind: bool(x) if isinstance(x, np.generic) else x for kind, x in flags.items()}
+
+    @property
     def moved_chains(self) -> tuple[int, ...]:
         """The chains that warm-up moved out of a mode of negligible mass."""
-        if self._verdict is None:
+        if self._verdict is None or self._verdict.moved is None:
             return self._moved_chains
         self._require_one_fit("moved_chains")
         return tuple(np.flatnonzero(jax.device_get(self._verdict.moved)).tolist())
@@ -119,7 +128,7 @@ class Result:
             return self._straightened
         self._require_one_fit("straightened")
         scales = np.flatnonzero(jax.device_get(self._verdict.straightened))
-        return tuple(map(self._verdict.setting.position.at, scales))
+        return tuple(map(self._verdict.position.at, scales))
 
     def __repr__(self) -> str:
         if len(getattr(self.stats["logdensity"], "shape", ())) < 2:  # mapped to something else
@@ -147,21 +156,45 @@ class Result:
             which = listed(np.ravel(jax.device_get(self.doubtful)))
             advice = "Take one fit with jax.tree.map(lambda x: x[i], result)."
             return heading + notebook.paragraph(f"Doubtful fits: {which}. {advice}")
-        if self.draws is None:
-            body = notebook.paragraph("No draws were kept. See result.expectations.")
-        else:
-            body = self.summary()._html_table()
+        body = notebook.paragraph("No draws were kept.") if self.draws is None else ""
+        if self.draws is not None or self.expectations is not None:
+            body += self.summary()._html_table()
         return notebook.findings_list(self.findings) + heading + body
 
-    def summary(self) -> Summary:
-        """Any findings, and a table of estimates and diagnostics. It honours any weights."""
+    def summary(self, function: Callable[[PyTree], PyTree] | None = None) -> Summary:
+        """Any findings, and a table of estimates and diagnostics. It honours any weights.
+
+        Args:
+            function: Summarise and check this function of each draw instead, as `map` does.
+        """
         self._require_one_fit("summary()")
-        draws, log_weights = jax.device_get((self._stored_draws(), self.stats["log_weight"]))
-        current = checksum(draws, log_weights)  # the user may have edited the draws
-        if self._summary is None or current != self._summarised:
-            self._summary, self._summarised = summarize(draws, log_weights), current
-        self._summary.findings = self.findings
-        return self._summary
+        if function is not None:
+            return self.map(function).summary()
+        if self.draws is None and self.expectations is not None:
+            summary = summarize_moments(jax.device_get(self.expectations))
+        else:
+            summary = summarize(*jax.device_get((self._stored_draws(), self.stats["log_weight"])))
+        summary.findings = self.findings
+        return summary
+
+    def map(self, function: Callable[[PyTree], PyTree]) -> "Result":
+        """The result for a JAX function of each draw, such as a prediction. It works under `jit`.
+
+        Its mixing is checked afresh. Findings about the density or the integrator remain.
+        """
+        if self._batch_shape:
+            return jax.vmap(lambda fit: fit.map(function))(self)
+        by_draw = jax.tree.map(lambda x: x.swapaxes(0, 1), self._stored_draws())
+        values = jax.lax.map(jax.vmap(function), by_draw)  # one draw at a time, to bound memory
+        if not any(x.size for x in jax.tree.leaves(values)):
+            raise ValueError("function returned no numbers. Return an array, or a pytree of them.")
+        inputs = self._verdict, values, self.stats["log_weight"]
+        verdict, values, log_weights = inputs if is_traced(inputs) else jax.device_get(inputs)
+        result = copy.copy(self)
+        result.draws, result.source = jax.tree.map(lambda x: x.swapaxes(0, 1), values), None
+        result._notes = tuple(note for note in self._notes if note.kind not in OF_MIXING)
+        result._verdict = judge_again(verdict, result.draws, log_weights)
+        return result
 
     def to_arviz(
         self,

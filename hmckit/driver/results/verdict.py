@@ -1,98 +1,135 @@
 """All the checks of one run, as a pytree that can leave `jit` and `vmap`."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from hmckit.base import Numeric
-from hmckit.diagnostics import ends as end_checks
-from hmckit.diagnostics import mixing, tuning
+from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics import batches, endpoints, mixing, smoothness, warmup
 from hmckit.diagnostics.blocks import normalize
-from hmckit.diagnostics.checks import Alarm, Finding, Setting
+from hmckit.diagnostics.checks import OF_MIXING, Check, Finding, Names, any_failed
 from hmckit.diagnostics.divergences import divergences
+from hmckit.diagnostics.streaming import Moments
 from hmckit.trees import namespace
 
 
-class Run(NamedTuple):
-    """The numbers that the checks read. Draws and moments are lists of the leaves to check."""
+class Observed(NamedTuple):
+    """The numbers that the checks read. Draws and moments hold lists of the leaves to check."""
 
     draws: list[Numeric]
-    means: list[Numeric]
-    variances: list[Numeric]
+    moments: Moments | None
     stats: dict[str, Numeric]
-    ends: end_checks.Ends
-    facts: tuning.Facts
+    ends: endpoints.Endpoints
+    warmup: warmup.WarmupReport
     num_warmup: Numeric
     energy_target: Numeric
-    min_ess: Numeric
+    target_acceptance: Numeric
+    checks: tuple[Check, ...]  # the sampler's own
+
+
+class Setting(NamedTuple):
+    """What the checks know of a run before it starts. It is hashable.
+
+    Attributes:
+        position: Names for the flat position.
+        kept: Names for the draws that are checked, or the log density's if there are none.
+        streamed: Names for the expectations that are checked.
+        tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
+        params_given: Whether the user's `params=` took the place of tuning.
+        min_ess: What the user asked for, or 0.
+    """
+
+    position: Names
+    kept: Names
+    streamed: Names
+    tolerance: float | None
+    params_given: bool
+    min_ess: float
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Verdict:
-    """The alarms in the order of their findings, and what else a `Result` tells of its run."""
+    """The checks in the order of their findings, and what else a `Result` tells of its run."""
 
-    alarms: tuple[Alarm, ...]
+    checks: tuple[Check, ...]
     doubtful: Numeric
     least_ess: Numeric
-    moved: Numeric
-    straightened: Numeric
-    setting: Setting = field(metadata={"static": True})
+    moved: Numeric = None
+    straightened: Numeric = None
+    position: Names = field(default=Names(()), metadata={"static": True})
 
     def findings(self) -> tuple[Finding, ...]:
-        """The alarms that were raised, in words."""
-        alarms = jax.device_get(self.alarms)
-        return tuple(alarm.finding(self.setting) for alarm in alarms if alarm.raised)
+        """The checks that failed, in words."""
+        return tuple(check.finding() for check in jax.device_get(self.checks) if check.failed)
 
 
 @np.errstate(all="ignore")  # the draws of a failed run may overflow
-def judge(run: Run, setting: Setting) -> tuple[Verdict, Numeric, Numeric]:
-    """Run every check, in NumPy or JAX. Also return the sticky draws and any summary's table."""
+def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
+    """Run every check, in NumPy or JAX. Also return the draws to mark as sticky."""
     xp, stats, logdensity = namespace(run), run.stats, run.stats["logdensity"]
-    (num_chains, num_draws), facts = logdensity.shape, jax.tree.map(xp.asarray, run.facts)
-
-    watched = run.draws or [logdensity]
-    survey = mixing.survey(watched, normalize(stats["log_weight"]) if run.draws else None)
-    apart: list[Alarm] = [mixing.disagreement(watched, survey)]
-    if run.means and num_chains > 1:
-        apart.append(mixing.means_apart(run.means, run.variances, num_draws))
-    few_draws = mixing.few_draws(survey, num_chains, num_draws, run.min_ess)
-    diverging, sticky = divergences(stats, run.draws, adjusted=setting.tolerance is None)
-
-    unbounded = end_checks.unbounded(run.ends, logdensity, _any(apart))
-    alarms: list[Alarm] = [
-        tuning.BadStart(facts.bad_start),
-        tuning.WrongGradient(facts.wrong_gradient >= 0, facts.wrong_gradient),
-        unbounded,
-        _unless(unbounded.raised, end_checks.imprecise(run.ends, logdensity)),
-        _unless(unbounded.raised, end_checks.stuck(run.ends, stats["acceptance"])),
-        diverging,
-        tuning.Neck(facts.neck_at >= 0, facts.neck_at),
-        *apart,
-        few_draws,
-        tuning.caps(stats["capped"]),
-        _unless(unbounded.raised, tuning.Unsettled(facts.capped, xp.asarray(run.num_warmup))),
-    ]
+    report, position = jax.tree.map(xp.asarray, run.warmup), setting.position
+    mixes, sd, least_ess = _mixing(run, setting)
+    disagree = any_failed(*(check for check in mixes if check.kind != "ess"))
+    stuck = endpoints.stuck(run.ends, stats["acceptance"], position)
+    imprecise = endpoints.imprecise(run.ends, logdensity, position)
+    diverging, sticky = divergences(stats, run.draws, setting.kept, setting.tolerance is None)
+    symptoms = [stuck, *diverging, warmup.caps(stats["capped"])]
     if setting.tolerance:
         energy_ratio = stats["energy_variance"].mean() / run.energy_target
-        alarms.append(tuning.bias(facts, energy_ratio, setting.tolerance))
+        symptoms += warmup.bias(report, energy_ratio, setting.tolerance, position)
+
+    # Causes, the most basic first. Only the first that fails speaks, and it hides the symptoms.
+    unmixed = disagree | stuck.failed | report.stalled
+    causes = endpoints.unbounded(run.ends, logdensity, unmixed, position)
+    if setting.params_given:
+        target = 1.0 if setting.tolerance else run.target_acceptance
+        causes.append(warmup.unsuited_params(stats, target, any_failed(*symptoms, *mixes)))
+    causes += [*smoothness.not_finite(stats, report), *imprecise, *smoothness.rough(report)]
+    symptoms += [warmup.unsettled(report, run.num_warmup)]
+
+    checks = [] if report.bad_index is None else [warmup.bad_index(report.bad_index)]
+    checks += [warmup.bad_start(report)]
+    checks += [cause.unless(*causes[:i]) for i, cause in enumerate(causes)]
+    checks += [warmup.wrong_gradient(report, position)]
+    checks += [symptom.unless(*causes) for symptom in symptoms]
+    checks += [*run.checks, *mixes]
     if run.draws:  # its message vouches for the quantiles, so it speaks only if all else is well
-        alarms.append(_unless(_any(alarms), mixing.noisy_sd(survey, logdensity.size)))
-    moved = xp.broadcast_to(facts.moved, (num_chains,))
-    alarms.append(tuning.moved(moved, _any(alarms)))
+        checks.append(sd.unless(*checks))
+    moved = xp.broadcast_to(report.moved, (len(logdensity),))
+    checks.append(warmup.moved(moved, any_failed(*checks)).unless(*causes))
     verdict = Verdict(
-        tuple(alarms), _any(alarms), few_draws.least, moved, facts.straightened, setting
+        tuple(checks), any_failed(*checks), least_ess, moved, report.straightened, position
     )
-    return verdict, sticky, survey.table
+    return verdict, sticky
 
 
-def _any(alarms: list[Alarm]) -> Numeric:
-    flags = [alarm.raised for alarm in alarms]
-    return namespace(flags).stack(flags).any()
+@np.errstate(all="ignore")
+def judge_again(verdict: Verdict | None, draws: PyTree, log_weights: Numeric) -> Verdict:
+    """For a function of a run's draws: its own mixing, and whatever else was wrong with the run."""
+    draws = jax.tree.map(lambda x: x if x.size else None, draws)
+    leaves, names = jax.tree.leaves(draws), Names.of(draws, 2)
+    mixes, sd, least_ess = mixing.check_draws(leaves, normalize(log_weights), names)
+    verdict = verdict or Verdict((), False, least_ess)
+    checks = [*(check for check in verdict.checks if check.kind not in OF_MIXING), *mixes]
+    checks.append(sd.unless(*checks))
+    return replace(verdict, checks=tuple(checks), doubtful=any_failed(*checks), least_ess=least_ess)
 
 
-def _unless(explained: Numeric, alarm: Any) -> Alarm:
-    """Silence an alarm whose cause another one names."""
-    return alarm._replace(raised=alarm.raised & ~explained)
+def _mixing(run: Observed, setting: Setting) -> tuple[list[Check], Check, Numeric]:
+    """Of the draws or, if none were kept, of the log density and any streamed means."""
+    logdensity, min_ess = run.stats["logdensity"], setting.min_ess
+    weights = normalize(run.stats["log_weight"]) if run.draws else None
+    checks, sd, least = mixing.check_draws(
+        run.draws or [logdensity], weights, setting.kept, min_ess
+    )
+    if run.moments is None:
+        return checks, sd, least
+    pooled = batches.estimate(run.moments, logdensity.size)
+    of_means, least_of_means = mixing.check_means(
+        run.moments, pooled, logdensity.shape[1], setting.streamed, min_ess
+    )
+    checks = [x.unless(*(y for y in of_means if y.kind == x.kind)) for x in checks]
+    return [*of_means, *checks], sd, namespace(run).minimum(least, least_of_means)

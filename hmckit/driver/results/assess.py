@@ -1,0 +1,130 @@
+"""Gather what the checks need from a finished run, and run them."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hmckit.base import Numeric, Params, PyTree, State
+from hmckit.diagnostics import batches
+from hmckit.diagnostics.checks import Check, Names, is_traced
+from hmckit.diagnostics.endpoints import examine
+from hmckit.diagnostics.streaming import Moments
+from hmckit.diagnostics.warmup import WarmupReport
+from hmckit.driver.devices.placement import fetch
+from hmckit.driver.results.verdict import Observed, Setting, Verdict, judge
+from hmckit.dynamics.metrics import marginal_variances
+from hmckit.trees import Layout, leaf_name, namespace
+
+_NOTHING_TO_REPORT = WarmupReport()
+_examine_on_device = jax.jit(examine)
+_judge_on_device = jax.jit(judge, static_argnames="setting")
+
+
+class Assessment(NamedTuple):
+    """What the checks add to a `Result`."""
+
+    verdict: Verdict
+    stats: dict[str, Numeric]  # with "sticky"
+    expectations: Moments | None
+
+
+def assess(
+    *,
+    draws: PyTree,
+    moments: Moments | None,
+    stats: dict[str, Numeric],
+    params: PyTree,
+    num_warmup: Numeric,
+    layout: Layout,
+    origins: Numeric,
+    first_positions: Numeric,
+    last: State,
+    warmup: WarmupReport = _NOTHING_TO_REPORT,
+    tolerance: float | None = None,
+    energy_target: float = 1.0,
+    target_acceptance: float = 0.8,
+    params_given: bool = False,
+    checks: Sequence[Check] = (),
+    min_ess: float | None = None,
+    watched: Collection[str] | None = None,
+) -> Assessment:
+    """Check a run: on the device if any of it is traced, and otherwise in NumPy.
+
+    Args:
+        draws: What was kept, shaped (chain, draw, ...), or None.
+        moments: Streamed moments of each chain's batches, or of each chain, or None.
+        stats: As in `Result`, which gains "sticky".
+        params: As in `Result`.
+        num_warmup: As in `Result`.
+        layout: Of the flat, unconstrained position.
+        origins: The user's flat starts, shaped (1 or chains, d).
+        first_positions: Where sampling began. Chains that only fill up a device may follow.
+        last: The flat states where it ended, likewise.
+        warmup: What the start and the warm-up saw.
+        tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
+        energy_target: The mean squared energy error that an unadjusted sampler aimed at.
+        target_acceptance: What an exact one aims at.
+        params_given: Whether the user's `params=` took the place of tuning.
+        checks: The sampler's own.
+        min_ess: The ESS that the user asked for.
+        watched: Top-level names in the draws or moments that the checks skip.
+    """
+    states = origins, first_positions, last.position, last.gradient, _variances(params, last)
+    ends = (examine if namespace(last) is np else _examine_on_device)(*states)
+    inputs = draws, moments, stats, ends, warmup, tuple(checks)
+    traced = is_traced(inputs, num_warmup)
+    if not traced:
+        inputs, num_warmup = on_host(inputs), int(num_warmup)
+    draws, moments, stats, ends, warmup, checks = inputs
+    moments = moments and batches.as_batches(moments)
+
+    kept, streamed = _checked_part(draws, watched), _checked_part(moments and moments.mean, watched)
+    setting = Setting(
+        position=Names(tuple(zip(layout.leaf_names(), layout.shapes, strict=True))),
+        kept=Names.of(kept if jax.tree.leaves(kept) else {"logdensity": stats["logdensity"]}, 2),
+        streamed=Names.of(streamed, 2),
+        tolerance=tolerance,
+        params_given=params_given,
+        min_ess=float(min_ess or 0),
+    )
+    run = Observed(
+        draws=jax.tree.leaves(kept),
+        moments=_checked_moments(moments, watched) if moments and setting.streamed.leaves else None,
+        stats=stats,
+        ends=ends,
+        warmup=warmup,
+        num_warmup=num_warmup,
+        energy_target=energy_target,
+        target_acceptance=target_acceptance,
+        checks=checks,
+    )
+    verdict, sticky = (_judge_on_device if traced else judge)(run, setting)
+    expectations = moments and batches.estimate(moments, stats["logdensity"].size)
+    return Assessment(verdict, stats | {"sticky": sticky}, expectations)
+
+
+def on_host(tree: PyTree) -> PyTree:
+    """With NumPy arrays in place of JAX's."""
+    return jax.tree.map(lambda x: fetch(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def _variances(params: PyTree, last: State) -> Numeric:
+    """Those of the params' metric, if they have one for these coordinates."""
+    variances = marginal_variances(params.metric if isinstance(params, Params) else None)
+    return variances if np.shape(variances)[-1:] == last.position.shape[-1:] else 1.0
+
+
+def _checked_part(tree: PyTree, skipped: Collection[str] | None) -> PyTree:
+    """The tree with None for each leaf that is empty or skipped."""
+
+    def keep(path: tuple[object, ...], leaf: Numeric) -> Numeric:
+        return None if leaf.size == 0 or leaf_name(path[:1]) in (skipped or ()) else leaf
+
+    return jax.tree.map_with_path(keep, tree)
+
+
+def _checked_moments(moments: Moments, skipped: Collection[str] | None) -> Moments:
+    mean, variance = (jax.tree.leaves(_checked_part(x, skipped)) for x in moments[:2])
+    return moments._replace(mean=mean, variance=variance, residues=(None, None, None))
