@@ -148,8 +148,7 @@ def stuck(ends: Endpoints, acceptance: Numeric, names: Names) -> Check:
     failed = (chains.sum() > int(_STUCK_SHARE * num_chains)) & (num_draws >= _MIN_DRAWS)
     message = (
         "Chains {chains} are stuck: {name} hardly moves. The step is too large for that region, or "
-        "too small for the floats to register. Check that the gradient is right, rescale, or "
-        "start elsewhere."
+        "too small for the floats to register. Rescale, or start elsewhere."
     )
     return Check("stuck", failed, message, {"chains": chains}, ends.stillest_at, names)
 

@@ -27,7 +27,7 @@ _RISK = 0.1  # that one mean among many is so far off
 _SD_ERROR = 0.15  # an sd that is off by an eighth is wrong
 # Above this tail index there is no fourth moment, so the draws understate the error of an sd.
 _HEAVY_TAIL = 0.25
-_LIGHT_TAIL = 0.05  # as fitted to lognormal(0, ½), which must pass among any number of coordinates
+_LIGHT_TAIL = 0.08  # above the fits to lognormal(0, ½) and t(10), which must pass in any number
 _HEAVY_SD_ERROR = 0.06  # an estimated error that is too much under a heavy tail
 
 _SUSPECTS = 10  # coordinates, of the highest R-hat, to search for separate modes

@@ -33,7 +33,7 @@ def test_a_funnel_that_is_left_alone_names_its_scale(name):
     sampler = hmckit.recipe(name, target_acceptance=0.8, reparameterise=False)
     start, support = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
     found = findings(hmckit.sample, 0, centred_schools, start, constraints=support, sampler=sampler)
-    assert found["divergences"] == found["neck"] == "tau"
+    assert found["divergences"] == "tau"
 
 
 def two_modes(p, log_weight):

@@ -76,25 +76,27 @@ def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
     stuck = endpoints.stuck(run.ends, stats["acceptance"], position)
     imprecise = endpoints.imprecise(run.ends, logdensity, position)
     diverging, sticky = divergences(stats, run.draws, setting.kept, setting.tolerance is None)
-    symptoms = [stuck, *diverging, warmup.caps(stats["capped"])]
-    if setting.tolerance:
-        energy_ratio = stats["energy_variance"].mean() / run.energy_target
-        symptoms += warmup.bias(report, energy_ratio, setting.tolerance, position)
+    immobile = [stuck, warmup.caps(stats["capped"])]
 
-    # Causes, the most basic first. Only the first that fails speaks, and it hides the symptoms.
+    # Causes, the most basic first. Only the first that fails speaks, and it hides its symptoms.
     unmixed = disagree | stuck.failed | report.stalled
-    causes = endpoints.unbounded(run.ends, logdensity, unmixed, position)
+    unbounded = endpoints.unbounded(run.ends, logdensity, unmixed, position)
+    causes = [*unbounded]
     if setting.params_given:
         target = 1.0 if setting.tolerance else run.target_acceptance
-        causes.append(warmup.unsuited_params(stats, target, any_failed(*symptoms, *mixes)))
+        doubtful = any_failed(*immobile, *diverging, *mixes)
+        causes.append(warmup.unsuited_params(stats, target, doubtful))
     causes += [*smoothness.not_finite(stats, report), *imprecise, *smoothness.rough(report)]
-    symptoms += [warmup.unsettled(report, run.num_warmup)]
 
     checks = [] if report.bad_index is None else [warmup.bad_index(report.bad_index)]
     checks += [warmup.bad_start(report)]
     checks += [cause.unless(*causes[:i]) for i, cause in enumerate(causes)]
     checks += [warmup.wrong_gradient(report, position)]
-    checks += [symptom.unless(*causes) for symptom in symptoms]
+    checks += [check.unless(*unbounded) for check in immobile]
+    checks += [x.unless(*causes) for x in (*diverging, warmup.unsettled(report, run.num_warmup))]
+    if setting.tolerance:
+        energy_ratio = stats["energy_variance"].mean() / run.energy_target
+        checks += warmup.bias(report, energy_ratio, setting.tolerance, position)
     checks += [*run.checks, *mixes]
     if run.draws:  # its message vouches for the quantiles, so it speaks only if all else is well
         checks.append(sd.unless(*checks))
