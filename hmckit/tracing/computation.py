@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit.base import LogDensity, PyTree
-from hmckit.dynamics.system import require_scalar, value_and_gradient
+from hmckit.dynamics.system import full_precision, require_scalar, value_and_gradient
 from hmckit.tracing import replay
 from hmckit.tracing.arguments import check_args, first_that_works
 from hmckit.tracing.constants import Packing, pack, settle
-from hmckit.tracing.context import full_precision, settings
+from hmckit.tracing.context import settings
 from hmckit.tracing.keys import digest
 from hmckit.tracing.precision import check_numbers
 from hmckit.tracing.program import Constant, Program, capture

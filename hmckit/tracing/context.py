@@ -32,15 +32,6 @@ def no_mesh() -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if is_unset else jax.set_mesh(_NO_MESH)
 
 
-def full_precision() -> contextlib.AbstractContextManager[object]:
-    """Multiply matrices in full, unless the user's setting says otherwise.
-
-    By default a GPU or TPU rounds the factors to 10 or 7 bits, which is noise in an accept test.
-    """
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
-
-
 def settings() -> Hashable:
     """JAX's settings that can change a compiled program, as this thread sees them."""
     values = [(k, v) for k, v in jax.config.values.items() if _changes_programs(k)]

@@ -200,7 +200,7 @@ def test_a_numpyro_model_is_refused_at_its_own_line(site):
         else:
             numpyro.sample("y", distributions.Categorical(logits=a), obs=g)
 
-    with pytest.raises(IndexError, match="Index 4 .* size 4 .*from 1") as caught:
+    with pytest.raises(IndexError, match=r"Index 4 .* size 4 .*from 1") as caught:
         hmckit.sample_numpyro(0, model, (FROM_1,))
     assert site == "category" or "Normal(a[g])" in str(caught.value)
 
