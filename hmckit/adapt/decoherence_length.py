@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmckit.adapt.limits import LARGEST, bounded
-from hmckit.adapt.pooling import Spread, pooled
+from hmckit.adapt.pooling import Spread, num_chains, pooled
 from hmckit.adapt.schedules import Schedule, at_window_ends
 from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Params, State
@@ -50,7 +50,8 @@ def decoherence_length(
     Args:
         rule: "variance" sets L = σ·√d, with σ² the mean variance in the metric's units.
             "autocorrelation" starts so, and sets L = 0.4·l once a window is long enough
-            to measure l, the distance between effective samples, by batch means.
+            to measure l, the distance between effective samples, by batch means. As in their
+            Equation 33, l comes from the coordinates' mean ESS. L never falls below σ·√d.
         schedule: When to apply the estimate and start a new one; `windows()` by default.
         axis_name: The named axis of chains to pool over.
     """
@@ -78,8 +79,9 @@ def decoherence_length(
         variance, count = tuning.draws.variance(axis_name), tuning.batch_means.size
         length = jnp.sqrt((variance / marginal_variances(params.metric)).sum())
         if rule == "autocorrelation":
-            per_batch = (tuning.batch_means.variance(axis_name) / variance).mean()
-            measured = DECOHERENCE_PER_SAMPLE * per_batch * tuning.distance / count
+            ratio = variance / tuning.batch_means.variance(axis_name)
+            ess = _ess_per_batch(ratio, (count - 1) * num_chains(axis_name))
+            measured = DECOHERENCE_PER_SAMPLE * tuning.distance / (count * ess)
             # Oscillation cancels in a batch mean, and would shrink L without limit.
             length = jnp.where(count >= _FEWEST_BATCHES, jnp.maximum(measured, length), length)
             length = pooled(length, axis_name)
@@ -87,3 +89,13 @@ def decoherence_length(
         return params._replace(length=jnp.where(usable, length, params.length))
 
     return at_window_ends(Adaptation(init, update, final), schedule)
+
+
+def _ess_per_batch(ratio: Array, freedom: Array) -> Array:
+    """The coordinates' mean ESS in a batch, from the variance of draws over that of batch means."""
+    # The inverse of a variance with n degrees of freedom is too large by n/(n − 2).
+    ratio = jnp.maximum(ratio * (1 - 2 / freedom), 1)
+    # The ratio is 1 even if nothing moves. Where correlations decay exponentially, it is
+    # 1 + 2·ESS/3 in a short batch and ESS + 1/2 in a long one. This has both limits.
+    ess = (ratio - 1) * (1 + 0.5 / ratio)
+    return jnp.maximum(ess.mean(), 1)  # less cannot be measured, until L and the batches grow

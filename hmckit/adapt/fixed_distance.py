@@ -34,7 +34,8 @@ def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None)
     aim at 0.65, and leave steps after the pilot to tune ε again.
 
     Args:
-        pilot_steps: The pilot's length. Its later steps count for more.
+        pilot_steps: The pilot's length, for which the authors take 500. Its later steps count
+            for more.
         axis_name: The named axis of chains to pool over.
     """
     require_count("pilot_steps", pilot_steps)

@@ -50,11 +50,13 @@ def test_energy_variance_meets_its_target_and_decoherence_follows_the_scale():
     assert params.length == pytest.approx(30, rel=0.15)
 
 
-def test_decoherence_length_is_four_tenths_of_the_distance_between_samples():
-    # An AR(1) series with φ = 0.9 has 19 steps between effective samples.
-    series = np.random.default_rng(0).normal(size=(5120, 20)) * np.sqrt(1 - 0.9**2)
+@pytest.mark.parametrize("num_slow", [0, 10])
+def test_decoherence_length_is_four_tenths_of_the_distance_between_samples(num_slow):
+    # An AR(1) series has (1 + φ)/(1 − φ) steps between effective samples: here 19 or 999.
+    phi = np.where(np.arange(20) < num_slow, 0.998, 0.9)
+    series = np.random.default_rng(0).normal(size=(5120, 20))
     for n in range(1, len(series)):
-        series[n] += 0.9 * series[n - 1]
+        series[n] = phi * series[n - 1] + np.sqrt(1 - phi**2) * series[n]
     tuner, params = adapt.decoherence_length(), Params(jnp.float64(2), jnp.float64(10))
 
     def step(carry, x):
@@ -62,7 +64,7 @@ def test_decoherence_length_is_four_tenths_of_the_distance_between_samples():
 
     first = tuner.init(params, hmckit.State(*[jnp.zeros(20)] * 5))
     (params, _), _ = jax.lax.scan(step, (params, first), series)
-    assert params.length == pytest.approx(0.4 * 19 * 2, rel=0.3)
+    assert params.length == pytest.approx(0.4 * 2 / np.mean((1 - phi) / (1 + phi)), rel=0.15)
 
 
 def test_nan_steps_cut_the_step_but_not_to_zero():
