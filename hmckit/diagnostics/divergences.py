@@ -17,6 +17,8 @@ _MIN_DRAWS = 200  # a chain, so that the tail holds a few of each chain's
 _TAIL = 0.02  # the share of draws that counts as a coordinate's tail
 _STICKY = 8  # times the overall rate of rejection
 _STICKY_RATES = 0.25, 0.75  # a rate below the first is harmless, and one above the second never is
+# Such steps leave the sampler exact, and about as much mass lies beyond them as there are of them.
+_UNRESOLVED_SHARE = 0.01
 _FLAGGED, _OTHERS = 32, 64  # draws that are compared to find a culprit
 _UPPER_QUARTILE = 0.5  # as a rank from −1 to 1
 
@@ -59,8 +61,9 @@ def divergences(
             "more than the halvings can follow, so the chains may miss a region. Smooth any jump, "
             f"or raise max_halvings in hmckit.recipe. {_ADVICE}."
         )
-        last = check("halvings", hard.any(), message, count=hard.sum())
-        return [diverging, last.unless(diverging)], hard
+        failed = hard.sum() > _UNRESOLVED_SHARE * hard.size
+        last = check("halvings", failed, message, count=hard.sum())
+        return [diverging, last.unless(diverging)], hard & failed
     if not (leaves and adjusted and diverged.shape[1] >= _MIN_DRAWS):
         return [diverging], xp.zeros_like(diverged)
 

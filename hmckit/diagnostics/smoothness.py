@@ -20,7 +20,7 @@ _STALLED, _FALLBACK, _UNHINDERED = 0.01, 0.5, 1.5
 STALLED_STEPS = 16  # the most steps that a trajectory is worth after a stall
 _HOPELESS_ROUNDING = 0.25  # of a log density that is positive, and so would only round more
 
-_LINES, _SEGMENTS = 4, 16
+_LINES, _SEGMENTS = 8, 16
 _MARGIN = 4  # on the errors of the trapezoid rule and of rounding
 _JUMP = 0.4  # in the log density. Steps of this size in a staircase widen a normal by about 2%.
 _NOISE = 0.003  # a typical segment's error, where a density with one jump has none
