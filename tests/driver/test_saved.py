@@ -225,3 +225,11 @@ def test_format_2_goes_on_with_its_options(name, options, tmp_path):
     assert_same_result(hmckit.Result.load(folder), new)
     if old.expectations:
         assert (old.expectations.weight, new.expectations.weight) == (80, 200)
+
+
+def test_results_and_storage_import_one_way():
+    def imports(pattern):
+        return "".join(path.read_text() for path in (ROOT / "hmckit/driver").glob(pattern))
+
+    for engine in ("hmckit.driver.results", "hmckit.driver.run", "hmckit.adapt"):
+        assert engine not in imports("storage/*.py")

@@ -10,13 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit.diagnostics.streaming import init_moments
-from hmckit.diagnostics.tuning import Facts
+from hmckit.diagnostics.checks import Finding
+from hmckit.diagnostics.streaming import Moments, init_moments
+from hmckit.diagnostics.warmup import WarmupReport
+from hmckit.driver.results.assess import assess
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.checkpoint import Checkpoint
+from hmckit.driver.storage.saving import Tuned
 from hmckit.trees import Layout
 
 _TRIES, _PAUSE = 5, 0.05  # a run may replace its state between our reading two files
+_UNCHECKED = Finding(
+    "interrupted", None, "The run has not ended, so its sampler's own checks have not been made."
+)
 
 
 def read_result(path: Path) -> dict[str, Any]:
@@ -55,34 +61,47 @@ def _latest(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Any] | No
 
 def _checked(draws: Any, stats: dict, saved: dict, settings: dict) -> dict[str, Any]:
     """Check a run that has not concluded: it is going on, was killed, or is of an old format."""
-    from hmckit.driver.results.outcome import ends_of
-    from hmckit.driver.results.report import conclude
-
-    tuned, count, moments = saved["tuned"], len(stats["logdensity"]), None
-    flat, first, last = jax.tree.map(
-        lambda x: x[:count], (saved["moments"], saved["first_positions"], saved["states"])
-    )
-    if flat:
-        size = len(jax.tree.leaves(saved["nesting"]))
-        moments = jax.tree.unflatten(jax.tree.structure(init_moments([0.0] * size)), flat)
-        moments = jax.tree.map(
-            lambda x: jax.tree.map(lambda i: x[i], saved["nesting"]) if type(x) is list else x,
-            moments,
-            is_leaf=lambda x: type(x) is list,
-        )
-    return conclude(
+    tuned, count = Tuned(**saved["tuned"]), len(stats["logdensity"])
+    report = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
+    verdict, stats, expectations = assess(
         draws=draws,
-        moments=moments,
+        moments=_moments([x[:count] for x in saved["moments"]], saved["nesting"]),
         stats=stats,
-        params=tuned["params"],
-        num_gradients=int(saved["num_gradients"]) + int(stats["num_gradients"].sum(dtype=np.int64)),
-        num_warmup=tuned["num_steps"],
-        sampler=tuned["sampler"],
+        params=tuned.params,
+        num_warmup=tuned.num_steps,
         layout=_flat_layout(settings["position"]),
-        ends=ends_of(saved["origins"], first, last, tuned["params"]),
-        facts=Facts(**{name: x for name, x in tuned["facts"].items() if name in Facts._fields}),
-        **tuned["checks"],
-    )._as_data()
+        origins=saved["origins"],
+        first_positions=saved["first_positions"],
+        last=saved["states"],
+        warmup=WarmupReport(**report),
+        **tuned.checks,
+    )
+    scales = () if verdict.straightened is None else np.flatnonzero(verdict.straightened)
+    spent = stats["num_gradients"].sum(dtype=np.int64)
+    return {
+        "draws": draws,
+        "stats": stats,
+        "params": tuned.params,
+        "num_gradients": int(saved["num_gradients"]) + int(spent),
+        "num_warmup": int(tuned.num_steps),
+        "sampler": tuned.sampler,
+        "findings": (*([_UNCHECKED] if tuned.has_own_checks else []), *verdict.findings()),
+        "expectations": expectations,
+        "moved_chains": tuple(np.flatnonzero(verdict.moved).tolist()),
+        "straightened": tuple(map(verdict.position.at, scales)),
+    }
+
+
+def _moments(leaves: list[np.ndarray], nesting: Any) -> Moments | None:
+    """Streamed moments, in the containers whose leaves `nesting` numbers."""
+    if not leaves:
+        return None
+    structure = jax.tree.structure(init_moments([0.0] * len(jax.tree.leaves(nesting))))
+    return jax.tree.map(
+        lambda x: jax.tree.map(x.__getitem__, nesting) if type(x) is list else x,
+        jax.tree.unflatten(structure, leaves),
+        is_leaf=lambda x: type(x) is list,
+    )
 
 
 def _flat_layout(described: list[str]) -> Layout:

@@ -116,6 +116,7 @@ class Checkpointing:
         checks: dict[str, Any] = {
             "tolerance": recipe.rules.tolerance if recipe else None,
             "energy_target": recipe.rules.target * carry.states.momentum.shape[1] if recipe else 1,
+            "params_given": options.params is not None,
             "min_ess": options.min_ess,
             "watched": sorted(options.watched or ()),
         }

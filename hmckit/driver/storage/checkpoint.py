@@ -8,6 +8,7 @@ import errno
 import hashlib
 import json
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -60,17 +61,20 @@ class Checkpoint:
             raise self.refusal(f"is damaged: {self.manifest.name} is missing")
 
     def require_writable(self) -> None:
-        """Replace the manifest by itself, which needs every permission that a save does."""
+        """Replace any manifest by itself, which needs every permission that a save does."""
         try:
-            text = self.manifest.read_bytes()
-            archive.write_atomically(self.manifest, lambda file: file.write(text))
+            if self.state:
+                text = self.manifest.read_bytes()
+                archive.write_atomically(self.manifest, lambda file: file.write(text))
+            else:
+                tempfile.TemporaryFile(dir=self.folder).close()
         except OSError as error:
             if error.errno in _READ_ONLY:  # a full disk may have room by the next save
                 raise OSError(
                     error.errno,
                     f"Cannot write checkpoint {self.folder}: it is read-only ({error.strerror}), "
-                    f"and this call would go beyond its {self.num_draws} draws. Copy it to a "
-                    "folder that you can write, or read it with Result.load.",
+                    f"and this call needs more draws than the {self.num_draws} in it. Give "
+                    "checkpoint= a copy that you can write, or read it with Result.load.",
                 ) from error
 
     def read_state(self) -> dict[str, Any]:

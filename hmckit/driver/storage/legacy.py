@@ -7,6 +7,7 @@ import numpy as np
 
 from hmckit.base import State
 
+_NO_PARAMS = "e3b0c44298fc1c14"  # the digest of nothing
 _STATISTICS = (
     *("logdensity", "num_gradients", "acceptance", "energy_error", "diverged", "log_weight"),
     *("capped", "energy", "num_steps", "energy_variance"),
@@ -27,7 +28,7 @@ def state(saved: dict[str, Any], settings: dict[str, Any], version: int) -> dict
         "states": State._make([*leaves[:5], None, leaves[5:]]),
         "num_gradients": _spent(saved),
         "warmup": None,
-        "tuned": tuning and _tuned(tuning, settings["sampler"], leaves[3].shape[1]),
+        "tuned": tuning and _tuned(tuning, settings, leaves[3].shape[1]),
         "nesting": _nesting(saved["nesting"], settings["keep"][1]),
         "origins": saved["probe"][0],
     } | {name: saved[name] for name in ("num_draws", "moments", "first_positions", "probe", "kept")}
@@ -42,7 +43,8 @@ def _spent(saved: dict[str, Any]) -> int:
     return saved["spent"]
 
 
-def _tuned(tuning: dict[str, Any], sampler: list[Any], dimension: int) -> dict[str, Any]:
+def _tuned(tuning: dict[str, Any], settings: dict[str, Any], dimension: int) -> dict[str, Any]:
+    sampler = settings["sampler"]
     name, checks = sampler[0].partition(",")[0], {"tolerance": None, "energy_target": 1.0}
     if name == "auto":
         name = "nuts" if tuning["fell_back"] else "mams"
@@ -51,6 +53,7 @@ def _tuned(tuning: dict[str, Any], sampler: list[Any], dimension: int) -> dict[s
         name == "hmc" and "adjusted" in sampler[2] and sampler[1] < 0.5
     ):
         checks = {"tolerance": (2 * sampler[1]) ** (1 / 3), "energy_target": sampler[1] * dimension}
+    checks["params_given"] = settings["params"] != _NO_PARAMS
     kept = {field: tuning[field] for field in ("params", "stride", "num_steps", "facts")}
     return kept | {"sampler": name, "checks": checks}
 

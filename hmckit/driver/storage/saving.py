@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hmckit.base import Numeric, PyTree, SamplingWarning, State
+from hmckit.diagnostics.batches import as_batches
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.storage import archive, identity, probes
 from hmckit.driver.storage.checkpoint import Checkpoint
@@ -33,7 +34,8 @@ class Tuned(NamedTuple):
         stride: Transitions in a draw.
         sampler: The name of the kernel that `params` are for.
         facts: What warm-up has to report, by name.
-        checks: Keywords for the checks, should the run be loaded before it has ended.
+        checks: Plain keywords of `assess`, should the run be loaded before it has ended.
+        has_own_checks: Whether the sampler has further checks, which a file cannot hold.
     """
 
     params: PyTree
@@ -42,6 +44,7 @@ class Tuned(NamedTuple):
     sampler: str
     facts: dict[str, Any]
     checks: dict[str, Any]
+    has_own_checks: bool = False
 
 
 class Snapshot(NamedTuple):
@@ -73,7 +76,7 @@ class Saver:
         self, folder: str | os.PathLike[str], call: identity.Call, num_draws: int, mesh: Mesh | None
     ):
         self._folder, self._call, self._wanted, self._hosts = folder, call, num_draws, Hosts(mesh)
-        self.num_draws = 0  # in the folder
+        self.num_draws, self._is_tuned = 0, False  # what the folder has reached
         self.failure: OSError | None = None  # of the latest save, if the run went on
         self._next_write, self._has_stopped, self._is_shared = 0.0, False, False
         self._probes: dict[str, Any] = {}
@@ -108,7 +111,7 @@ class Saver:
         """Refuse now, and not after the work, a folder that cannot take so many draws."""
         if num_draws > self.num_draws:
             with self._hosts.together():
-                if self._hosts.is_first and self._checkpoint.state:
+                if self._hosts.is_first:
                     self._checkpoint.require_writable()
                 while self._doubts:
                     warnings.warn(self._doubts.pop(), SamplingWarning, stacklevel=2)
@@ -136,7 +139,9 @@ class Saver:
             params: A pytree with the classes of the kernel's params.
         """
         self._recorded = set(stats)
-        saved = self._checkpoint.read_state() if self._checkpoint.state else None
+        with self._hosts.together():
+            saved = self._checkpoint.read_state() if self._checkpoint.state else None
+            self._checkpoint.fill(draws, stats)
         starts = saved["probe"][0] if saved else fetch(fresh.states.position)
         self._probes = probes.probe(starts[: probes.NUM_PROBES], evaluate, keep_one)
         if saved is None:
@@ -145,7 +150,7 @@ class Saver:
             raise self._checkpoint.refusal(
                 f"has expectations over {self.num_draws} draws, not fewer"
             )
-        self._checkpoint.fill(draws, stats)
+        self._is_tuned = saved["tuned"] is not None
         self._require_same_values(saved, evaluate, draws, stats["logdensity"])
 
         def for_chains(tree: PyTree) -> PyTree:  # another mesh may need more or fewer fillers
@@ -166,18 +171,18 @@ class Saver:
             saved["num_gradients"],
             tuned=Tuned(**tuned | {"params": with_classes(tuned["params"], params)}),
             num_draws=saved["num_draws"],
-            moments=_refilled(fresh.moments, for_chains(saved["moments"])),
+            moments=_moments(fresh.moments, for_chains(saved["moments"])),
             first_positions=for_chains(saved["first_positions"]),
         )
 
     def save(
         self, snapshot: Snapshot, draws: list[np.ndarray], stats: dict[str, np.ndarray]
     ) -> None:
-        """Write the snapshot and the new draws.
+        """Write the snapshot and the new draws, unless the folder has them.
 
         If that fails, a run on one host goes on, as long as the folder has an earlier save.
         """
-        if self._has_stopped:
+        if self._has_stopped or (self._is_tuned and snapshot.num_draws == self.num_draws):
             return
         began, (kept, structure) = time.monotonic(), jax.tree.flatten(self._call.keep.example)
         state = fetch(snapshot._asdict()) | self._probes
@@ -190,7 +195,8 @@ class Saver:
                 if self._hosts.is_first:
                     self._write(state, {"draws": draws, "stats": stats}, snapshot.num_draws)
             self._require_shared()
-            self.num_draws, self.failure = snapshot.num_draws, None
+            self.num_draws, self._is_tuned = snapshot.num_draws, snapshot.tuned is not None
+            self.failure = None
         except OSError as error:
             self.failure = error
             if self._hosts.are_several or not self._checkpoint.manifest.exists():
@@ -270,3 +276,9 @@ def _refilled(template: PyTree, saved: PyTree) -> PyTree:
     """The template with the saved leaves, in their order."""
     leaves, structure = jax.tree.flatten(template)
     return jax.tree.unflatten(structure, fitted(jax.tree.leaves(saved), leaves))
+
+
+def _moments(template: PyTree, leaves: list[np.ndarray]) -> PyTree:
+    """Formats 1 and 2 did not divide a chain's moments into batches."""
+    moments = jax.tree.unflatten(jax.tree.structure(template), leaves)
+    return as_batches(moments) if template and np.ndim(template.weight) == 2 else moments
