@@ -1,6 +1,6 @@
 """Hamiltonian samplers for JAX."""
 
-from hmckit import adapt, constraints, diagnostics, importance, targets
+from hmckit import adapt, constraints, diagnostics, importance, targets, tempering
 from hmckit.adapt.warmup import warmup
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
 from hmckit.driver.model.density import expectations
@@ -24,6 +24,7 @@ from hmckit.kernels.nuts import nuts
 from hmckit.kernels.random_walk import random_walk
 from hmckit.kernels.refresh import refresh
 from hmckit.kernels.run import run
+from hmckit.tempering.kernel import tempered
 from hmckit.version import __version__ as __version__
 
 __all__ = [
@@ -61,6 +62,8 @@ __all__ = [
     "sample_numpyro",
     "sample_pymc",
     "targets",
+    "tempered",
+    "tempering",
     "tune",
     "warmup",
 ]

@@ -18,6 +18,7 @@ LAYERS = [
     {"constraints", "targets", "diagnostics", "tracing"},
     {"kernels", "adapt"},
     {"importance"},
+    {"tempering"},
     {"driver"},
     {"interop"},
 ]
