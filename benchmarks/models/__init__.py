@@ -2,19 +2,22 @@
 
 from functools import cache, partial
 
-from benchmarks.models import classics, generated, hard, hard_set, posteriordb
+from benchmarks.models import applied, classics, generated, hard, hard_set, held_out, posteriordb
 from benchmarks.models.data import MissingData
 from benchmarks.models.posterior import Posterior
 
 __all__ = [
+    "APPLIED",
     "GENERATED",
     "HARD_SET",
+    "HELD_OUT",
     "NAMES",
     "POSTERIORDB",
     "SUITE",
     "MissingData",
     "Posterior",
     "load",
+    "with_other_data",
 ]
 
 _POSTERIORDB = {
@@ -40,11 +43,15 @@ _SUITE = _POSTERIORDB | {
     "volatility": classics.volatility,
 }
 _ALL = _SUITE | {"tall_logistic": hard.tall_logistic} | hard_set.MODELS | generated.MODELS
+_SIMULATED = applied.MODELS | held_out.MODELS
+_ALL |= {name: model.posterior for name, model in _SIMULATED.items()}
 
 POSTERIORDB = list(_POSTERIORDB)
 SUITE = list(_SUITE)
 HARD_SET = list(hard_set.MODELS)
 GENERATED = list(generated.MODELS)
+APPLIED = list(applied.MODELS)
+HELD_OUT = list(held_out.MODELS)
 NAMES = list(_ALL)
 
 
@@ -54,3 +61,8 @@ def load(name):
     if name not in _ALL:
         raise ValueError(f"There is no posterior called {name!r}. Choose from {', '.join(_ALL)}.")
     return _ALL[name]()
+
+
+def with_other_data(name, data_seed):
+    """One of APPLIED or HELD_OUT, with new data of the same shape. `load` has the seed 0."""
+    return _SIMULATED[name].posterior(data_seed)
