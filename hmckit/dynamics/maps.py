@@ -8,6 +8,7 @@ point's distance from the funnel's axis, and e the pull of the data, the layer m
     n′ = k·(n + (1 − k)·e).
 
 The move changes neither e nor φ. So it has a closed inverse, and its log determinant is Σ log k.
+For any other prior, a `SplineLayer` has free functions of one scale for k and the drift.
 
 All of this runs on NumPy or JAX arrays with any leading axes. Gradients are carried by hand, so
 that warm-up can transform its draws on the host without compiling anything.
@@ -112,6 +113,29 @@ class SparseLayer(NamedTuple):
         return gradient[..., self.children]
 
 
+class SplineLayer(NamedTuple):
+    """Any dependence on one scale u: n′ = exp(s(u))·(n + t(u)), with splines s and t."""
+
+    scales: Numeric  # (1,), the index of u
+    knots: Numeric  # (k,)
+    width: Numeric  # (1,), of the corner at each knot
+    coefficients: Numeric  # (k + 2, 2·r): of s and then t, in the `spline_basis`
+    directions: Numeric  # (r, d); none moves u
+    rows: Numeric  # (r, d), dual to the directions: n is rows·x + offsets
+    offsets: Numeric  # (r,)
+
+
+def spline_basis(u: Numeric, knots: Numeric, width: Numeric) -> tuple[Numeric, Numeric]:
+    """1, u and a rounded corner at each knot; and their slopes. The last axis of u has length 1.
+
+    Any sum of these is linear far from the knots, as the log of a width is in a neck.
+    """
+    xp, corners = namespace(u, knots), ((u - knots) ** 2 + width**2) ** 0.5
+    values = xp.ones_like(u), u, corners
+    slopes = xp.zeros_like(u), xp.ones_like(u), (u - knots) / corners
+    return xp.concatenate(values, axis=-1), xp.concatenate(slopes, axis=-1)
+
+
 class Warp(NamedTuple):
     """Takes the skew out of some scales: u = z + bend·(√((z − knee)² + width²) − width).
 
@@ -130,7 +154,7 @@ class Warp(NamedTuple):
         return self.knee + (lifted - self.bend * (lifted**2 + room * self.width**2) ** 0.5) / room
 
 
-Layer: TypeAlias = DenseLayer | SparseLayer | Warp
+Layer: TypeAlias = DenseLayer | SparseLayer | SplineLayer | Warp
 Map: TypeAlias = tuple[Layer, ...]
 
 
@@ -181,7 +205,7 @@ def scale_mask(layers: Map, dimension: int) -> Numeric:
     if not layers:
         return None
     xp = namespace(layers)
-    readers = (layer if isinstance(layer, Warp) else layer.precision for layer in layers)
+    readers = (x if isinstance(x, SplineLayer | Warp) else x.precision for x in layers)
     scales = xp.concatenate([reader.scales.ravel() for reader in readers])
     return _add_at(xp.zeros(dimension, np.int32), scales, xp.ones_like(scales)) > 0
 
@@ -220,7 +244,30 @@ def _carry(
 
 
 def _cross(layer: Layer, x: Numeric, inverse: bool) -> _Crossing:
+    if isinstance(layer, SplineLayer):
+        return _follow(layer, x, inverse)
     return _bend(layer, x, inverse) if isinstance(layer, Warp) else _move(layer, x, inverse)
+
+
+def _follow(layer: SplineLayer, x: Numeric, inverse: bool) -> _Crossing:
+    xp, basis = namespace(layer, x), spline_basis(x[..., layer.scales], layer.knots, layer.width)
+    (s, t), (ds, dt) = (xp.split(matmul(b, layer.coefficients), 2, axis=-1) for b in basis)
+    k, start = xp.exp(s), inner(x, layer.rows) + layer.offsets
+    end = start / k - t if inverse else k * (start + t)
+    rate = ds * (start if inverse else end) + k * dt  # of n′, by u
+
+    def pullback(inverse: bool, gradient: Numeric) -> Numeric:
+        force = inner(gradient, layer.directions)
+        on_scale = -(force * rate / k + ds) if inverse else force * rate + ds
+        gradient = gradient + matmul(((1 / k if inverse else k) - 1) * force, layer.rows)
+        return _add_at(gradient, layer.scales, on_scale.sum(-1, keepdims=True))
+
+    return _Crossing(
+        x + matmul(end - start, layer.directions),
+        (-1 if inverse else 1) * s.sum(-1),
+        partial(pullback, inverse),
+        partial(pullback, not inverse),
+    )
 
 
 def _bend(warp: Warp, x: Numeric, inverse: bool) -> _Crossing:

@@ -86,6 +86,46 @@ def test_a_non_centred_form_with_strong_data_is_centred():
     assert_straight(found, draws, gradients, [0])
 
 
+def student_effects(u, z, rng):
+    def law(u, x):
+        return -jnp.sum(2.5 * jnp.log1p((x * jnp.exp(-u)) ** 2 / 4) + u)
+
+    return law, np.exp(u) * rng.standard_t(4, z.shape)
+
+
+def gamma_effects(u, z, rng):
+    def law(u, x):
+        shape = jnp.exp(u + 3)
+        return jnp.sum(shape * (x + u + 3 - jnp.exp(x)) - jax.lax.lgamma(shape))
+
+    return law, np.log(rng.gamma(np.exp(u + 3), np.exp(-u - 3), z.shape))
+
+
+def with_covariance(covariance, u, z):
+    def law(u, x):
+        return jax.scipy.stats.multivariate_normal.logpdf(x, 0 * x, covariance(u))
+
+    return law, np.einsum("nij,nj->ni", np.linalg.cholesky(jax.vmap(covariance)(u[:, 0])), z)
+
+
+def length_scale(u, z, _):
+    gaps = abs(np.subtract.outer(*[np.arange(z.shape[1])] * 2))
+    return with_covariance(lambda u: jnp.exp(-gaps * jnp.exp(-u - 2)), u, z)
+
+
+def correlation(u, z, _):
+    partners = np.roll(np.eye(z.shape[1]), z.shape[1] // 2, axis=0)
+    return with_covariance(lambda u: jnp.eye(len(partners)) + jnp.tanh(1 + u / 2) * partners, u, z)
+
+
+@pytest.mark.parametrize("effects", [student_effects, gamma_effects, length_scale, correlation])
+def test_any_other_hyperparameter_gets_a_spline(effects):
+    u, z = np.split(noise(13), [1], axis=1)
+    law, x = effects(u, z, np.random.default_rng(1))
+    found, _, draws, gradients = surveyed(lambda x: normal(x[0]) + law(x[0], x[1:]), np.c_[u, x])
+    assert_straight(found, draws, gradients, [0])
+
+
 def test_many_children_cost_fewer_gradients_than_there_are_of_them():
     found, cost, draws, gradients = surveyed(*funnel(2000))
     assert_straight(found, draws, gradients, [0])

@@ -8,7 +8,7 @@ import pytest
 import hmckit
 from hmckit import Params
 from hmckit.dynamics import maps, metrics
-from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer, Warp
+from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer, SplineLayer, Warp
 from tests.exactness import assert_exact, skewed
 
 
@@ -39,7 +39,17 @@ def poor_map(d, seed=0):
         weights=0.5 * rng.standard_normal((2, r, 1)),
         offsets=0.5 * rng.standard_normal((2, r)),
     )
-    return dense, sparse, Warp(np.array([0]), np.array([0.3]), np.array([0.8]), np.array([-0.4]))
+    spline = SplineLayer(
+        np.array([0]),
+        knots=np.array([-1.0, 0.5]),
+        width=np.ones(1),
+        coefficients=0.1 * rng.standard_normal((4, 2 * r)),
+        directions=basis[1:],
+        rows=dual[1:],
+        offsets=0.5 * rng.standard_normal(r),
+    )
+    warp = Warp(np.array([0]), np.array([0.3]), np.array([0.8]), np.array([-0.4]))
+    return dense, sparse, spline, warp
 
 
 def poor_metric(d=3):

@@ -47,11 +47,15 @@ class Neck(NamedTuple):
         return float(self.mass[self.largest_step < step].sum())
 
 
-def measure_marginal(straight: Site, prior: Prior) -> Marginal:
-    """Of the prior's first scale. The grid is finest where the draws are."""
-    index, powers = prior.leaders[0][:2]
+def reach_of(prior: Prior) -> float:
+    """How far from the centre its first scale may have some mass."""
+    return _REACH / abs(prior.leaders[0].powers).max()
+
+
+def measure_marginal(straight: Site, index: int, reach: float) -> Marginal:
+    """Of one coordinate, out to `reach` from the centre. The grid is finest where the draws are."""
     width = straight.width[index]
-    edge = np.arcsinh(max(_REACH / abs(powers).max() / width, 4))
+    edge = np.arcsinh(max(reach / width, 4))
     nodes, shifts = (width * np.sinh(np.linspace(-edge, edge, n)) for n in (_NODES, _POINTS))
     heights, gradients = straight.evaluate(straight.line(index, nodes))
     finite = np.isfinite(heights + gradients[:, index])

@@ -57,11 +57,8 @@ def surprise(middle: Numeric, draws: Numeric, gradients: Numeric) -> Numeric:
     return unexpected * draws.std(axis=0)
 
 
-def find_scales(site: Site) -> list[Scale]:
+def find_scales(site: Site, surprises: np.ndarray) -> list[Scale]:
     """Try the likeliest coordinates, for as long as that turns up scales."""
-    surprises = surprise(site.gradient(), site.draws, site.gradients)
-    if not surprises.max() > SURPRISING:
-        return []
     site = site.off_centre()
     here, patience = site.gradient(), _BATCH
     found: dict[int, Scale] = {}

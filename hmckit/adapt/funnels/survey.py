@@ -6,11 +6,21 @@ import numpy as np
 
 from hmckit.adapt.funnels import necks
 from hmckit.adapt.funnels.fit import fit_layers
+from hmckit.adapt.funnels.laplace import MAX_DIMENSION, spline_layer
 from hmckit.adapt.funnels.necks import MISSED_MASS, Marginal, Neck
 from hmckit.adapt.funnels.priors import Prior, centring, gather
-from hmckit.adapt.funnels.scales import Scale, find_scales, surprise
+from hmckit.adapt.funnels.scales import SURPRISING, Scale, find_scales, surprise
 from hmckit.adapt.funnels.site import Evaluate, Site
-from hmckit.dynamics.maps import DenseLayer, Map, SparseLayer, to_straight, to_user
+from hmckit.adapt.funnels.strain import hyperparameters, strains
+from hmckit.dynamics.maps import (
+    DenseLayer,
+    Map,
+    SparseLayer,
+    SplineLayer,
+    scale_mask,
+    to_straight,
+    to_user,
+)
 
 # A funnel's swing is the largest sd of the log curvature along any direction. Its strain is the
 # sum of those variances over 2: its scale moves about 1 + strain times slower than if straightened.
@@ -53,17 +63,45 @@ def survey(
 ) -> Survey:
     """Probe a density around its draws (n, d), which may have been made under a `current` map."""
     site = Site.among(evaluate, draws, gradients)
-    scales = find_scales(site)
-    indices = [scale.coordinate for scale in scales]
-    to_beat = _roughness(site.through(current), indices).max(initial=0) if current else np.inf
-    if not scales or to_beat < _SMOOTH:
+    if current and _is_straight(site, current):
+        return Survey()
+    surprises = surprise(site.gradient(), draws, gradients)
+    if not surprises.max() > SURPRISING:
         return Survey()
     try:
-        found = _straighten(site, scales)
+        found = _straighten(site, find_scales(site, surprises))
     except np.linalg.LinAlgError:  # some probes were not finite
         return Survey()
-    better = _WORTH_A_REFIT * _roughness(site.through(found.map), indices).max() < to_beat
-    return found if better and _inverts(found.map, site) else Survey(necks=found.necks)
+    worthy = found.map and _inverts(found.map, site) and _is_better(site, found.map, current)
+    return found if worthy else Survey(necks=found.necks)
+
+
+def _is_straight(site: Site, layers: Map) -> bool:
+    straight, scales = site.through(layers), scale_mask(layers, site.centre.size)
+    return _roughness(straight, scales).max() < _SMOOTH and not hyperparameters(straight)
+
+
+def _is_better(site: Site, new: Map, current: Map) -> bool:
+    scales = scale_mask(new + current, site.centre.size)
+    after, before = (_roughness(site.through(layers), scales).max() for layers in (new, current))
+    return not current or _WORTH_A_REFIT * after < before
+
+
+def _splines(site: Site, layers: Map) -> tuple[SplineLayer, ...]:
+    """A layer for each hyperparameter that `layers` leave strained, while they halve its strain."""
+    d, found = site.centre.size, []
+    if d > MAX_DIMENSION or not (strained := hyperparameters(site := site.through(layers))):
+        return ()
+    held = np.isin(np.arange(d), strained) | (scale_mask(layers, d) if layers else False)
+    for scale in () if held.all() else strained:
+        layer = spline_layer(site, scale, np.flatnonzero(~held))
+        if layer is None:
+            break
+        before, site = site, site.through((layer,))
+        if not strains(site)[scale] < strains(before)[scale] / 2:
+            break
+        found.append(layer)
+    return tuple(found)
 
 
 def _inverts(layers: Map, site: Site) -> bool:
@@ -74,14 +112,13 @@ def _inverts(layers: Map, site: Site) -> bool:
 
 def _straighten(site: Site, scales: list[Scale]) -> Survey:
     """Fit every funnel, and keep those that matter if any is harmful."""
-    if not (funnels := _fit(site, scales)):
-        return Survey()
+    funnels = _fit(site, scales) if scales else []
     straight = site.through(_assemble(site, scales, funnels))
     found, kept, harmful = [], [], False
     marginals: list[Marginal] = []
     for funnel in funnels:
         prior, share = funnel.prior, funnel.share
-        marginal = necks.measure_marginal(straight, prior)
+        marginal = necks.measure_marginal(straight, funnel.leaders[0], necks.reach_of(prior))
         found.append(necks.neck_of(site, prior, share, marginal))
         change = necks.curvature_change(prior, share, prior.log_precisions(site))
         severity = max(_severity(change), found[-1].mass_beyond(_USUAL_STEP) / MISSED_MASS)
@@ -92,8 +129,15 @@ def _straighten(site: Site, scales: list[Scale]) -> Survey:
             kept.append(funnel)
             marginals += [] if prior.is_local else [marginal]
             harmful |= severity > 1
+    layers = _assemble(site, scales, kept)
+    splines = _splines(site, layers)
+    if splines:
+        straight = site.through(layers + splines)
+        reaches = {m.coordinate: np.ptp(m.values) / 2 for m in marginals}
+        reaches |= {int(x.scales[0]): np.ptp(x.knots) for x in splines}
+        marginals = [necks.measure_marginal(straight, *pair) for pair in reaches.items()]
     warps = (necks.unskewing(marginals),) if marginals else ()
-    return Survey(_assemble(site, scales, kept) + warps if harmful else (), tuple(found))
+    return Survey(layers + splines + warps if harmful or splines else (), tuple(found))
 
 
 def _fit(site: Site, scales: list[Scale]) -> list[_Funnel]:
@@ -147,6 +191,6 @@ def _measured_strain(site: Site, scale: int) -> float:
     return float(site.width[scale] ** 2 * np.var(site.gradients[:, scale] + site.draws @ row))
 
 
-def _roughness(site: Site, scales: list[int]) -> np.ndarray:
+def _roughness(site: Site, scales: list[int] | np.ndarray) -> np.ndarray:
     """Var(u)·Var(∂ log p/∂u) for some scales: 1 for independent normals, and else more."""
     return site.draws[:, scales].var(axis=0) * site.gradients[:, scales].var(axis=0)

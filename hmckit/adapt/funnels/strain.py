@@ -1,0 +1,52 @@
+"""Find hyperparameters from warm-up draws alone: the size of other gradients changes with them.
+
+A coordinate's strain is half the summed variances of the log curvatures that it sets. It mixes
+about 1 + strain times slower than it would if they were constant.
+"""
+
+import numpy as np
+
+from hmckit.adapt.funnels.site import Site
+
+HARMFUL = 1.0
+_MOST = 4  # hyperparameters, each of which may cost a layer
+# A gradient's size is measured as log(|g| + _SOFTENING·median |g|), which has little noise, and
+# which grows by _RESPONSE for each unit of the log of its sd.
+_SOFTENING, _RESPONSE = 0.2, 0.65
+
+
+def hyperparameters(site: Site) -> list[int]:
+    """The coordinates with a harmful strain, the worst first. Each adds to those before it."""
+    positions, sizes = site.draws - site.centre, _log_sizes(site)
+    found: list[int] = []
+    for _ in range(_MOST):
+        strains = _strains(positions, sizes)
+        strains[found] = 0
+        index = int(strains.argmax())
+        u = positions[:, index] / np.linalg.norm(positions[:, index])
+        positions, sizes = (x - np.outer(u, u @ x) for x in (positions, sizes))
+        # Paired with the gradients of other draws, the positions show what chance alone gives.
+        chance = _strains(np.roll(positions, 1, axis=0), sizes).max()
+        if not strains[index] > max(HARMFUL, 2 * chance):
+            break
+        found.append(index)
+    return found
+
+
+def strains(site: Site) -> np.ndarray:
+    """Of each coordinate."""
+    return _strains(site.draws - site.centre, _log_sizes(site))
+
+
+def _log_sizes(site: Site) -> np.ndarray:
+    sizes = abs(site.gradients)
+    logs = np.log(sizes + _SOFTENING * np.median(sizes, axis=0) + 1e-30) / _RESPONSE
+    return logs - logs.mean(axis=0)
+
+
+def _strains(positions: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    n, u = len(positions), positions / (positions.std(axis=0) + 1e-30)
+    # The squared slopes of all sizes on each coordinate, less their noise and its own size's.
+    squares = np.sum(sizes @ sizes.T @ u * u, axis=0) - np.sum(sizes**2)
+    own = np.sum(u * sizes, axis=0) ** 2 - np.sum(sizes**2, axis=0)
+    return 2 * (squares - own) / n**2
