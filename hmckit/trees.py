@@ -1,5 +1,6 @@
 """Pytrees to vectors and back. This is the one place where positions are flattened."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -28,12 +29,14 @@ class Layout(NamedTuple):
 
     def unflatten(self, vector: Numeric) -> PyTree:
         """Rebuild the pytree from the last axis of a NumPy or JAX array."""
-        leaves, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + math.prod(shape)
-            leaf = vector[..., start:stop].reshape(vector.shape[:-1] + shape)
-            leaves.append(leaf.astype(dtype, copy=False))
-            start = stop
+        # One split differentiates to one concatenation, where each slice would need its own pad.
+        *cuts, end = itertools.accumulate(map(math.prod, self.shapes))
+        vector = vector[..., :end]
+        parts = namespace(vector).split(vector, cuts, axis=-1) if cuts else [vector]
+        leaves = [
+            part.reshape(vector.shape[:-1] + shape).astype(dtype, copy=False)
+            for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
+        ]
         return jax.tree.unflatten(self.structure, leaves)
 
     def leaf_names(self) -> list[str]:

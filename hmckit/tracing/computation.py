@@ -18,6 +18,7 @@ from hmckit.tracing.context import settings
 from hmckit.tracing.keys import digest
 from hmckit.tracing.precision import check_numbers
 from hmckit.tracing.program import Constant, Program, capture
+from hmckit.tracing.rolling import rolled
 from hmckit.tracing.sources import find_sources, watching
 
 # JAX's caches of traces are keyed on this, so a new value hides all that is in them.
@@ -132,7 +133,7 @@ def _trace(
         return traced._replace(has_gradient=has_gradient, inexact=inexact, function=plain)
 
     with jax.disable_jit(False):
-        with watching(handed, roots, args):
+        with watching(handed):
             traced = first_that_works(attempt, args)
         settle(traced.program, traced.constants, partial(find_sources, handed, args, roots))
     check_numbers(handed)
@@ -208,7 +209,8 @@ def _bind_function(
     program: Program, packing: Packing, structure: Any, constants: Sequence[Any]
 ) -> Callable[..., PyTree]:
     rest, known = replay.prepare(program, packing.unpack(constants))
-    return lambda *inputs: _call(rest, structure, known, inputs)
+    call = partial(_call, rolled(rest), structure, known)
+    return lambda *inputs: call(inputs)
 
 
 def _bind_with_gradient(
@@ -216,10 +218,11 @@ def _bind_with_gradient(
 ) -> LogDensity:
     """A density whose derivative is the gradient that was traced. XLA removes the indirection."""
     rest, known = replay.prepare(program, packing.unpack(constants))
-    density = jax.custom_jvp(lambda known, position: _call(rest, structure, known, position)[0])
+    call = partial(_call, rolled(rest), structure)
+    density = jax.custom_jvp(lambda known, position: call(known, position)[0])
 
     def rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-        value, gradient = _call(rest, structure, *primals)
+        value, gradient = call(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
         moving = [
             (g, t) for g, t in pairs if not isinstance(t, jax.custom_derivatives.SymbolicZero)
@@ -231,6 +234,6 @@ def _bind_with_gradient(
     return partial(density, known)
 
 
-def _call(program: Program, structure: Any, constants: Sequence[Any], inputs: PyTree) -> PyTree:
-    outputs = replay.run(program, constants, jax.tree.leaves(inputs))
+def _call(run: Callable, structure: Any, constants: Sequence[Any], inputs: PyTree) -> PyTree:
+    outputs = run(constants, jax.tree.leaves(inputs))
     return jax.tree.unflatten(structure, map(jnp.asarray, outputs))

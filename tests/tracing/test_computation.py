@@ -313,6 +313,20 @@ def test_an_unrolled_loop_keeps_its_numbers():
     assert not first.constants and first.key != second.key
 
 
+@pytest.mark.parametrize("ruled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_loop_over_scalar_leaves_is_rolled_into_vectors(ruled):
+    position = list(np.linspace(0, 2, 36, dtype=np.float32))
+
+    def density(leaves):
+        roots = [jnp.sqrt(x) for x in leaves]  # the first has no finite derivative, and is idle
+        terms = [jax.nn.softplus(i * root - leaves[1]) for i, root in enumerate(roots) if i]
+        return sum(terms) * (roots[0] < 1) + (with_jvp(leaves[2]) if ruled else 0)
+
+    traced = trace_density(density, position)
+    assert_close(evaluate(traced, position), jax.jit(jax.value_and_grad(density))(position))
+    assert str(jax.make_jaxpr(traced.bind(traced.constants))(position)).count("sqrt") <= 2
+
+
 def test_wrap_changes_the_density_but_not_the_fingerprint():
     wrap = partial(constraints.wrap, constraints=constraints.simplex)
     traced = trace_density(term, X, wrap=wrap, free_example=X[:2])

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.tracing import replay
-from hmckit.tracing.indices.sites import Site, index_operands, indexed_axes
+from hmckit.tracing.indices.sites import IndexSite, index_operands, indexed_axes
 from hmckit.tracing.program import Program, Step
 from hmckit.trees import Layout, varying_like
 
@@ -40,7 +40,7 @@ class _Seen(NamedTuple):
 
 
 def first_that_matters(
-    program: Program, constants: list[Any], sites: list[Site], layout: Layout, start: Array
+    program: Program, constants: list[Any], sites: list[IndexSite], layout: Layout, start: Array
 ) -> tuple[Array, Array, Array]:
     """The first of the sites' axes with such an index or −1, and its lowest and highest index."""
     sizes = np.array([axis.size for site in sites for axis in site.axes], np.int32)

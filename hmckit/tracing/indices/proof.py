@@ -10,7 +10,7 @@ import numpy as np
 from hmckit.tracing import replay, rules
 from hmckit.tracing.indices.calls import is_deliberate
 from hmckit.tracing.indices.ranges import MOVES, Bounds, Value, extremes, may_overrun
-from hmckit.tracing.indices.sites import Site, indexed_axes
+from hmckit.tracing.indices.sites import IndexSite, indexed_axes
 from hmckit.tracing.program import Program, Step
 
 # A primitive with no other parameters than these works entry by entry, unless it is `cholesky`.
@@ -18,7 +18,9 @@ _ENTRYWISE_PARAMS = {"accuracy", "y", "new_dtype", "weak_type", "sharding", "out
 _ENTRYWISE_RULES = {"logaddexp", "relu", "xlogy", "xlog1py", "log_ndtr", "logit"}
 
 
-def unproven(program: Program, constants: Sequence[Any], inputs: Sequence[Any]) -> dict[int, Site]:
+def unproven(
+    program: Program, constants: Sequence[Any], inputs: Sequence[Any]
+) -> dict[int, IndexSite]:
     """The sites that are left in doubt, by their number among all steps."""
     steps: list[tuple[replay.Path, list[Value], list[Value]]] = []
 
@@ -38,7 +40,7 @@ def unproven(program: Program, constants: Sequence[Any], inputs: Sequence[Any]) 
     density = replay.walk(program, constants, inputs, apply)[0]
     with np.errstate(all="ignore"):
         doubts = {
-            number: Site(path, indexed_axes(path[-1], operands))
+            number: IndexSite(path, indexed_axes(path[-1], operands))
             for number, (path, operands, _) in enumerate(steps)
             if rules.is_indexing(path[-1].primitive)
             and may_overrun(path[-1], operands).any()
@@ -83,7 +85,7 @@ def _read_scan(
             before.find = partial(counter, first, after.operands[1])
 
 
-def _is_masked(steps: list[Any], doubts: dict[int, Site], density: Value) -> bool:
+def _is_masked(steps: list[Any], doubts: dict[int, IndexSite], density: Value) -> bool:
     """Follow the entries that the doubtful sites read, and see if none reaches the density."""
     for site in doubts.values():
         *around, step = site.path

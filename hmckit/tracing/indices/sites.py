@@ -14,7 +14,7 @@ class Axis(NamedTuple):
     width: int
 
 
-class Site(NamedTuple):
+class IndexSite(NamedTuple):
     """Where a step is, and the axes that it indexes."""
 
     path: Path
