@@ -55,6 +55,8 @@ def checked_constant(
     dtype = np.result_type(*layout.dtypes)
     density = jax.vmap(lambda x: require_scalar(log_prior(layout.unflatten(x)), "log_prior"))
     sample = jax.vmap(lambda seed: flatten(as_floats(sample_prior(jax.random.key(seed)))))
+    if _is_traced(jax.make_jaxpr(lambda x: density(sample(x)))(np.zeros(1, np.int32)).consts):
+        return 0.0
     density, sample = jax.jit(density), jax.jit(sample)
 
     def draw() -> np.ndarray:
@@ -64,13 +66,12 @@ def checked_constant(
     def evaluate(x: np.ndarray) -> Particles:
         values = np.asarray(density(np.resize(x, (_BATCH, x.shape[1])).astype(dtype)), float)
         values = np.where(np.isfinite(values), values, -np.inf)[: len(x)]
-        return Particles(x.astype(float), values, x, values, x)  # only the prior's part is read
+        return Particles(
+            np.asarray(x, float), values, x, values, x
+        )  # only the prior's part is read
 
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        try:
-            own = evaluate(draw())
-        except jax.errors.TracerArrayConversionError:
-            return 0.0
+        own = evaluate(draw())
         if (share := 1 - np.isfinite(own.log_prior).sum() / _BATCH) > 0.01:
             raise ValueError(
                 f"{share:.0%} of sample_prior's draws are not finite, or lie outside log_prior's "
@@ -79,13 +80,12 @@ def checked_constant(
         varies = (own.position.std(axis=0) > 0).all()
         aim = math.inf if normalised else _AIM
         constant = prior_constant(rng, evaluate, draw, aim) if varies else None
-        if constant is None or abs(constant.mismatch) > _SURE:
+        if constant is None or abs(constant.mismatch) > _SURE or _leaks(rng, evaluate, draw):
             raise ValueError(
                 "sample_prior's draws do not follow log_prior. Check that the two have the same "
                 "centres, scales and bounds, and that log_prior is -inf outside them."
             )
-        is_known = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(start))
-        if is_known and evaluate(np.asarray(flatten(start))[None]).log_prior[0] == -np.inf:
+        if not _is_traced(start) and np.isinf(evaluate(flatten(start)[None]).log_prior):
             raise ValueError(UNCOVERED.format(where="at the initial position"))
     if abs(constant.value) <= _SURE * constant.error + 1e-3:
         return 0.0
@@ -96,3 +96,22 @@ def checked_constant(
             f"{constant.error:.3f}, and {cause}. Include the prior's normalising terms."
         )
     return constant.value
+
+
+def _leaks(rng: np.random.Generator, evaluate: Callable, draw: Callable) -> bool:
+    """Whether the density goes on where the draws stop, which the bridge hardly sees.
+
+    A Metropolis step leaves the range of n true draws at most 2 times in n, and here n is 8,000.
+    """
+    batches = [draw() for _ in range(8)]
+    low, high, escapes = np.vstack(batches).min(axis=0), np.vstack(batches).max(axis=0), 0.0
+    for x in batches:
+        moved = rng.integers(x.shape[1], size=(len(x), 1)) == np.arange(x.shape[1])
+        y = x + moved * x.std(axis=0) * rng.standard_normal(x.shape)
+        acceptance = np.exp(np.minimum(evaluate(y).log_prior - evaluate(x).log_prior, 0))
+        escapes += np.nansum(acceptance * ((y < low) | (y > high)).any(axis=1))
+    return escapes > 25
+
+
+def _is_traced(tree: PyTree) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))

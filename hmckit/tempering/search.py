@@ -5,7 +5,7 @@ and Huber, 2009). A climb needs only to start in its basin, whatever share of th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from hmckit.tempering.modes import Modes, choose, is_peak_of
 from hmckit.trees import select, varying_like
 
 _NUM_DRAWS = 2048  # of the reference, for its centre and spread; they cost no gradient
-_BATCH = 48  # points screened at once, and climbs that start from the best of them
+_BATCH = 60  # points screened at once, and climbs that start from the best of them
 _NARROWEST = 1 / 8  # screened points spread from this fraction of the reference's width upwards
 _MAX_CLIMB, _MEMORY = 64, 8  # steps of L-BFGS, and the pairs that it remembers
-_FIT_PASSES = 3
+_MAX_PASSES = 8  # of a mode's fit; a normal's takes two or three
 
 
 def search(
@@ -57,48 +57,46 @@ def search(
     starts = jnp.concatenate([positions, draws[-len(positions) :], screened])
     climbs, num_steps = _climb(density, starts, spread)
 
-    def fit_highest(carry: tuple[Array, Array, Modes]) -> tuple[Array, Array, Modes]:
-        count, heights, slots = carry
+    def fit_highest(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, heights, slots, spent = carry
         best = heights.argmax()
         peak = jax.tree.map(lambda x: x[best], climbs)
-        mode = _fit(density, peak, spread * jnp.sqrt(peak.variance))
+        mode, cost = _fit(density, peak, spread * jnp.sqrt(peak.least_variance))
         done = is_peak_of(mode, climbs.position, heights).at[best].set(True)
         slots = jax.tree.map(lambda all_, one: all_.at[count].set(one), slots, mode)
-        return count + 1, jnp.where(done, -jnp.inf, heights), slots
+        return count + 1, jnp.where(done, -jnp.inf, heights), slots, spent + cost
 
     is_known = jax.vmap(lambda mode: is_peak_of(mode, climbs.position, climbs.logdensity))(known)
     heights = jnp.where(is_known.any(axis=0), -jnp.inf, climbs.logdensity)
     slots = slots._replace(logdensity=jnp.full_like(slots.logdensity, -jnp.inf))
-    num_fits, _, slots = lax.while_loop(
+    spent = num_batches * _BATCH + num_steps * len(starts)
+    return lax.while_loop(
         lambda carry: (carry[0] < len(slots.centre)) & (carry[1].max() > -jnp.inf),
         fit_highest,
-        varying_like((jnp.int32(0), heights, slots), heights),
-    )
-    fits = num_fits * _FIT_PASSES * (2 * len(centre) + 1)
-    return slots, num_batches * _BATCH + num_steps * len(starts) + fits
+        varying_like((jnp.int32(0), heights, slots, spent), heights),
+    )[2:]
 
 
 def _scatter(
     key: Array, number: Array, known: Modes, centre: Array, spread: Array, widest: float
 ) -> Array:
-    """A batch of points at all distances, a third of each kind.
-
-    They lie about the reference's centre; in the plane through it and two known modes, where
-    symmetries and aliases put others; or at a known mode with some of its coordinates redrawn.
-    """
-    size, dimension, dtype = _BATCH // 3, len(centre), centre.dtype
+    """A batch of points where a mode might be. Symmetries and aliases put modes in patterns."""
+    size, dimension, dtype = _BATCH // 5, len(centre), centre.dtype
     count, centre, spread = size * (dimension + 3), centre[None], spread[None]
-    normals, uniforms = (
-        x.reshape(size, -1) for x in normals_and_uniforms(key, count, count, dtype, number)
-    )
-    widths = np.geomspace(_NARROWEST, widest, size, dtype=dtype)[:, None]
-    noise = widths * spread * normals[:, 3:]
+    noise = normals_and_uniforms(key, count, count, dtype, number)
+    (mix, normals), (picks, uniforms) = (jnp.hsplit(x.reshape(size, -1), [3]) for x in noise)
     found = jnp.isfinite(known.logdensity).astype(dtype)
-    one, other = known.centre[jnp.vectorize(lambda u: choose(u, found))(uniforms[:, :2].T)]
-    in_plane = normals[:, :1] * (one - centre) + normals[:, 1:2] * (other - centre)
-    redrawn = uniforms[:, 3:] < dimension ** -uniforms[:, 2:3]
-    kinds = centre + noise, centre + in_plane + _NARROWEST * noise
-    return jnp.concatenate([*kinds, jnp.where(redrawn, centre + noise, one)])
+    slots = jnp.vectorize(lambda uniform: choose(uniform, found))(picks[:, :2].T)
+    one, other = (known.centre[slots] - centre[None]) / spread[None]
+    anywhere = np.geomspace(_NARROWEST, widest, size, dtype=dtype)[:, None] * normals
+    kinds = [
+        anywhere,
+        jnp.sqrt(jnp.mean(one**2, axis=1, keepdims=True)) * normals,  # as far out as a known mode
+        jnp.sign(normals) * one,  # a known mode, reflected in some coordinates
+        jnp.where(uniforms < dimension ** -picks[:, 2:], anywhere, one),  # or redrawn in some
+        mix[:, :1] * one + mix[:, 1:2] * other + _NARROWEST * anywhere,  # in the plane of two
+    ]
+    return centre + spread * jnp.concatenate(kinds)
 
 
 def _is_news(known: Modes, position: Array, logdensity: Array) -> Array:
@@ -116,6 +114,7 @@ class _Climb(NamedTuple):
     steps: Array  # the latest first
     changes: Array  # the fall in the gradient over each
     variance: Array  # the inverse curvature along the latest
+    least_variance: Array  # along any, which is a safe distance to probe at
     radius: Array
     is_concave: Array
     running: Array
@@ -126,10 +125,8 @@ def _climb(density: ValueAndGradient, starts: Array, spread: Array) -> tuple[_Cl
 
     def begin(start: Array) -> _Climb:
         memory, one = jnp.zeros((_MEMORY, len(start)), start.dtype), jnp.ones((), start.dtype)
-        flags = jnp.bool_(False), jnp.bool_(True)
-        return _Climb(
-            start, -jnp.inf * one, 0 * spread, memory, memory, one / 1e4, one / 100, *flags
-        )
+        point, no = (start, -jnp.inf * one, 0 * spread), jnp.bool_(False)
+        return _Climb(*point, memory, memory, one, one / 100, one / 100, no, ~no)
 
     def advance(old: _Climb) -> _Climb:
         direction = _newton_direction(old)
@@ -139,16 +136,17 @@ def _climb(density: ValueAndGradient, starts: Array, spread: Array) -> tuple[_Cl
         position = old.position + spread * step
         logdensity, gradient = density(position)
         change = old.gradient - spread * gradient
-        curvature = jnp.sum(step * change)
+        variance = jnp.sum(step * change) / jnp.sum(change**2)
         new = old._replace(position=position, logdensity=logdensity, gradient=spread * gradient)
-        new = new._replace(radius=jnp.maximum(old.radius, 3 * reach), is_concave=curvature > 0)
+        new = new._replace(radius=jnp.maximum(old.radius, 3 * reach), is_concave=variance > 0)
         remembered = new._replace(
             steps=jnp.concatenate([step[None], old.steps[:-1]]),
             changes=jnp.concatenate([change[None], old.changes[:-1]]),
-            variance=curvature / jnp.sum(change**2),
+            variance=variance,
+            least_variance=jnp.minimum(variance, old.least_variance),
         )
         rose = (logdensity > old.logdensity) & jnp.isfinite(gradient).all()
-        new = select(rose, select(curvature > 0, remembered, new), old._replace(radius=reach / 4))
+        new = select(rose, select(variance > 0, remembered, new), old._replace(radius=reach / 4))
         expected_gain = jnp.where(old.logdensity > -jnp.inf, jnp.sum(step * old.gradient), 1)
         running = (new.logdensity > -jnp.inf) & ((expected_gain > 1e-4) | (rose & ~old.is_concave))
         return select(old.running, new._replace(running=running), old)
@@ -178,38 +176,60 @@ def _newton_direction(climb: _Climb) -> Array:
     return lax.scan(forth, climb.variance * vector, (*pairs, alphas), reverse=True)[0]
 
 
-def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> Modes:
-    """A normal with the curvature that gradients show about one sd either side of the peak.
+class _Fit(NamedTuple):
+    centre: Array
+    height: Array
+    trial: Array  # a Newton step, not yet evaluated
+    axes: Array  # to probe along, as columns
+    factor: Array
+    settled: Array
+    num_passes: Array
+
+
+def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, Array]:
+    """A normal with the curvature that gradients show one sd either side of a peak, and its cost.
 
     Unlike the Hessian, this is right for the bulk of a mode with a kink or a flat top. Each pass
-    probes along the axes that the last one found, and tries a Newton step. A saddle gives no mode.
+    probes along the axes that the last one found. A saddle or a slope gives no mode.
     """
-    dimension = len(scale)
-    identity = jnp.eye(dimension, dtype=scale.dtype)
 
-    def refine(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, height, trial, axes = carry[:4]
-        points = jnp.concatenate([centre[None] + axes.T, centre[None] - axes.T, trial[None]])
+    def refine(fit: _Fit) -> _Fit:
+        centre, axes, trial = fit.centre[None], fit.axes, fit.trial
+        points = jnp.concatenate([centre + axes.T, centre - axes.T, trial[None]])
         values, gradients = jax.vmap(density)(points)
         ahead, behind = jnp.split(matmul(gradients[:-1], axes), 2)
         precision = (behind - ahead) / 2
         root = jnp.linalg.cholesky(precision)  # of its symmetric part
-        is_mode = jnp.isfinite(root).all()
-        # Failing that, rescale the axes; shrink any that left the support.
+        settled = (abs(jnp.log(jnp.diag(root))) < 0.25).all() & (values[:-1].max() < fit.height)
+        # Where it is not positive definite, rescale the axes; shrink any that left the support.
         diagonal = jnp.nan_to_num(abs(jnp.diag(precision)), nan=1e4).clip(1e-4, 1e4)
-        root = jnp.where(is_mode, root, jnp.diag(jnp.sqrt(diagonal)))
+        root = jnp.where(jnp.isfinite(root).all(), root, jnp.diag(jnp.sqrt(diagonal)))
         factor = solve_triangular(root, axes.T, lower=True).T
-        rose = values[-1] >= height
         newton = trial + matmul(factor, matmul(gradients[-1], factor))
-        centre, height = select(rose, (trial, values[-1]), (centre, height))
-        trial = jnp.where(rose, newton, (centre + trial) / 2)
-        # The axes go only halfway to the factor, or on a flat top they would swing for ever.
-        return centre, height, trial, factor * jnp.sqrt(jnp.diag(root))[None], factor, is_mode
+        rose, stayed = (
+            (trial, values[-1], newton),
+            (fit.centre, fit.height, (fit.centre + trial) / 2),
+        )
+        # The axes stop short of the factor, or on a flat top they would swing for ever.
+        axes = factor * jnp.diag(root)[None] ** 0.25
+        climb = select(values[-1] >= fit.height - 1e-3, rose, stayed)
+        return _Fit(
+            climb[0],
+            climb[1],
+            climb[2],
+            axes,
+            factor,
+            settled & (fit.num_passes > 0),
+            fit.num_passes + 1,
+        )
 
-    first = peak.position, peak.logdensity, peak.position, jnp.diag(scale), identity, False
-    centre, height, _, _, factor, is_mode = lax.fori_loop(
-        0, _FIT_PASSES, refine, varying_like(first, peak)
+    axes, identity = jnp.diag(scale), jnp.eye(len(scale), dtype=scale.dtype)
+    start = peak.position, peak.logdensity, peak.position
+    fit = lax.while_loop(
+        lambda fit: ~fit.settled & (fit.num_passes < _MAX_PASSES),
+        refine,
+        varying_like(_Fit(*start, axes, axes, jnp.bool_(False), jnp.int32(0)), peak),
     )
-    mode = Modes(centre, height, factor, solve_triangular(factor, identity))
-    is_mode &= jnp.isfinite(mode.log_mass) & jnp.isfinite(mode.inverse).all()
-    return select(is_mode, mode, Modes(centre, -jnp.inf, identity, identity))
+    mode = Modes(fit.centre, fit.height, fit.factor, solve_triangular(fit.factor, identity))
+    mode = select(fit.settled, mode, Modes(fit.centre, -jnp.inf, identity, identity))
+    return mode, fit.num_passes * (2 * len(scale) + 1)
