@@ -48,7 +48,7 @@ def _multiply(terms: Numeric) -> Estimate:
     """From log terms shaped (..., chain, draw, 2, pair)."""
     xp, axes = namespace(terms), (-4, -3)
     *fits, num_chains, num_draws = terms.shape[:-2]
-    largest = terms.max(axis=axes, keepdims=True)
+    largest = terms.max(axis=axes, keepdims=True, initial=-xp.inf)
     usable = xp.isfinite(largest)
     ratios = xp.exp(xp.where(usable, terms, 0) - xp.where(usable, largest, 0))
     means = ratios.mean(axis=axes, keepdims=True)

@@ -20,6 +20,7 @@ from hmckit.driver.results.loading import read_result
 from hmckit.driver.results.verdict import Verdict, judge_again
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.records import plain
+from hmckit.tempering import log_evidence
 from hmckit.trees import leaf_name
 
 _CHILDREN = ("draws", "stats", "params", "num_gradients", "num_warmup", "expectations", "_verdict")
@@ -112,6 +113,19 @@ class Result:
         for check in self._verdict.checks if self._verdict else ():
             flags[check.kind] = flags.get(check.kind, never) | check.failed
         return {kind: bool(x) if isinstance(x, np.generic) else x for kind, x in flags.items()}
+
+    @property
+    def log_evidence(self) -> Numeric:
+        """The log integral of the density, from `sampler="tempered"`; otherwise None.
+
+        It is the log marginal likelihood if the density has kept all its constants.
+        """
+        return log_evidence(self.stats).value if "stones" in self.stats else None
+
+    @property
+    def log_evidence_error(self) -> Numeric:
+        """The standard error of `log_evidence`, or None."""
+        return log_evidence(self.stats).error if "stones" in self.stats else None
 
     @property
     def moved_chains(self) -> tuple[int, ...]:
