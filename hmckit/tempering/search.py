@@ -84,7 +84,7 @@ def _scatter(
     size, dimension, dtype = _BATCH // 5, len(centre), centre.dtype
     count, centre, spread = size * (dimension + 3), centre[None], spread[None]
     noise = normals_and_uniforms(key, count, count, dtype, number)
-    (mix, normals), (picks, uniforms) = (jnp.hsplit(x.reshape(size, -1), [3]) for x in noise)
+    (mix, normals), (picks, uniforms) = (jnp.split(x.reshape(size, -1), [3], 1) for x in noise)
     found = jnp.isfinite(known.logdensity).astype(dtype)
     slots = jnp.vectorize(lambda uniform: choose(uniform, found))(picks[:, :2].T)
     one, other = (known.centre[slots] - centre[None]) / spread[None]
