@@ -133,7 +133,7 @@ def _trace(
         return traced._replace(has_gradient=has_gradient, inexact=inexact, function=plain)
 
     with jax.disable_jit(False):
-        with watching(handed):
+        with watching(handed, roots, args):
             traced = first_that_works(attempt, args)
         settle(traced.program, traced.constants, partial(find_sources, handed, args, roots))
     check_numbers(handed)

@@ -8,9 +8,11 @@ import contextlib
 import functools
 import sys
 import types
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from hmckit.tracing.rules import JAX_FOLDER
@@ -18,10 +20,28 @@ from hmckit.tracing.rules import JAX_FOLDER
 # Looking around is a second line of defence, and must stay quick beside the trace.
 _MAX_VISITS = 2000
 _MAX_ITEMS = 200
+_JITTED = type(jax.jit(abs))
+_watched: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 @contextlib.contextmanager
-def watching(handed: list[Any]) -> Iterator[None]:
+def watching(handed: list[Any], function: Any, args: tuple[Any, ...]) -> Iterator[None]:
+    """Collect what JAX is handed while `function` is traced."""
+    is_jitted = isinstance(function, _JITTED)
+    leaves = jax.tree.leaves(args) if is_jitted else []
+    is_plain = all(type(x) in (np.ndarray, int, float) or isinstance(x, jax.Array) for x in leaves)
+    if is_jitted and is_plain and function in _watched:
+        yield  # JAX has its trace, and is handed only the arguments. A hook would double the time.
+        handed += leaves
+        return
+    with _hooked(handed):
+        yield
+    if is_jitted:
+        _watched.add(function)
+
+
+@contextlib.contextmanager
+def _hooked(handed: list[Any]) -> Iterator[None]:
     """Collect the arguments of this thread's calls into JAX, through a hook that is free."""
 
     def observe(frame: types.FrameType, event: str, _: Any) -> None:

@@ -205,6 +205,19 @@ def test_a_numpyro_model_is_refused_at_its_own_line(site):
     assert site == "category" or "Normal(a[g])" in str(caught.value)
 
 
+@pytest.mark.slow
+def test_an_ode_solvers_own_indices_compile_nothing(monkeypatch):
+    diffrax = pytest.importorskip("diffrax")
+
+    def solution(a):
+        term, times = diffrax.ODETerm(lambda t, y, _: -a * y), diffrax.SaveAt(ts=[0.5, 1.0])
+        options = {"saveat": times, "stepsize_controller": diffrax.PIDController(1e-3, 1e-3)}
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, a, **options).ys
+
+    monkeypatch.delattr(indices, "_cache")
+    assert check(solution) is None
+
+
 def test_each_shard_is_judged_by_its_own_data():
     def raised(g):
         def logdensity(a):

@@ -33,7 +33,7 @@ class _Frame(NamedTuple):
         return self.code.co_filename.startswith(JAX_FOLDER)
 
 
-def is_deliberate(path: Path) -> bool:
+def is_deliberate(path: Path, indices_are_data: bool) -> bool:
     """Whether JAX or the caller has chosen what an index that is out of range does here."""
     frames = _frames(path)
     inside = [frame.code for frame in itertools.takewhile(lambda f: f.in_jax, frames)]
@@ -41,6 +41,10 @@ def is_deliberate(path: Path) -> bool:
     if "_segment_update" in names or any(
         _BUILT_ON_INDEXING.search(code.co_filename.removeprefix(JAX_FOLDER)) for code in inside
     ):
+        return True
+    caller = next((frame for frame in frames if not frame.in_jax), None)
+    # A library's counters, such as an ODE solver's, are its own affair. The user's data are not.
+    if caller and caller.code.co_filename.startswith(LIBRARIES) and not indices_are_data:
         return True
     # No function clips by default, but `vmap` makes a clipped gather of a dynamic slice.
     is_slice = names & {"dynamic_slice", "dynamic_update_slice"}
@@ -51,7 +55,7 @@ def is_deliberate(path: Path) -> bool:
     if params.get("mode") == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
         # JAX differentiates an update with a gather of its own.
         return path[-1].primitive.name == "gather" and "_scatter_update" in names
-    return len(frames) > len(inside) and _passes_mode(frames[len(inside)])
+    return caller is not None and _passes_mode(caller)
 
 
 def users_line(path: Path) -> str:

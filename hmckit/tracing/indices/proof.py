@@ -10,7 +10,7 @@ import numpy as np
 from hmckit.tracing import replay, rules
 from hmckit.tracing.indices.calls import is_deliberate
 from hmckit.tracing.indices.ranges import MOVES, Bounds, Value, extremes, may_overrun
-from hmckit.tracing.indices.sites import IndexSite, indexed_axes
+from hmckit.tracing.indices.sites import IndexSite, index_operands, indexed_axes
 from hmckit.tracing.program import Program, Step
 
 # A primitive with no other parameters than these works entry by entry, unless it is `cholesky`.
@@ -44,7 +44,7 @@ def unproven(
             for number, (path, operands, _) in enumerate(steps)
             if rules.is_indexing(path[-1].primitive)
             and may_overrun(path[-1], operands).any()
-            and not is_deliberate(path)
+            and not is_deliberate(path, all(x.is_data for x in index_operands(path[-1], operands)))
         }
         return {} if doubts and _is_masked(steps, doubts, Value.of(density)) else doubts
 
@@ -69,7 +69,7 @@ def _read_scan(
 
     def item(stack: Value) -> Value:
         like = jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype)
-        return Value(like, lambda: extremes(stack, 0) if length else None)
+        return Value(like, lambda: extremes(stack, 0) if length else None, is_data=stack.is_data)
 
     def counter(first: Value, stride: Value) -> Bounds | None:
         if stride.operands or stride in carry or not stride.is_exact:
@@ -78,7 +78,8 @@ def _read_scan(
         return first.bounds[0] + np.minimum(travel, 0), first.bounds[1] + np.maximum(travel, 0)
 
     firsts = operands[num_shared:][:num_carried]
-    carry, items = list(map(Value, firsts)), map(item, operands[num_shared + num_carried :])
+    carry = [Value(first, is_data=first.is_data) for first in firsts]
+    items = map(item, operands[num_shared + num_carried :])
     outputs = map(Value.of, body([*operands[:num_shared], *carry, *items]))
     for first, before, after in zip(firsts, carry, outputs, strict=False):
         if after.made_by == "add" and after.operands[0] is before:

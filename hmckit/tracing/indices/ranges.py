@@ -28,10 +28,11 @@ class Value:
         find: Callable[[], Bounds | None] = lambda: None,
         made_by: str = "",
         operands: Sequence["Value"] = (),
+        is_data: bool = False,  # whether it owes nothing to the position, or to a `while` loop
     ):
         self.shape = getattr(like, "shape", ())
         self.dtype: Any = getattr(like, "dtype", None)
-        self.find, self.made_by, self.operands = find, made_by, operands
+        self.find, self.made_by, self.operands, self.is_data = find, made_by, operands, is_data
 
     @classmethod
     def of(cls, x: Any) -> "Value":
@@ -41,14 +42,15 @@ class Value:
         is_array = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
         is_known = isinstance(x, np.ndarray | np.generic) or (is_array and x.is_fully_addressable)
         if is_known and isinstance(x.dtype, np.dtype):
-            return cls(x, lambda: (np.asarray(x).real.astype(float),) * 2)
-        return cls(x)
+            return cls(x, lambda: (np.asarray(x).real.astype(float),) * 2, is_data=True)
+        return cls(x, is_data=True)
 
     @classmethod
     def outputs(cls, step: Step, operands: list["Value"]) -> list["Value"]:
         """What a step makes of its operands."""
+        is_data = step.kind != "while" and all(x.is_data for x in operands)
         return [
-            cls(aval, partial(_bounds, step, operands, i), step.primitive.name, operands)
+            cls(aval, partial(_bounds, step, operands, i), step.primitive.name, operands, is_data)
             for i, aval in enumerate(step.avals)
         ]
 
