@@ -16,7 +16,7 @@ from hmckit.dynamics.system import differentiate
 from hmckit.importance.edges import Edges, constrain, find_edges, unconstrain
 from hmckit.importance.pilot import Particles, robust_scale
 from hmckit.importance.trajectories import Draw, Model, Settings, all_lengths
-from hmckit.tracing import trace, trace_density
+from hmckit.tracing import Computation, check_indices, trace, trace_density
 from hmckit.trees import Layout, flatten
 
 BATCH = 1024  # particles of the pilot, and trajectories in memory at once
@@ -48,11 +48,13 @@ class Runner:
 
     def __init__(self, key: Array, *model: PyTree) -> None:
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self.problem, constants = compile_problem(*model)
-        self.constants, self.edges = jax.device_put(constants), None
+        self.problem, parts = compile_problem(*model)
+        self.constants, self.edges = jax.device_put([part.constants for part in parts]), None
         self.dtype = np.result_type(*self.problem.layout.dtypes)
         self.num_gradients = 0
         draws = self.draw_prior()
+        for density in parts[:2]:
+            check_indices(density, self.problem.layout.unflatten(draws[0]))
         likelihoods, _, log_priors, _ = self._call(draws)
         _check_prior(draws, likelihoods, log_priors)
         self.undefined = not (likelihoods < np.inf).all()
@@ -100,8 +102,8 @@ class Runner:
 
 def compile_problem(
     loglikelihood: LogDensity, log_prior: LogDensity, sample_prior: Callable, args: tuple
-) -> tuple[Problem, list[PyTree]]:
-    """The compiled functions, which an earlier call may have made, and their constants."""
+) -> tuple[Problem, tuple[Computation, ...]]:
+    """The compiled functions, which an earlier call may have made, and the three traces."""
     functions = {
         "loglikelihood": loglikelihood,
         "log_prior": log_prior,
@@ -123,7 +125,7 @@ def compile_problem(
     slot = _slot(tuple(part.key for part in parts))
     if not slot:
         slot.append(_compile(Layout.of(position), *(part.bind for part in parts)))
-    return slot[0], [part.constants for part in parts]
+    return slot[0], parts
 
 
 @functools.lru_cache(maxsize=8)

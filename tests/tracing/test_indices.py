@@ -186,6 +186,12 @@ def test_sample_and_tune_refuse_new_data_too():
         hmckit.tune(0, partial(grouped, g=FROM_1), np.zeros((2, 4)))
 
 
+def test_evidence_refuses_them_too():
+    prior = lambda a: -0.5 * jnp.sum(a**2)  # noqa: E731
+    with pytest.raises(IndexError, match="numbered from 1"):
+        hmckit.evidence(0, grouped, prior, lambda key: jax.random.normal(key, (4,)), args=(FROM_1,))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Out-of-support")
 @pytest.mark.parametrize("site", ["effect", "category"])
