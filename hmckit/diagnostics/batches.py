@@ -16,7 +16,10 @@ NUM_BATCHES = 32  # of all chains: nearly independent, and enough to give an err
 def init_batches(example: PyTree, num_chains: int) -> Moments:
     """Empty moments in NumPy, with leading axes (chain, batch)."""
     empty = init_moments(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), example))
-    shape = num_chains, math.ceil(NUM_BATCHES / num_chains)
+    shape = (
+        num_chains,
+        math.ceil(NUM_BATCHES / max(num_chains, 2)),
+    )  # lest one chain's be too short
     return jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), empty)
 
 

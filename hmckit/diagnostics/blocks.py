@@ -16,7 +16,8 @@ from hmckit.diagnostics import estimators
 from hmckit.diagnostics.batches import NUM_BATCHES
 from hmckit.diagnostics.checks import is_traced
 from hmckit.diagnostics.estimators import center, mean_product, mean_square, split
-from hmckit.diagnostics.ranks import DeviceRanks, HostRanks, SketchedRanks
+from hmckit.diagnostics.ranks import ExactRanks, SketchedRanks
+from hmckit.diagnostics.reductions import extremes, means
 from hmckit.trees import leaf_name, namespace
 
 BLOCK_SIZE = 2**16  # values in a block on the host, unless one coordinate has more
@@ -57,9 +58,13 @@ class Block:
         return mean_product(values, self.weights[None]) * self.weights.size
 
     @_Cached
+    def extremes(self) -> tuple[Numeric, Numeric]:
+        return extremes(self.rows)
+
+    @_Cached
     def standardized(self) -> tuple[Numeric, Numeric, Numeric]:
         """The mean, a unit, and the deviations in that unit: safe to square at any magnitude."""
-        unit = self.xp.maximum(self.xp.ptp(self.rows, axis=1), np.finfo(self.rows.dtype).tiny)
+        unit = self.xp.maximum(self.extremes[1] - self.extremes[0], np.finfo(self.rows.dtype).tiny)
         deviations = self.values - self.values[:, :1, :1]
         deviations /= unit[:, None, None]
         offset = self.average(deviations)
@@ -127,7 +132,8 @@ class Block:
         if self.too_short:
             return self.undefined
         folded = self.ranks.folded_scores().reshape(self.scores.shape)
-        return self.xp.fmax(*map(estimators.scale_reduction, (self.scores, folded)))
+        both = estimators.scale_reduction(self.xp.concatenate([self.scores, folded]))
+        return self.xp.fmax(*both.reshape(2, -1))
 
     def sd_error(self) -> Numeric:
         """The sd's Monte Carlo error over the sd: half that of the variance, by batch means."""
@@ -135,12 +141,16 @@ class Block:
         if length == 0:
             return self.undefined
         squares = self.standardized[2] ** 2
-        errors = squares / self.average(squares)[:, None, None] - 1
-        if self.weights is not None:
-            errors *= self.weights[None] * self.weights.size
-        batches = errors.reshape(self.rows.shape)[:, : NUM_BATCHES * length]
-        means = batches.reshape(-1, NUM_BATCHES, length).mean(axis=2)
-        return means.std(axis=1, ddof=1) / NUM_BATCHES**0.5 / 2
+        weights = self.xp.ones_like(squares) if self.weights is None else self.weights[None]
+
+        def in_batches(values: Numeric) -> Numeric:
+            rows = self.xp.broadcast_to(values, squares.shape).reshape(self.rows.shape)
+            return rows[:, : NUM_BATCHES * length].reshape(-1, NUM_BATCHES, length)
+
+        parts, mass = means(in_batches(squares * weights), in_batches(weights))
+        variance, total = means(parts, mass)
+        errors = parts / variance[:, None] - mass / total[:, None]
+        return ((errors**2).mean(axis=1) / (NUM_BATCHES - 1)) ** 0.5 / 2
 
     def tail_index(self) -> Numeric:
         """The Pareto k of the distances from the mean. It ignores any weights."""
@@ -158,8 +168,8 @@ class Block:
         ]
         if chains[0].size == num_superchains:
             return self.undefined
-        means, within_chains = center(chains)
-        supermeans, between_chains = center(means.reshape(len(means), num_superchains, -1))
+        locations, within_chains = center(chains)
+        supermeans, between_chains = center(locations.reshape(len(chains), num_superchains, -1))
         within = variance(within_chains) + variance(between_chains)
         return (1 + supermeans.var(axis=1, ddof=1) / within) ** 0.5
 
@@ -208,16 +218,21 @@ def map_blocks(
     size = len(chosen)
     if size * total == 0:
         return np.full((count, size), np.nan)
+    ranker = SketchedRanks if sketch else ExactRanks
     if is_traced(leaves, weights):
-        return _on_device(statistics, leaves, weights, SketchedRanks if sketch else DeviceRanks)
+        return _on_device(statistics, leaves, weights, ranker)
     results, step = np.full((count, size), np.nan), max(BLOCK_SIZE // total, 1)
     if weights is not None and not np.isfinite(weights).all():
         return results
 
+    dtype = np.result_type(np.float32, *{x.dtype for x in leaves}) if sketch else float
+
     def fill(start: int) -> None:
-        part, ranker = slice(start, start + step), SketchedRanks if sketch else HostRanks
+        part = slice(start, start + step)
         with np.errstate(all="ignore"):
-            results[:, part] = _of_block(statistics, columns(leaves, chosen[part]), weights, ranker)
+            results[:, part] = _of_block(
+                statistics, columns(leaves, chosen[part], dtype), weights, ranker
+            )
 
     starts = range(0, size, step)
     if len(starts) < 4:
@@ -228,11 +243,11 @@ def map_blocks(
     return results
 
 
-def columns(leaves: Sequence[Numeric], index: Numeric) -> Numeric:
+def columns(leaves: Sequence[Numeric], index: Numeric, dtype: Any = float) -> Numeric:
     """Some coordinates of the draws, as floats shaped (coordinate, chain, draw)."""
     if namespace(leaves, index) is jnp:
         return _by_coordinate(leaves)[index]
-    values, start = np.empty((len(index), *leaves[0].shape[:2])), 0
+    values, start = np.empty((len(index), *leaves[0].shape[:2]), dtype), 0
     for leaf in leaves:
         stop = start + math.prod(leaf.shape[2:])
         if (here := (start <= index) & (index < stop)).any():
@@ -273,7 +288,8 @@ def _of_block(statistics: Statistics, values: Numeric, weights: Numeric, ranker:
     if weights is not None:  # a weightless draw may hold anything
         heaviest = values.reshape(len(values), -1)[:, weights.argmax(), None, None]
         values = xp.where(weights[None] > 0, values, heaviest)
-    finite = xp.isfinite(values).all(axis=(1, 2))
-    if xp is jnp or not finite.all():
-        values = xp.where(finite[:, None, None], values, 0)
-    return xp.where(finite[None], xp.stack(statistics(Block(values, weights, ranker))), np.nan)
+    block = Block(values, weights, ranker)
+    finite = xp.isfinite(block.extremes[0]) & xp.isfinite(block.extremes[1])
+    if xp is np and not finite.all():
+        block = Block(np.where(finite[:, None, None], values, 0), weights, ranker)
+    return xp.where(finite[None], xp.stack(statistics(block)), np.nan)

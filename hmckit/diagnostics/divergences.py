@@ -9,6 +9,8 @@ import numpy as np
 from hmckit.base import Numeric
 from hmckit.diagnostics.blocks import columns
 from hmckit.diagnostics.checks import Check, Names, known_false
+from hmckit.diagnostics.estimators import largest
+from hmckit.diagnostics.reductions import counts, means
 from hmckit.trees import flatten, namespace
 
 _LARGE_ERROR = 3.0  # in energy: such a move is accepted one time in twenty
@@ -20,6 +22,7 @@ _STICKY_RATES = 0.25, 0.75  # a rate below the first is harmless, and one above 
 # Such steps leave the sampler exact, and about as much mass lies beyond them as there are of them.
 _UNRESOLVED_SHARE = 0.01
 _FLAGGED, _OTHERS = 32, 64  # draws that are compared to find a culprit
+_GOLDEN = (5**0.5 - 1) / 2
 _UPPER_QUARTILE = 0.5  # as a rank from −1 to 1
 
 _PLACE = "where {name} is {high:low|high}"
@@ -38,8 +41,9 @@ def divergences(
     kernel that does not halve, by a tail from which trajectories are often rejected.
     """
     xp, diverged = namespace(stats, leaves), stats["diverged"]
-    count, halves = diverged.sum(), "unresolved" in stats
+    halves = "unresolved" in stats
     hard = stats["unresolved"] > 0 if halves else stats["energy_variance"] > _LARGE_ERROR**2
+    count, num_hard = counts(diverged, hard)
     flagged = xp.where(count > 0, diverged, hard)
     at, high, neck = _culprit(leaves, stats["logdensity"], flagged)
 
@@ -61,8 +65,8 @@ def divergences(
             "more than the halvings can follow, so the chains may miss a region. Smooth any jump, "
             f"or raise max_halvings in hmckit.recipe. {_ADVICE}."
         )
-        failed = hard.sum() > _UNRESOLVED_SHARE * hard.size
-        last = check("halvings", failed, message, count=hard.sum())
+        failed = num_hard > _UNRESOLVED_SHARE * hard.size
+        last = check("halvings", failed, message, count=num_hard)
         return [diverging, last.unless(diverging)], hard & failed
     if not (leaves and adjusted and diverged.shape[1] >= _MIN_DRAWS):
         return [diverging], xp.zeros_like(diverged)
@@ -70,9 +74,10 @@ def divergences(
     rejection = 1 - stats["acceptance"]
     before, after = columns(leaves, xp.maximum(at, 0)[None])[0, :, :-1], rejection[:, 1:]
     depth = xp.where(high, before, -before)
-    in_tail = depth >= _kth_largest(depth.ravel(), math.ceil(_TAIL * depth.size))
-    there, overall = (after * in_tail).sum() / in_tail.sum(), rejection.mean()
-    failed = (hard.sum() >= _MIN_LARGE) & (there > xp.clip(_STICKY * overall, *_STICKY_RATES))
+    in_tail = depth >= largest(depth.ravel(), math.ceil(_TAIL * depth.size))[0].min()
+    overall, there, share = means(after, after * in_tail, in_tail, axes=(0, 1))
+    there /= share
+    failed = (num_hard >= _MIN_LARGE) & (there > xp.clip(_STICKY * overall, *_STICKY_RATES))
     message = (
         f"Trajectories come close to divergence {_PLACE}: {{there:.0%}} are rejected there, "
         "against {overall:.0%} overall, so the chains probably miss part of that tail. "
@@ -94,24 +99,21 @@ def _culprit(
     xp = namespace(leaves, flagged)
     if not leaves or known_false(flagged.any()):
         return np.int64(-1), np.False_, np.False_
-    so_far = flagged.ravel().cumsum()
-    evenly = (np.arange(_FLAGGED, dtype=np.float32) + 0.5) / _FLAGGED
-    chosen = (so_far[None] < (evenly * so_far[-1])[:, None]).sum(axis=1)
+    # Multiples of the golden ratio shuffle the draws, and the flagged ones then come first.
+    shuffled = (np.arange(flagged.size) * _GOLDEN % 1).astype(np.float32)
+    priority, chosen = largest(flagged.ravel() * (1 + shuffled), min(_FLAGGED, flagged.size))
     others = np.linspace(0, flagged.size - 1, _OTHERS).astype(chosen.dtype)
-    where = divmod(xp.concatenate([chosen, others]), flagged.shape[1])
+    index = xp.concatenate([chosen, others])
+    where = index // flagged.shape[1], index % flagged.shape[1]
     draws = flatten([xp.asarray(x)[where] for x in (*leaves, logdensity)], 1)
 
     def rank(row: Numeric) -> Numeric:
-        return xp.nan_to_num(xp.sign(row[None] - draws[_FLAGGED:])).mean(axis=0)
+        above, below = means(row[None] > draws[-_OTHERS:], row[None] < draws[-_OTHERS:], axes=(0,))
+        return above - below
 
-    rows = draws[:_FLAGGED]
-    ranks: Numeric = sum(map(rank, rows)) if xp is np else jax.vmap(rank)(rows).sum(axis=0)
+    rows, is_flagged = draws[:-_OTHERS], priority[:, None] > 0
+    ranks: Numeric = np.array(list(map(rank, rows))) if xp is np else jax.vmap(rank)(rows)
+    ranks, share = means(ranks * is_flagged, xp.broadcast_to(is_flagged, ranks.shape), axes=(0,))
     worst = abs(ranks[:-1]).argmax()
     high = ranks[worst] > 0
-    return worst, high, ~high & (ranks[-1] > _UPPER_QUARTILE * _FLAGGED)
-
-
-def _kth_largest(values: Numeric, k: int) -> Numeric:
-    if isinstance(values, np.ndarray):
-        return np.partition(values, -k)[-k]
-    return jax.lax.top_k(values, k)[0].min()
+    return worst, high, ~high & (ranks[-1] > _UPPER_QUARTILE * share[-1])

@@ -135,7 +135,7 @@ def imprecise(ends: Endpoints, logdensity: Numeric, names: Names) -> list[Check]
         f"{dtype} has too little precision for a log density of size {{value:.3g}}, whose "
         f"rounding upsets the accept test. Subtract a constant from each of its terms{wider}."
     )
-    size = abs(logdensity).min(axis=1).max()
+    size = abs(logdensity[:, -1]).min()
     density = Check("precision", _spacing(size) > _COARSE_DENSITY, message, {"value": size})
     return [position, density.unless(position)]
 

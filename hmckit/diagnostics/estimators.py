@@ -5,16 +5,19 @@ MCMC", Bayesian Analysis 16(2). Callers silence NumPy's warnings: 0/0 is meant t
 """
 
 import math
+from functools import partial
 
 import jax
 import numpy as np
 
 from hmckit.base import Numeric
+from hmckit.diagnostics.reductions import means
 from hmckit.trees import namespace
 
 # Geyer's sum ends within so many lags for most chains that mix well, and on the host these few
 # cost a fifth of an FFT.
 _FEW_LAGS = 16
+_SHORT_DOT = 4096  # BLAS shares a longer one among threads, which spin when the cores are busy
 _FFT_VALUES = 2**18  # for each coordinate at a time, to bound the host's memory
 
 
@@ -37,9 +40,10 @@ def center(chains: Numeric) -> tuple[Numeric, Numeric]:
 
 def mean_product(first: Numeric, second: Numeric) -> Numeric:
     """The mean of the products over chains and draws."""
-    if isinstance(first, np.ndarray):  # not by BLAS, whose threads spin when the cores are busy
-        return np.einsum("...j,...j->...", first, second).sum(axis=1) / first[0].size
-    return (first * second).mean(axis=(1, 2))  # a GPU would round a dot product's factors
+    if not isinstance(first, np.ndarray):
+        return (first * second).mean(axis=(1, 2))  # a GPU would round a dot product's factors
+    dot = np.vecdot if first.shape[-1] <= _SHORT_DOT else partial(np.einsum, "...j,...j->...")
+    return dot(first, second).sum(axis=1) / first[0].size
 
 
 def mean_square(chains: Numeric) -> Numeric:
@@ -48,11 +52,14 @@ def mean_square(chains: Numeric) -> Numeric:
 
 
 def scale_reduction(chains: Numeric) -> Numeric:
-    """R-hat: the root of the total variance over the variance within chains."""
-    num_draws = chains.shape[-1]
-    means, deviations = center(chains)
-    within = mean_square(deviations)
-    return ((1 + means.var(axis=1, ddof=1) / within) * (num_draws - 1) / num_draws) ** 0.5
+    """R-hat of scores: the root of the total variance over the variance within chains."""
+    num_draws, shifted = chains.shape[-1], chains - chains[..., :1]
+    offsets, squares = means(shifted, shifted**2)  # scores are bounded, so nothing cancels
+    locations = chains[..., 0] + offsets
+    locations -= locations[:, :1]
+    mean, square, within = means(locations, locations**2, squares - offsets**2)
+    between = (square - mean**2) / (1 - 1 / chains.shape[1])
+    return ((1 + between / within) * (num_draws - 1) / num_draws) ** 0.5
 
 
 def autocovariance(deviations: Numeric) -> Numeric:
@@ -71,8 +78,8 @@ def autocovariance(deviations: Numeric) -> Numeric:
 def effective_size(chains: Numeric) -> Numeric:
     """The ESS of the mean, by Geyer's initial monotone sequence. It needs four draws a chain."""
     xp, (_, num_chains, num_draws) = namespace(chains), chains.shape
-    means, deviations = center(chains)
-    between, size = means.var(axis=1, ddof=1, keepdims=True), num_chains * num_draws
+    locations, deviations = center(chains)
+    between, size = locations.var(axis=1, ddof=1, keepdims=True), num_chains * num_draws
     if xp is np and num_draws > 2 * _FEW_LAGS:
         time, unfinished = _correlation_time(_first_lags(deviations), between, num_draws)
         if unfinished.any():
@@ -94,6 +101,15 @@ def weighted_effective_size(chains: Numeric, weights: Numeric) -> Numeric:
     return xp.where((chains != chains[:, :1, :1]).any(axis=(1, 2)), size, np.nan)
 
 
+def largest(values: Numeric, count: int) -> tuple[Numeric, Numeric]:
+    """The largest of a vector in descending order, and their indices."""
+    if namespace(values) is not np:
+        return jax.lax.top_k(values, count)
+    at = np.argpartition(-values, count - 1)[:count]
+    at = at[np.argsort(-values[at])]
+    return values[at], at
+
+
 def tail_size(total_draws: int) -> int:
     """How many of the largest draws count as the tail (Vehtari et al., 2024)."""
     return max(int(min(total_draws / 5, 3 * total_draws**0.5)), 1)
@@ -113,7 +129,8 @@ def tail_index(rows: Numeric) -> Numeric:
         top = jax.lax.top_k(rows, size + 1)[0]
     excess = top[:, :-1] - top[:, -1:]
     survival = np.linspace(0, 1, size, dtype=rows.dtype)[None]
-    return 2 - excess.sum(axis=1) / (excess * (1 - 2 * survival)).sum(axis=1)
+    mean, spread = means(excess, excess * (1 - 2 * survival))
+    return 2 - mean / spread
 
 
 def _first_lags(deviations: np.ndarray) -> np.ndarray:
@@ -141,10 +158,10 @@ def _correlation_time(
     pairs = evens + correlation[:, 1::2]
     running_minimum = np.minimum.accumulate if xp is np else jax.lax.cummin
     falling = running_minimum(pairs[:, :-1], axis=1)
-    time = 2 * xp.maximum(falling, 0).sum(axis=1) - 1
 
     # The next even lag improves the estimate for antithetic chains.
-    rows, stop = np.arange(len(pairs)), (falling > 0).sum(axis=1)
-    even = evens[rows, stop]
-    time += xp.where(pairs[rows, stop] >= 0, even, xp.maximum(even, 0))
+    stop = np.arange(num_pairs)[None] == (falling > 0).sum(axis=1, keepdims=True)
+    last = xp.where(stop, xp.where(pairs >= 0, evens, xp.maximum(evens, 0)), 0)
+    terms = 2 * xp.pad(xp.maximum(falling, 0), ((0, 0), (0, 1))) + last
+    time = terms.sum(axis=1) - 1
     return xp.where(total[:, 0] > 0, time, np.nan), falling[:, -1] > 0

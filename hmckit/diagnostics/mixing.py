@@ -10,7 +10,8 @@ from hmckit.base import Numeric
 from hmckit.diagnostics import batches
 from hmckit.diagnostics.blocks import MIN_DRAWS, Block, columns, map_blocks
 from hmckit.diagnostics.checks import Check, Names, is_traced, known_false, num_superchains
-from hmckit.diagnostics.estimators import tail_size
+from hmckit.diagnostics.estimators import largest, tail_size
+from hmckit.diagnostics.reductions import means
 from hmckit.diagnostics.streaming import Moments
 from hmckit.trees import flatten, namespace
 
@@ -118,8 +119,8 @@ def disagreement(leaves: Sequence[Numeric], found: Survey, names: Names) -> list
 
     message = (
         "The chains are in separate modes of {name} (R-hat is high, though each mixes well "
-        "alone), so the modes' weights are unknown. Use sampler='tempered', which moves between "
-        "modes, or remove any symmetry, for example with constraints.ordered."
+        "alone), so the modes' weights are unknown. The remedy is sampler='tempered' or, if that "
+        "is in use, more levels and draws. Or remove any symmetry, as with constraints.ordered."
     )
     separated, at = _separated(leaves, found.rhat, _RHAT if nested else _SUSPECT_RHAT)
     modes = Check("modes", separated, message, {}, at, names)
@@ -240,15 +241,16 @@ def _separated(leaves: Sequence[Numeric], rhat: Numeric, limit: float) -> tuple[
     xp, (num_chains, num_draws) = namespace(rhat), leaves[0].shape[:2]
     if num_draws < _LONG_CHAIN or num_chains == 1 or known_false((rhat > limit).any()):
         return np.False_, np.int64(0)
-    suspects = xp.argsort(-xp.nan_to_num(rhat))[:_SUSPECTS]
+    highest, suspects = largest(xp.nan_to_num(rhat), min(_SUSPECTS, rhat.size))
     values = columns(leaves, suspects)
-    values = (values - values[:, :1, :1]) / xp.ptp(values, axis=(1, 2), keepdims=True)
-    means, variances = values.mean(axis=2), values.var(axis=2)
-    jumps = (xp.diff(values, axis=2) ** 2).mean(axis=2) * max(num_draws, _LEAST_JUMPS)
-    mobile = (jumps > _MOBILE * variances).mean(axis=1) >= 0.5
+    first, moves = values[..., 0], values[..., 1:] - values[..., :1]
+    offsets, squares, jumps = means(moves, moves**2, xp.diff(values, axis=2) ** 2)
+    variances = squares - offsets**2
+    mobile = jumps * max(num_draws, _LEAST_JUMPS) > _MOBILE * variances
 
-    order = means.argsort(axis=1)
-    means, widths = (xp.take_along_axis(x, order, axis=1) for x in (means, variances**0.5))
-    gap = (xp.diff(means, axis=1) > _GAP * (widths[:, 1:] + widths[:, :-1])).any(axis=1)
-    separated = (rhat[suspects] > limit) & mobile & gap
+    centres = first + offsets
+    order = centres.argsort(axis=1)
+    centres, widths = xp.take_along_axis(xp.stack([centres, variances**0.5]), order[None], axis=2)
+    gap = (xp.diff(centres, axis=1) > _GAP * (widths[:, 1:] + widths[:, :-1])).any(axis=1)
+    separated = (highest > limit) & (mobile.mean(axis=1) >= 0.5) & gap
     return separated.any(), suspects[separated.argmax()]

@@ -11,6 +11,7 @@ import numpy as np
 
 from hmckit.base import Numeric
 from hmckit.diagnostics.checks import Check
+from hmckit.diagnostics.reductions import counts
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.trees import namespace
 
@@ -97,8 +98,8 @@ def probe(
 def not_finite(stats: dict[str, Numeric], warmup: WarmupReport) -> list[Check]:
     """Did trajectories meet +inf, or did most of them meet −inf or NaN?"""
     xp, errors = namespace(stats, warmup), stats["energy_error"]
-    infinite = ((errors == -np.inf) | (stats["logdensity"] == np.inf)).sum()
-    lost = (~xp.isfinite(errors)).sum()
+    at_infinity = (errors == -np.inf) | (stats["logdensity"] == np.inf)
+    infinite, lost = counts(at_infinity, ~xp.isfinite(errors))
     message = (
         "The log density is +inf in a region that the chains reach: {count} trajectories ended "
         "there, and were rejected. No density can be. If the region is meant to be excluded, the "

@@ -37,11 +37,14 @@ def share_flagged(draws):
         (schools_tau, 0, 0.01),
         (lambda z: stats.gamma.ppf(special.ndtr(z), 0.5), 0, 0.01),
         (lambda z: z > 3, 0, 0),
+        (lambda z: np.exp(z / 2), 0, 0),
+        (lambda z: stats.t.ppf(special.ndtr(z), 10), 0, 0),
+        (lambda z: stats.t.ppf(special.ndtr(z), 2), 0.5, 1),
         (np.exp, 0, 0.07),  # 3% and three standard errors
         (lambda z: np.exp(2 * z), 0.95, 1),
         (lambda z: stats.halfcauchy.ppf(special.ndtr(z)), 0.95, 1),
     ],
-    ids=["normal", "tau", "gamma", "rare event", "lognormal", "wide lognormal", "half-Cauchy"],
+    ids=["normal", "tau", "gamma", "rare", "mild", "t10", "t2", "lognormal", "wide", "half-Cauchy"],
 )
 def test_only_heavy_tails_are_flagged(quantile, least, most):
     assert least <= share_flagged(runs(quantile)) <= most

@@ -297,3 +297,69 @@ def test_many_coordinates_need_more_effective_draws():
         return check.failed
 
     assert not failed(10) and failed(200)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "device"])
+def test_indicators_are_judged_by_their_errors(transform):
+    fit = transform(lambda draws: report(healthy(), draws=draws, weighted=False))
+    on = np.zeros((4, 1000, 4), bool)
+    on[..., 1], on[2, 600:630, 2], on[..., 3] = True, True, autoregressive(0.5, 4, 1000) > -2
+    draws = {"count": (3 * healthy()["x"][..., 0]).astype(np.int32), "on": on}
+    assert_found(fit(draws), {})
+    assert np.isfinite(fit(draws).summary().to_pandas()).all(axis=None)
+    on[3, :, 0] = True
+    assert_found(fit(draws), {"rhat": "on[0]", "ess": "on[0]"})
+
+
+def test_an_indicator_that_is_stuck_in_many_short_chains_is_flagged():
+    on = np.repeat(np.arange(64)[:, None] % 2, 30, axis=1)
+    assert_found(report(healthy(64, 30), draws=on), {"rhat": "x", "ess": "x"})
+    assert_found(report(healthy(64, 30), draws=0 * on), {})
+
+
+def test_a_function_of_the_draws_is_checked_afresh():
+    def square(p):
+        return {"square": (p["b"][0] - 10) ** 2}
+
+    run = faulty("modes")
+    run["x"][2:, :, 1] *= -1
+    result = report(run)
+    assert result.doubtful and result.summary(square).findings == ()
+    assert result.summary(square)["square"]["mean"] == pytest.approx(101, abs=1.5)
+    assert_found(result.map(lambda p: p["b"][0]), {"modes": "x", "ess": "x"})
+    both = stack([result, report(faulty("diverged"))])
+    flags = jax.jit(lambda results: results.map(square).flags)(both)
+    assert flags["divergences"].tolist() == [False, True] and not flags["modes"].any()
+
+
+@pytest.mark.parametrize(("slope", "neck"), [(-4, True), (0, False)])
+def test_only_a_neck_of_high_density_is_told_to_non_centre(slope, neck):
+    run = healthy()
+    scale, stats = run["x"][..., 1], run["stats"]
+    stats["logdensity"] += slope * scale
+    stats["unresolved"] = scale < -3
+    assert_found(report(run), {})
+    stats["unresolved"] = scale < -2
+    (finding,) = report(run).findings
+    assert finding[:2] == ("halvings", "b[0]") and ("non-centred" in finding.message) == neck
+
+
+@pytest.mark.parametrize(("acceptance", "word"), [(0.0, "large"), (1.0, "small"), (0.8, None)])
+def test_params_that_do_not_suit_are_blamed_first(acceptance, word):
+    run = faulty("slow")
+    run["stats"]["acceptance"][:] = acceptance
+    first = report(run, params_given=True).findings[0]
+    assert first.kind == ("params" if word else "ess")
+    assert not word or (f"too {word}" in first.message and "warm_start=" in first.message)
+
+
+def test_a_sampler_adds_its_own_finding():
+    def fit(trips):
+        message = "Only {trips} trips, in chains {few}."
+        numbers = {"trips": trips.min(), "few": trips < 10}
+        check = hmckit.diagnostics.Check("trips", trips.min() < 10, message, numbers)
+        return report(healthy(), checks=[check])
+
+    assert fit(np.array([20, 3])).findings == (("trips", None, "Only 3 trips, in chains [1]."),)
+    shapes = jax.eval_shape(jax.vmap(lambda trips: fit(trips).flags), np.ones((5, 2), int))
+    assert shapes["trips"].shape == shapes["index"].shape == (5,)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.lax import stop_gradient
 
 from hmckit.base import Numeric, Params, PyTree, State
 from hmckit.diagnostics import batches
@@ -18,8 +19,10 @@ from hmckit.dynamics.metrics import marginal_variances
 from hmckit.trees import Layout, leaf_name, namespace
 
 _NOTHING_TO_REPORT = WarmupReport()
-_examine_on_device = jax.jit(examine)
-_judge_on_device = jax.jit(judge, static_argnames="setting")
+_examine_on_device = jax.jit(lambda *states: examine(*stop_gradient(states)))
+_judge_on_device = jax.jit(
+    lambda run, setting: judge(stop_gradient(run), setting), static_argnums=1
+)
 
 
 class Assessment(NamedTuple):
@@ -45,6 +48,7 @@ def assess(
     tolerance: float | None = None,
     energy_target: float = 1.0,
     target_acceptance: float = 0.8,
+    weighted: bool = True,
     params_given: bool = False,
     checks: Sequence[Check] = (),
     min_ess: float | None = None,
@@ -66,6 +70,7 @@ def assess(
         tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
         energy_target: The mean squared energy error that an unadjusted sampler aimed at.
         target_acceptance: What an exact one aims at.
+        weighted: False if the kernel's weights are all equal, which is quicker to compile.
         params_given: Whether the user's `params=` took the place of tuning.
         checks: The sampler's own.
         min_ess: The ESS that the user asked for.
@@ -86,6 +91,7 @@ def assess(
         kept=Names.of(kept if jax.tree.leaves(kept) else {"logdensity": stats["logdensity"]}, 2),
         streamed=Names.of(streamed, 2),
         tolerance=tolerance,
+        weighted=weighted,
         params_given=params_given,
         min_ess=float(min_ess or 0),
     )

@@ -110,7 +110,7 @@ class Result:
         """For each kind of finding, whether this fit has it: an array for a batch of fits."""
         never = self.doubtful & False
         flags = dict.fromkeys(KINDS, never) | {note.kind: never | True for note in self._notes}
-        for check in self._verdict.checks if self._verdict else ():
+        for check in self._verdict.outcomes() if self._verdict else ():
             flags[check.kind] = flags.get(check.kind, never) | check.failed
         return {kind: bool(x) if isinstance(x, np.generic) else x for kind, x in flags.items()}
 

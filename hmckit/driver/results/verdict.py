@@ -1,6 +1,9 @@
 """All the checks of one run, as a pytree that can leave `jit` and `vmap`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import jax
@@ -37,6 +40,7 @@ class Setting(NamedTuple):
         kept: Names for the draws that are checked, or the log density's if there are none.
         streamed: Names for the expectations that are checked.
         tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
+        weighted: Whether the draws may have unequal weights.
         params_given: Whether the user's `params=` took the place of tuning.
         min_ess: What the user asked for, or 0.
     """
@@ -45,6 +49,7 @@ class Setting(NamedTuple):
     kept: Names
     streamed: Names
     tolerance: float | None
+    weighted: bool
     params_given: bool
     min_ess: float
 
@@ -54,16 +59,28 @@ class Setting(NamedTuple):
 class Verdict:
     """The checks in the order of their findings, and what else a `Result` tells of its run."""
 
-    checks: tuple[Check, ...]
-    doubtful: Numeric
-    least_ess: Numeric
+    checks: tuple[Check, ...] = ()
+    failed: Numeric = None  # their flags, along a last axis
+    doubtful: Numeric = False
+    least_ess: Numeric = None
     moved: Numeric = None
     straightened: Numeric = None
     position: Names = field(default=Names(()), metadata={"static": True})
 
+    def with_checks(self, checks: Sequence[Check]) -> "Verdict":
+        """With these in place of its own."""
+        places = np.eye(len(checks), dtype=bool)  # unlike a stack, this compiles to one kernel
+        failed = reduce(or_, (x.failed & place for x, place in zip(checks, places, strict=True)))
+        bare = tuple(replace(check, failed=None) for check in checks)
+        return replace(self, checks=bare, failed=failed, doubtful=failed.any())
+
+    def outcomes(self) -> list[Check]:
+        """The checks, each with its flag."""
+        return [replace(check, failed=self.failed[..., i]) for i, check in enumerate(self.checks)]
+
     def findings(self) -> tuple[Finding, ...]:
         """The checks that failed, in words."""
-        return tuple(check.finding() for check in jax.device_get(self.checks) if check.failed)
+        return tuple(check.finding() for check in jax.device_get(self).outcomes() if check.failed)
 
 
 @np.errstate(all="ignore")  # the draws of a failed run may overflow
@@ -103,9 +120,9 @@ def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
     moved = xp.broadcast_to(report.moved, (len(logdensity),))
     checks.append(warmup.moved(moved, any_failed(*checks)).unless(*causes))
     verdict = Verdict(
-        tuple(checks), any_failed(*checks), least_ess, moved, report.straightened, position
+        least_ess=least_ess, moved=moved, straightened=report.straightened, position=position
     )
-    return verdict, sticky
+    return verdict.with_checks(checks), sticky
 
 
 @np.errstate(all="ignore")
@@ -114,16 +131,16 @@ def judge_again(verdict: Verdict | None, draws: PyTree, log_weights: Numeric) ->
     draws = jax.tree.map(lambda x: x if x.size else None, draws)
     leaves, names = jax.tree.leaves(draws), Names.of(draws, 2)
     mixes, sd, least_ess = mixing.check_draws(leaves, normalize(log_weights), names)
-    verdict = verdict or Verdict((), False, least_ess)
-    checks = [*(check for check in verdict.checks if check.kind not in OF_MIXING), *mixes]
+    verdict = replace(verdict or Verdict(), least_ess=least_ess)
+    checks = [*(check for check in verdict.outcomes() if check.kind not in OF_MIXING), *mixes]
     checks.append(sd.unless(*checks))
-    return replace(verdict, checks=tuple(checks), doubtful=any_failed(*checks), least_ess=least_ess)
+    return verdict.with_checks(checks)
 
 
 def _mixing(run: Observed, setting: Setting) -> tuple[list[Check], Check, Numeric]:
     """Of the draws or, if none were kept, of the log density and any streamed means."""
     logdensity, min_ess = run.stats["logdensity"], setting.min_ess
-    weights = normalize(run.stats["log_weight"]) if run.draws else None
+    weights = normalize(run.stats["log_weight"]) if run.draws and setting.weighted else None
     checks, sd, least = mixing.check_draws(
         run.draws or [logdensity], weights, setting.kept, min_ess
     )
