@@ -187,9 +187,12 @@ def test_sample_and_tune_refuse_new_data_too():
 
 
 def test_evidence_refuses_them_too():
-    prior = lambda a: -0.5 * jnp.sum(a**2)  # noqa: E731
+    def prior(a):
+        return jax.scipy.stats.norm.logpdf(a).sum()
+
+    draw = partial(jax.random.normal, shape=(4,))
     with pytest.raises(IndexError, match="numbered from 1"):
-        hmckit.evidence(0, grouped, prior, lambda key: jax.random.normal(key, (4,)), args=(FROM_1,))
+        hmckit.evidence(0, grouped, log_prior=prior, sample_prior=draw, args=(FROM_1,))
 
 
 @pytest.mark.slow
