@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from hmckit.adapt.funnels.narrowing import blocked_scale
+from hmckit.adapt.funnels import survey as search
 from hmckit.adapt.funnels.survey import survey
 from hmckit.dynamics import maps, metrics
 
@@ -16,6 +17,9 @@ LOG_SDS = {
     "precision": lambda u: -u / 2,
     "bounded": lambda u: -jnp.logaddexp(0, -u),
     "softplus": lambda u: jnp.log(jnp.logaddexp(0, u)),
+    "with a floor": lambda u: jnp.log(0.2 + jnp.exp(u)),
+    "with a tiny floor": lambda u: jnp.log(1e-3 + jnp.exp(u)),
+    "another base": lambda u: 0.7 * u,
 }
 
 
@@ -67,7 +71,10 @@ def test_any_way_of_writing_a_scale(link):
     assert_straight(found, draws, gradients, [0])
 
 
-def test_a_random_walk():
+@pytest.mark.parametrize("by_spline", [False, True])
+def test_a_random_walk(by_spline, monkeypatch):
+    if by_spline:
+        monkeypatch.setattr(search, "find_scales", lambda *_: [])
     _, draws = funnel(20)
     draws[:, 1:] = draws[:, 1:].cumsum(axis=1)
     walk = lambda x: normal(x[0] / 1.5) + normal(jnp.diff(x[1:], prepend=0), x[0])  # noqa: E731
@@ -75,13 +82,14 @@ def test_a_random_walk():
     assert_straight(found, draws, gradients, [0])
 
 
-def test_a_non_centred_form_with_strong_data_is_centred():
+@pytest.mark.parametrize("error", [0.02, 0.002])
+def test_a_non_centred_form_with_strong_data_is_centred(error):
     effects, draws = np.linspace(-1, 1, 4, dtype=np.float32), noise(5)
     grid = np.linspace(-3, 4, 2000)
     mass = stats.norm.pdf(effects, 0, np.exp(grid)[:, None]).prod(axis=1) * stats.norm.pdf(grid)
     draws[:, 0] = np.interp(stats.norm.cdf(draws[:, 0]), mass.cumsum() / mass.sum(), grid)
-    draws[:, 1:] = (effects + 0.02 * draws[:, 1:]) * np.exp(-draws[:, :1])
-    strong = lambda x: normal(x) + normal((x[1:] * jnp.exp(x[0]) - effects) / 0.02)  # noqa: E731
+    draws[:, 1:] = (effects + error * draws[:, 1:]) * np.exp(-draws[:, :1])
+    strong = lambda x: normal(x) + normal((x[1:] * jnp.exp(x[0]) - effects) / error)  # noqa: E731
     found, _, draws, gradients = surveyed(strong, draws)
     assert_straight(found, draws, gradients, [0])
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmckit.adapt.funnels.site import Site, axes
+from hmckit.adapt.funnels.strain import HARMFUL
 from hmckit.dynamics.maps import SplineLayer, spline_basis
 
 MAX_DIMENSION = 512  # a fit takes about 80·d gradients, and the layer's cost grows as d²
@@ -39,24 +40,32 @@ def spline_layer(site: Site, scale: int, moving: np.ndarray) -> SplineLayer | No
     free, shift = np.append(moving, scale), np.zeros_like(start)
     slopes = np.cov(site.draws[:, free].T, bias=True)[-1] / site.width[scale] ** 2
     shift[free] = slopes * min(site.width[scale], 1)
-    below, above = (_follow(site, centre, side * shift, moving) for side in (-1, 1))
-    nodes = [*below[::-1], centre, *above]
-    return _interpolate(nodes, len(below), scale, moving) if below and above else None
+    first = _fit_normal(site, Normal(centre.mean - shift, centre.root), moving)
+    if first is None:
+        return None
+    # The draws may have shown a strain by chance. This is the true one, and saves most probes.
+    widths = np.linalg.svd(first.root[:, moving] @ np.linalg.inv(centre.root[:, moving]))[1]
+    if 2 * np.sum(np.log(widths) ** 2) * (site.width[scale] / shift[scale]) ** 2 < HARMFUL / 2:
+        return None
+    below = _follow(site, [centre, first], moving, _MOST_NODES - 1)
+    above = _follow(site, [first, centre], moving, _MOST_NODES)
+    return _interpolate([*below[::-1], first, centre, *above], len(below) + 1, scale, moving)
 
 
-def _follow(site: Site, centre: Normal, shift: np.ndarray, moving: np.ndarray) -> list[Normal]:
-    """Fits at equal steps of the scale, until its marginal is negligible. `shift` is the first."""
-    nodes, guess = [centre], Normal(centre.mean + shift, centre.root)
-    while len(nodes) <= _MOST_NODES and (new := _fit_normal(site, guess, moving)):
-        last, nodes = nodes[-1], [*nodes, new]
-        if new.log_mass < max(node.log_mass for node in nodes) - _NEGLIGIBLE:
+def _follow(site: Site, nodes: list[Normal], moving: np.ndarray, most: int) -> list[Normal]:
+    """More fits beyond two `nodes`, at equal steps, until the scale's marginal is negligible."""
+    for _ in range(most):
+        before, last = nodes[-2:]
+        if last.log_mass < max(node.log_mass for node in nodes) - _NEGLIGIBLE:
             break
-        # Guess that the next step changes the law as this one did.
-        stretch = np.linalg.solve(last.root[:, moving], new.root[:, moving])
-        guess = Normal(2 * new.mean - last.mean, new.root.copy())
-        guess.mean[moving] = new.mean[moving] + (new.mean - last.mean)[moving] @ stretch
-        guess.root[:, moving] = new.root[:, moving] @ stretch
-    return nodes[1:]
+        # Guess that the next step changes the law as the last did.
+        stretch = np.linalg.solve(before.root[:, moving], last.root[:, moving])
+        shift, root = last.mean - before.mean, last.root.copy()
+        shift[moving], root[:, moving] = shift[moving] @ stretch, root[:, moving] @ stretch
+        if (new := _fit_normal(site, Normal(last.mean + shift, root), moving)) is None:
+            break
+        nodes = [*nodes, new]
+    return nodes[2:]
 
 
 def _fit_normal(site: Site, guess: Normal, moving: np.ndarray) -> Normal | None:

@@ -19,7 +19,6 @@ _REACH = 10.0  # in the log of the precision; beyond it lies under 1% of any fla
 _NODES, _POINTS = 16, 128  # at which the gradient is probed, and between which it is integrated
 # The shares of a normal below −2.5, −2, ... 2.5 sds.
 _NORMAL_SHARES = np.array([6, 23, 67, 159, 309, 500, 691, 841, 933, 977, 994]) / 1000
-_AGREEMENT = 1.5  # sds of the draws that 3 sds of a line's law must span, for it to be the marginal
 _BENDS = np.linspace(-0.8, 0.8, 17)  # so the slopes of a warp's two sides differ 9 times at most
 _WIDTHS = np.array([1.0, 2.0])  # of its knee, in sds; a sharper one is itself hard to cross
 
@@ -65,13 +64,7 @@ def measure_marginal(straight: Site, index: int, reach: float) -> Marginal:
     inside = np.interp(shifts, nodes, finite) > 0.5
     heights = np.where(inside, np.cumsum(slopes * gaps) - slopes * gaps / 2, -np.inf)
     mass = np.exp(heights - heights.max()) * gaps
-    marginal = Marginal(index, straight.centre[index] + shifts, mass / mass.sum())
-    low, high = marginal.quantiles(_NORMAL_SHARES[[2, -3]]) - straight.centre[index]
-    if low < 0 < high and high - low > _AGREEMENT * width:
-        return marginal
-    # Something else ties the scale down along this line. So only the draws can show its law.
-    mass = np.exp(-0.5 * (shifts / width) ** 2) * gaps
-    return marginal._replace(mass=mass / mass.sum())
+    return Marginal(index, straight.centre[index] + shifts, mass / mass.sum())
 
 
 def curvature_change(prior: Prior, share: np.ndarray, log_precision: np.ndarray) -> np.ndarray:

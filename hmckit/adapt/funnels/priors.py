@@ -56,11 +56,7 @@ class Prior:
         width = self.neck.width
         before, after = self.neck.either_side(axes(indices, width))
         bend, slope = abs(before + after - 2 * self.neck.gradient()), abs(before - after)
-        # A normal effect's own gradient is linear in it, and so are those of most that it moves.
-        straight, strength = bend < _NONLINEAR * slope, (slope * width)[:, self.support]
-        moved = strength > _NONLINEAR * strength.max(axis=1, keepdims=True)
-        linear = 2 * (moved & straight[:, self.support]).sum(axis=1) >= moved.sum(axis=1)
-        linear &= straight[np.arange(len(indices)), indices]
+        linear = (bend < _NONLINEAR * slope)[np.arange(len(indices)), indices]
         rows = np.zeros_like(hessian)
         found = ((before - after) / (2 * width[indices, None]) - hessian) / self.gain
         rows[:, self.support] = found[:, self.support]
@@ -70,14 +66,12 @@ class Prior:
 def precision_of(factors: list[list[Scale]], centre: np.ndarray) -> Precision:
     """The product of each list of factors, relative to its value at the centre."""
     most = max(map(len, factors))
-    floors = np.full((len(factors), most), NO_FLOOR)
     scales, powers = np.zeros((len(factors), most), np.int32), np.zeros((len(factors), most, 3))
     for row, own in enumerate(factors):
         scales[row] = own[0].coordinate
         for column, scale in enumerate(own):
             scales[row, column], powers[row, column] = scale.coordinate, scale.powers
-            floors[row, column] = scale.floor
-    absolute = Precision(scales, powers, floors, 0.0)
+    absolute = Precision(scales, powers, np.full(scales.shape, NO_FLOOR), 0.0)
     return absolute._replace(offset=absolute.log_and_slopes(centre)[0])
 
 

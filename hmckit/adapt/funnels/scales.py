@@ -11,7 +11,7 @@ import numpy as np
 
 from hmckit.adapt.funnels.site import Site
 from hmckit.base import Numeric
-from hmckit.dynamics.maps import NO_FLOOR, links
+from hmckit.dynamics.maps import links
 from hmckit.trees import namespace
 
 SHIFTS = np.array([-3.0, -1.5, 0.0, 1.5, 3.0])  # of a candidate, at which the law is measured
@@ -20,7 +20,6 @@ MANY_LOCAL = 4  # so many scales with one child each suggest that every child ha
 # A scale's surprise is half the sum of the sds of the log curvatures that it sets. This is about
 # that of the mildest harmful funnel, less a margin for noise.
 SURPRISING = 0.2
-_MILD = 1 / 3  # of that: a funnel that is worth a layer only beside a harmful one
 _BATCH = 12  # candidates tried before giving up, and again after each find
 _MOST_FACTORS = 3  # of a local scale's prior; it moves the gradients of the others, and its child
 _FADING = 0.8  # a scale's effect fades on one side; that of a location stays at 1
@@ -30,7 +29,6 @@ _ROUNDING = 1e-5  # relative; what float32 can make of an exact zero
 _TRIES = 5  # coordinates tried as a child, as the other factors of a scale also respond to it
 _NONLINEAR = 0.02  # a log rate moves curvature as a scale does, but its children are not normal
 _MISFIT = 0.3  # in the logarithm of a precision's increments
-_FLOORS = np.append(0, np.geomspace(1e-5, 3, 400))  # of an sd, over the rest of it at the centre
 # Powers of exp(u), sigmoid(u), 1 − sigmoid(u) and softplus(u): an sd or a variance, or its inverse.
 _LAWS = np.kron([[-2], [-1], [1], [2]], [[1, 0, 0], [0, 1, 0], [-1, 1, 0], [0, 0, 1]]).astype(float)
 
@@ -42,10 +40,9 @@ class Scale(NamedTuple):
     powers: np.ndarray
     child: int  # one that it surely acts on
     standardised: np.ndarray | None  # if it is non-centred: the coordinates that it multiplies
-    floor: float = NO_FLOOR
 
     def log_precision(self, u: Numeric) -> np.ndarray:
-        return -2 * np.logaddexp(-0.5 * links(np.asarray(u))[0] @ self.powers, self.floor)
+        return links(np.asarray(u))[0] @ self.powers
 
 
 def surprise(middle: Numeric, draws: Numeric, gradients: Numeric) -> Numeric:
@@ -64,12 +61,10 @@ def find_scales(site: Site, surprises: np.ndarray) -> list[Scale]:
     found: dict[int, Scale] = {}
     children: set[int] = set()
     kin: dict[int, list[Scale]] = {}  # scales with one child, by its distance from them
-    # Strong correlations inflate a surprise, so the order in conditional sds takes turns with it.
-    ranks = [np.argsort(np.argsort(-x)) for x in (surprises, surprises * site.step / site.width)]
-    order = np.argsort(np.minimum(*ranks), kind="stable")
-    mild = (surprises <= SURPRISING) & (surprises > _MILD * SURPRISING)
-    for index in np.append(order[surprises[order] > SURPRISING], order[mild[order]]).tolist():
-        if not patience or (mild[index] and not found):
+    # Strong correlations inflate a surprise, so suspects are ranked in conditional sds.
+    order = np.argsort(-surprises * site.step / site.width)
+    for index in order[surprises[order] > SURPRISING].tolist():
+        if not patience:
             break
         if index in children or index in found:
             continue
@@ -115,7 +110,7 @@ def _whole_array(site: Site, here: np.ndarray, alike: list[Scale]) -> list[Scale
     last += bisect_left(range(last + 1, first + abs(gap)), True, key=is_outside)
     centred = model.standardised is None
     return [
-        Scale(i, model.powers, i + gap, None if centred else np.array([i + gap]), model.floor)
+        Scale(i, model.powers, i + gap, None if centred else np.array([i + gap]))
         for i in range(first, last + 1)
     ]
 
@@ -154,10 +149,10 @@ def _non_centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale 
         pull[two] - zeroed.moved(child, step).along(index, SHIFTS[two])[:, child]
     ) / step - 1
     exponent = np.log(curvature[1] / curvature[0]) / np.log(pull[two[1]] / pull[2])
-    law = _law(x[index], SHIFTS, pull**2, floors=np.zeros(1))
-    if law is None or abs(exponent - 1) < _MISFIT:
+    powers = _law(x[index], pull**2)
+    if powers is None or abs(exponent - 1) < _MISFIT:
         return None
-    return Scale(index, -law[0], int(child), children)
+    return Scale(index, -powers, int(child), children)
 
 
 def _centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale | None:
@@ -171,31 +166,16 @@ def _centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale | No
         below = site.moved(child, -reach).along(index, SHIFTS[[narrow, 2]])[:, child]
         prior = np.array([below, sweep[[narrow, 2], child], above]) @ [1, -1]
         if abs(np.diff(prior, 2)[0]) < _NONLINEAR * (prior[0] - prior[2]):
-            shifts = np.sort(np.append(SHIFTS, -side * _FADED))  # a lower bound shows far down
-            slopes = site.along(index, shifts) - site.moved(child, reach).along(index, shifts)
-            if law := _law(site.centre[index], shifts, slopes[:, child], _FLOORS):
-                return Scale(index, law[0], child, None, law[1])
+            slopes = sweep[:, child] - site.moved(child, reach).along(index, SHIFTS)[:, child]
+            if (powers := _law(site.centre[index], slopes)) is not None:
+                return Scale(index, powers, child, None)
     return None
 
 
-def _law(
-    u: float, shifts: np.ndarray, precisions: np.ndarray, floors: np.ndarray, most: float = _MISFIT
-) -> tuple[np.ndarray, float] | None:
-    """The powers and floor that give these values at u + shifts, up to a factor and a constant."""
-    increments, middle = np.diff(precisions), int(np.flatnonzero(shifts == 0)[0])
-    if not ((increments > 0).all() or (increments < 0).all()):
-        return None
-    if len(floors) > 1 and (plain := _law(u, shifts, precisions, floors[:1], _MISFIT / 10)):
-        return plain  # as it nearly always is, and far sooner
-    rate = np.log(increments[middle] / increments[middle - 1]) / shifts[middle + 1]
-    laws = np.vstack([_LAWS, [rate, 0, 0]])  # the last serves any other base of logarithms
-    free = -0.5 * links(u + shifts)[0] @ laws.T
-    log_floors = np.maximum(free[middle] + np.log(floors)[:, None], NO_FLOOR)
-    log_sds = np.logaddexp(free[:, None], log_floors)
-    expected = np.diff(np.exp(2 * (log_sds[middle] - log_sds)), axis=0)
-    misfit = np.nan_to_num(np.ptp(np.log(increments[:, None, None] / expected), axis=0), nan=np.inf)
-    misfit[:, -1] += _MISFIT / 10  # so that rounding does not displace a simple law
-    misfit[:, laws[:, 1:].any(axis=1)] += _MISFIT / 30  # 1/sigmoid(u) is 1 + exp(−u)
-    misfit[1:] += _MISFIT / 10
-    floor, law = np.unravel_index(misfit.argmin(), misfit.shape)
-    return (laws[law], float(log_floors[floor, law])) if misfit.min() < most else None
+def _law(u: float, precisions: np.ndarray) -> np.ndarray | None:
+    """The powers that give these values at u + SHIFTS, up to a factor and a constant."""
+    expected = np.diff(np.exp((links(u + SHIFTS)[0] - links(np.array(u))[0]) @ _LAWS.T), axis=0)
+    logs = np.log(np.diff(precisions)[:, None] / expected)
+    misfit = np.nan_to_num(np.ptp(logs, axis=0), nan=np.inf)
+    misfit += _MISFIT / 30 * _LAWS[:, 1:].any(axis=1)  # a tie: 1/sigmoid(u) is 1 + exp(−u)
+    return _LAWS[misfit.argmin()] if misfit.min() < _MISFIT else None

@@ -10,6 +10,7 @@ from hmckit.adapt.funnels.site import Site
 
 HARMFUL = 1.0
 _MOST = 4  # hyperparameters, each of which may cost a layer
+_ECHO = 0.1  # of a strain: what its children may still seem to have, once it is accounted for
 # A gradient's size is measured as log(|g| + _SOFTENING·median |g|), which has little noise, and
 # which grows by _RESPONSE for each unit of the log of its sd.
 _SOFTENING, _RESPONSE = 0.2, 0.65
@@ -19,6 +20,7 @@ def hyperparameters(site: Site) -> list[int]:
     """The coordinates with a harmful strain, the worst first. Each adds to those before it."""
     positions, sizes = site.draws - site.centre, _log_sizes(site)
     found: list[int] = []
+    least = HARMFUL
     for _ in range(_MOST):
         strains = _strains(positions, sizes)
         strains[found] = 0
@@ -26,16 +28,12 @@ def hyperparameters(site: Site) -> list[int]:
         u = positions[:, index] / np.linalg.norm(positions[:, index])
         positions, sizes = (x - np.outer(u, u @ x) for x in (positions, sizes))
         # Paired with the gradients of other draws, the positions show what chance alone gives.
-        chance = _strains(np.roll(positions, 1, axis=0), sizes).max()
-        if not strains[index] > max(HARMFUL, 2 * chance):
+        chance = max(_strains(np.roll(positions, k, axis=0), sizes).max() for k in (1, 2, 3))
+        if not strains[index] > max(least, 2 * chance):
             break
         found.append(index)
+        least = max(least, _ECHO * strains[index])
     return found
-
-
-def strains(site: Site) -> np.ndarray:
-    """Of each coordinate."""
-    return _strains(site.draws - site.centre, _log_sizes(site))
 
 
 def _log_sizes(site: Site) -> np.ndarray:
