@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmckit.adapt.funnels.narrowing import blocked_scale
 from hmckit.adapt.funnels import survey as search
+from hmckit.adapt.funnels.narrowing import blocked_scale
 from hmckit.adapt.funnels.survey import survey
 from hmckit.dynamics import maps, metrics
 
