@@ -140,11 +140,11 @@ def test_what_was_chosen_or_masked_is_legal(way):
     [
         LEGAL["where"],
         lambda a, g: (jnp.asarray(g) < 4) * jax.nn.log_sigmoid(jnp.outer(a, a)[g].sum(1)),
-        lambda a, g: jnp.zeros((2, 2)).at[jnp.tril_indices(2)].set(a[:3]),
+        lambda a, g: a[jnp.floor(a).astype(int) % 4],
         lambda a, g: lax.fori_loop(0, 40, lambda t, c: c + a[t % 4] + a[t // 10], 0.0),
         lambda a, g: a[jnp.argsort(a)] + a[jnp.clip(jnp.searchsorted(np.sort(Y), a), 0, 3)],
     ],
-    ids=["where", "times zero", "triangle", "seasons", "of the position"],
+    ids=["where", "times zero", "wrapped", "seasons", "of the position"],
 )
 def test_usual_masks_and_computed_indices_compile_nothing(terms, monkeypatch):
     monkeypatch.delattr(indices, "_cache")
