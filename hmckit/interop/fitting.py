@@ -16,6 +16,7 @@ from hmckit.driver.results.arviz import Source
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import fit, sample
 from hmckit.interop.programs import Program
+from hmckit.tempering import Tempered
 
 Point: TypeAlias = dict[str, Any]
 
@@ -38,6 +39,13 @@ _OTHER_NAMES = {
 }
 
 
+class Prior(NamedTuple):
+    """A normalised log density of a model's unconstrained values, and one draw from it."""
+
+    log_prior: Callable[[Point], Any]
+    sample_prior: Callable[[jax.Array], Point]
+
+
 class Translation(NamedTuple):
     """Another library's model, in the terms of `sample`.
 
@@ -46,6 +54,7 @@ class Translation(NamedTuple):
         variables: From that dict to the latent and deterministic variables in their own space.
         centre: The default start.
         source: Takes the snapshot that `to_arviz` reads.
+        prior: Builds the prior, or gives None if it is improper or cannot be drawn from.
         helpers: Variables that need not converge, which the checks skip.
     """
 
@@ -53,33 +62,38 @@ class Translation(NamedTuple):
     variables: Callable[[Point], Point]
     centre: Point
     source: Callable[[], Source]
+    prior: Callable[[], Prior | None]
     helpers: Collection[str] = ()
 
 
-def check_options(options: dict[str, Any], data_advice: str) -> None:
-    """Refuse what `sample` does not take, or what the model already settles."""
-    if options.pop("constraints", None) is not None:
+def sample_options(given: dict[str, Any], data_advice: str) -> dict[str, Any]:
+    """Every option of `sample`, whose signature is their one definition, given or by default."""
+    if given.get("constraints") is not None:
         raise ValueError(
             "constraints= would transform the variables twice: the model's distributions already "
             "give their supports. Leave it out."
         )
-    known = set(inspect.signature(sample).parameters) - {"key", "logdensity", "args", "constraints"}
-    for name in sorted(set(options) - known):
+    parameters = inspect.signature(sample).parameters.values()
+    options = {p.name: p.default for p in parameters if p.default is not p.empty}
+    offered = sorted(set(options) - {"args", "constraints"})
+    for name in sorted(set(given) - {*offered, "constraints"}):
         advice = f"Use {_OTHER_NAMES[name]}." if name in _OTHER_NAMES else data_advice
-        raise TypeError(f"Unknown option {name!r}. {advice} Options: {', '.join(sorted(known))}.")
-    keep = options.get("keep")
+        raise TypeError(f"Unknown option {name!r}. {advice} Options: {', '.join(offered)}.")
+    keep = given.get("keep")
     if not (keep is None or callable(keep) or isinstance(keep, Expectations)):
         raise TypeError(f"keep must be a function of the dict of variables, not {keep!r}.")
+    return options | given
 
 
 def fit_translation(key: jax.Array | int, model: Translation, options: dict[str, Any]) -> Result:
     """Sample the model. The caller raises any warning, so that it points at the user's line."""
     options, altered = dict(options), set[str]()
-    options["keep"] = _keep(model.variables, options.get("keep"), altered)
+    options["keep"] = _keep(model.variables, options["keep"], altered)
+    options["sampler"] = _with_prior(options["sampler"], model)
     start = _Start.of(model.centre, options)
 
     def fit_from(filled: Point) -> Result:
-        starts: Point = {"initial_position": None, start.argument: filled | start.given}
+        starts: Point = {start.argument: filled | start.given}
         return fit(key, model.logdensity, watched=set(model.helpers), **options | starts)
 
     try:
@@ -93,6 +107,16 @@ def fit_translation(key: jax.Array | int, model: Translation, options: dict[str,
     if not is_traced(result.stats) and result.draws is not None:
         result.source = dataclasses.replace(model.source(), altered=altered)
     return result
+
+
+def _with_prior(sampler: Any, model: Translation) -> Any:
+    """Tempering starts from the model's own prior, unless the user gave one."""
+    chosen = Tempered() if isinstance(sampler, str) and sampler == "tempered" else sampler
+    if not isinstance(chosen, Tempered) or chosen.log_prior is not None:
+        return sampler
+    if (prior := model.prior()) is None:
+        return dataclasses.replace(chosen, evidence=False)
+    return dataclasses.replace(chosen, **prior._asdict(), normalised_prior=True)
 
 
 def _keep(variables: Callable[[Point], Point], keep: Any, altered: set[str]) -> Any:
@@ -118,11 +142,11 @@ class _Start(NamedTuple):
 
     @classmethod
     def of(cls, centre: Point, options: dict[str, Any]) -> "_Start":
-        many = options.get("initial_positions") is not None
+        many = options["initial_positions"] is not None
         argument = "initial_positions" if many else "initial_position"
-        if many and options.get("initial_position") is not None:
+        if many and options["initial_position"] is not None:
             raise ValueError("Give initial_position or initial_positions, and not both.")
-        given = {} if options.get(argument) is None else options[argument]
+        given = {} if options[argument] is None else options[argument]
         if not isinstance(given, Mapping) or (many and not given):
             raise TypeError(
                 f"{argument} must be a dict with some of the keys {list(centre)}, not {given!r}."
@@ -161,31 +185,37 @@ def _spread(point: Point, radius: float, generator: np.random.Generator) -> Poin
 def _search(model: Translation, start: _Start, error: ValueError) -> Point | None:
     """Other values for `start.rest`, or None if the start was not what caused `error`."""
 
-    def is_finite(point: Point) -> Any:
-        parts = jax.tree.leaves(jax.value_and_grad(model.logdensity)(point))
-        return jnp.stack([jnp.isfinite(x).all() for x in parts]).all()
+    def inspect_point(point: Point) -> tuple[Any, Point]:
+        value, gradient = jax.value_and_grad(model.logdensity)(point)
+        return jnp.isfinite(value), {name: jnp.isfinite(x).all() for name, x in gradient.items()}
 
     if not start.rest:
         return None
     given = {name: np.asarray(x, model.centre[name].dtype) for name, x in start.given.items()}
-    test = jax.vmap(is_finite) if start.argument == "initial_positions" else is_finite
+    test = jax.vmap(inspect_point) if start.argument == "initial_positions" else inspect_point
     program = Program.of(test, start.rest | given)
-    found, finite = start.rest, program(start.rest | given)
-    if np.all(finite):
-        return None
-
-    generator = np.random.default_rng(1)
+    found, generator, without_gradient = start.rest, np.random.default_rng(1), set[str]()
     for radius in _SEARCH_RADII:
-        tried, done = _spread(start.rest, radius, generator), np.asarray(finite)
+        has_value, has_gradient = jax.device_get(program(found | given))
+        done = np.all([has_value, *has_gradient.values()], axis=0)
+        if done.all():
+            return None if found is start.rest else found
+        without_gradient |= {name for name, x in has_gradient.items() if (has_value & ~x).any()}
+        tried = _spread(start.rest, radius, generator)
         found = {name: np.where(done, found[name].T, tried[name].T).T for name in found}
-        finite = program(found | given)
-        if np.all(finite):
-            return found
+
+    if without_gradient:
+        raise ValueError(
+            f"The model's log density is finite, but its gradient in {sorted(without_gradient)} "
+            f"is not finite, and {len(_SEARCH_RADII)} points around the start were no better. The "
+            "usual causes are an infinite bound such as high=inf, which can be left out, and a "
+            "NaN in the unused branch of a `where`."
+        ) from error
     if given:  # the driver has named the value at fault
         return None
     raise ValueError(
-        f"The model's log density or its gradient is not finite at the start, nor at "
-        f"{len(_SEARCH_RADII)} random points around it. Check the data for NaN, and for values "
-        "that their distribution cannot produce. If they are sound, give a start in the model's "
-        "own space: init_strategy=init_to_value(values={...}) for NumPyro, initvals={...} for PyMC."
+        f"The model's log density is not finite at the start, nor at {len(_SEARCH_RADII)} random "
+        "points around it. Check the data for NaN, and for values that their distribution cannot "
+        "produce. If they are sound, give a start in the model's own space: "
+        "init_strategy=init_to_value(values={...}) for NumPyro, initvals={...} for PyMC."
     ) from error

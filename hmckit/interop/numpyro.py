@@ -11,9 +11,10 @@ from hmckit.diagnostics.blocks import is_traced
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import warn
 from hmckit.dynamics.noise import as_key
-from hmckit.interop.fitting import Point, Translation, check_options, check_values, fit_translation
+from hmckit.interop.fitting import Point, Translation, check_values, fit_translation, sample_options
 from hmckit.interop.numpyro_export import snapshot
 from hmckit.interop.numpyro_model import NumPyroModel
+from hmckit.interop.numpyro_prior import numpyro_prior
 from hmckit.interop.programs import Program
 from hmckit.trees import namespace
 from hmckit.validate import require_count, require_extra
@@ -47,12 +48,17 @@ def sample_numpyro(
     """
     require_extra("numpyro")
     _check_call(model, args, kwargs)
-    check_options(options, "The model's own keyword arguments go in kwargs={...}.")
+    options = sample_options(options, "The model's own keyword arguments go in kwargs={...}.")
     bound = NumPyroModel(model, tuple(args), dict(kwargs or {}))
     if init_strategy is not None:
         options["initial_positions"] = _starts(key, bound, init_strategy, options)
     translation = Translation(
-        bound.logdensity, bound.variables, bound.centre, partial(snapshot, bound), bound.helpers
+        logdensity=bound.logdensity,
+        variables=bound.variables,
+        centre=bound.centre,
+        source=partial(snapshot, bound),
+        prior=partial(numpyro_prior, bound),
+        helpers=bound.helpers,
     )
     result = fit_translation(key, translation, options)
     warn(result)
@@ -85,14 +91,14 @@ def _starts(key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any
             f"{strategy!r}. For a dict of values, use init_to_value(values=...)."
         )
     for argument in ("initial_position", "initial_positions"):
-        if options.get(argument) is not None:
+        if options[argument] is not None:
             raise ValueError(f"Give init_strategy or {argument}, and not both.")
     # NumPyro ignores a misspelt name. A whole draw may be given, deterministic sites and all.
     values = getattr(strategy, "keywords", {}).get("values", {})
     values = {n: x for n, x in values.items() if n in bound.centre or n not in bound.sites}
     shapes = {name: bound.sites[name].shape for name in bound.centre}
     check_values("init_strategy", values, shapes, "latent")
-    num_chains = require_count("num_chains", options.get("num_chains", 4))
+    num_chains = require_count("num_chains", options["num_chains"])
     values = {n: namespace(x).asarray(x, bound.centre[n].dtype) for n, x in values.items()}
 
     def search(key: jax.Array, values: Point) -> tuple[Point, Any]:

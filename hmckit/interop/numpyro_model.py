@@ -4,12 +4,14 @@ The model only ever runs under a trace, since each operation of an eager run wou
 """
 
 import functools
+import itertools
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hmckit.diagnostics.blocks import is_traced
@@ -81,6 +83,24 @@ class NumPyroModel:
         return {f"{name}_unwrapped" for name in self.names("deterministic")} & set(self.centre)
 
     @property
+    def imputed(self) -> list[str]:
+        """The latent sites that `obs_mask=` makes, which have an entry for every observation."""
+        stems = [n.removesuffix("_observed") for n in self.names("observed")]
+        names = [f"{stem}_unobserved" for stem in stems if stem in self.names("deterministic")]
+        return [name for name in names if name in self.centre]
+
+    def unused(self, messages: dict[str, Any], name: str) -> Any:
+        """Which unconstrained entries of an imputed site stand where there are data."""
+        observed = messages[name.removesuffix("_unobserved") + "_observed"]["fn"]
+        batch, shape = self.sites[name].batch_shape, self.centre[name].shape
+        outer = itertools.takewhile(
+            lambda x: x.event_shape == observed.event_shape, layers(observed)
+        )
+        masks = [jnp.broadcast_to(x._mask, batch) for x in outer if hasattr(x, "_mask")]
+        seen = jnp.stack(masks).all(0) if masks else jnp.zeros(batch, bool)
+        return seen.reshape(batch + (1,) * (len(shape) - len(batch)))
+
+    @property
     def plate_depth(self) -> int:
         """How many of the last batch axes belong to plates."""
         return max((-plate.dim for site in self.sites.values() for plate in site.plates), default=0)
@@ -95,11 +115,17 @@ class NumPyroModel:
         funsor = load_enumeration()
         return funsor.enum(funsor.config_enumerate(model), -self.plate_depth - 1)
 
-    def logdensity(self, position: Point) -> Any:
-        """The log density of unconstrained values."""
-        enum = bool(self.names("discrete"))
-        model = self.enumerated(self.run) if enum else self.run
-        return -self.numpyro.infer.util.potential_energy(model, (), {}, position, enum=enum)
+    def logdensity(self, position: Point, run: Callable[[], None] | None = None) -> Any:
+        """The log density of unconstrained values, under `run` if it is given."""
+        enum, run = bool(self.names("discrete")), run or self.run
+        model = self.enumerated(run) if enum else run
+        value = -self.numpyro.infer.util.potential_energy(model, (), {}, position, enum=enum)
+        messages = self._run_anywhere(_KEY) if self.imputed else {}
+        for name in self.imputed:
+            # NumPyro leaves these flat, so they would drift for ever. Nothing depends on them.
+            normal = jax.scipy.stats.norm.logpdf(position[name])
+            value += jnp.where(self.unused(messages, name), normal, 0).sum()
+        return value
 
     def variables(self, position: Point) -> Point:
         """The latent and deterministic sites in their own space."""
@@ -111,11 +137,11 @@ class NumPyroModel:
 
         discrete = {n: np.zeros(self.sites[n].shape, np.int32) for n in self.names("discrete")}
         if not discrete or not self.names("deterministic"):
-            return constrain(jax.tree.map(jax.numpy.asarray, discrete))
+            return constrain(jax.tree.map(jnp.asarray, discrete))
         # What depends on a site that was summed out has no one value at a draw.
         provenance = require_extra("numpyro.ops.provenance")
         depends = provenance.eval_provenance(constrain, discrete=discrete)
-        values = constrain(jax.tree.map(jax.numpy.asarray, discrete))
+        values = constrain(jax.tree.map(jnp.asarray, discrete))
         return {name: x for name, x in values.items() if not depends[name]}
 
     def values_of(self, names: list[str]) -> Program:
@@ -127,7 +153,7 @@ class NumPyroModel:
 
         return Program.of(values, _KEY)
 
-    def _run_anywhere(self, words: jax.Array) -> dict[str, Any]:
+    def _run_anywhere(self, words: Any) -> dict[str, Any]:
         handlers = self.numpyro.handlers
         model = handlers.seed(_fixed_keys()(self._model), raw_key(words))
         model = handlers.substitute(model, substitute_fn=self.numpyro.infer.init_to_uniform)
@@ -189,10 +215,8 @@ def _kind(message: dict[str, Any]) -> str | None:
                 "y.filled(y.compressed()[0]) under numpyro.handlers.mask(mask=~y.mask)."
             )
         # `factor` marks its site, which a plate or a mask may have wrapped since.
-        while not isinstance(distribution, distributions.Unit):
-            if (distribution := getattr(distribution, "base_dist", None)) is None:
-                return "observed"
-        return "factor"
+        is_factor = any(isinstance(x, distributions.Unit) for x in layers(distribution))
+        return "factor" if is_factor else "observed"
     if isinstance(distribution, distributions.Delta):
         raise ValueError(f"The site {name!r} is a Delta. Use numpyro.deterministic for it.")
     if not distribution.support.is_discrete:
@@ -211,6 +235,13 @@ def _kind(message: dict[str, Any]) -> str | None:
             stacklevel=2,
         )
     return "discrete"
+
+
+def layers(distribution: Any) -> Iterator[Any]:
+    """A distribution, and those that it wraps."""
+    while distribution is not None:
+        yield distribution
+        distribution = getattr(distribution, "base_dist", None)
 
 
 def _require_plates(message: dict[str, Any]) -> None:

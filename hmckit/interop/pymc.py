@@ -8,7 +8,7 @@ import jax
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import warn
 from hmckit.interop.bambi import translate_bambi, warn_if_bambis
-from hmckit.interop.fitting import check_options, fit_translation
+from hmckit.interop.fitting import fit_translation, sample_options
 from hmckit.interop.pymc_model import translate_pymc
 from hmckit.validate import require_extra
 
@@ -39,7 +39,7 @@ def sample_pymc(
         A result whose draws are a dict of the free variables and the deterministics.
     """
     pymc, bambi = require_extra("pymc"), sys.modules.get("bambi")
-    check_options(options, "Data go in the model, as pm.Data.")
+    options = sample_options(options, "Data go in the model, as pm.Data.")
     if isinstance(key, pymc.Model) or (bambi and isinstance(key, bambi.Model)):
         raise TypeError("The first argument is a key or an int: sample_pymc(0, model).")
     if model is None:

@@ -2,15 +2,18 @@
 
 import copy
 import pickle
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from hmckit.driver.results.arviz import Group, Source, from_groups
 from hmckit.interop.fitting import Point, Translation
-from hmckit.interop.pytensor import to_jax
+from hmckit.interop.pymc_checks import blaming, require_float32_suffices, run_in_pymc
+from hmckit.interop.pymc_prior import pymc_prior
+from hmckit.interop.pytensor import is_piecewise, random_generators, singular_parts, to_jax
 from hmckit.validate import require_extra
 
 
@@ -24,34 +27,94 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
             "with none missing. Otherwise sum them out, as pm.Mixture does."
         )
     start = _initial_point(model, {} if initvals is None else initvals)
-    inputs = {value: start[value.name] for value in model.value_vars}
+    terms, tensor = _terms(model), require_extra("pytensor").tensor
+
+    def log_density(variables: list[Any]) -> Callable[[Point], Any]:
+        total = tensor.sum([terms[variable].sum() for variable in variables])
+        density = _convert(model, [total], start, is_density=True)
+        return lambda position: density(position)[0]
+
+    logdensity = blaming(list(terms), log_density)
     named = [v for v in model.free_RVs + model.deterministics if v.name not in omit]
-    density = to_jax(inputs, [model.logp()], model.check_bounds)
-    values = to_jax(inputs, model.replace_rvs_by_values(named), check_bounds=False)
+    values = blaming(named, lambda some: _convert(model, model.replace_rvs_by_values(some), start))
     names = [variable.name for variable in named]
+    require_float32_suffices(model, start)
     return Translation(
-        logdensity=lambda position: density(position)[0],
+        logdensity=logdensity,
         variables=lambda position: dict(zip(names, values(position), strict=True)),
         centre=start,
         source=partial(_snapshot, model),
+        prior=partial(pymc_prior, model, log_density),
     )
+
+
+def _terms(model: Any) -> dict[Any, Any]:
+    """The graph of each variable's log density, and of each potential."""
+    variables, logp = model.basic_RVs + model.potentials, require_extra("pymc").logp
+    try:
+        return dict(zip(variables, model.logp(variables, sum=False), strict=True))
+    except NotImplementedError:  # as for a censored distribution that has no CDF
+        blaming(model.basic_RVs, lambda some: [logp(v, v.type(), warn_rvs=False) for v in some])
+        raise
+
+
+def _convert(
+    model: Any, graphs: list[Any], start: Point, is_density: bool = False
+) -> Callable[[Point], list[Any]]:
+    """The graphs as a JAX function of the position, provided that PyMC itself can run them."""
+    if random_generators(graphs):
+        raise ValueError(
+            "It draws random numbers as it runs, as pm.Minibatch and pm.Simulator do, so the "
+            "model has no one log density. Give it all the data, and a likelihood."
+        )
+    found = run_in_pymc(model, graphs + singular_parts(graphs) * is_density, start)
+    is_singular = not all(np.isfinite(x).all() for x in found[len(graphs) :])
+    inputs = {value: start[value.name] for value in model.value_vars}
+    try:
+        if not is_density:
+            return to_jax(inputs, graphs)
+        finite_slopes = is_singular or is_piecewise(inputs, graphs)
+        function = to_jax(inputs, graphs, model.check_bounds, finite_slopes)
+        jax.eval_shape(jax.grad(lambda position: function(position)[0]), start)
+    except Exception as error:
+        raise NotImplementedError(
+            f"PyMC's JAX backend cannot compute or differentiate it. {error}\nWrite that part with "
+            "other operations, wrap a JAX function with pytensor.wrap_jax, or use pm.sample."
+        ) from error
+    return function
 
 
 def _initial_point(model: Any, initvals: Any) -> Point:
     if not isinstance(initvals, dict):
         raise TypeError(f"initvals must be one dict from names to values, not {initvals!r}.")
     names = [variable.name for variable in model.free_RVs]
+    derived = {variable.name for variable in model.deterministics}  # `pm.find_MAP` gives these too
+    initvals = {n: x for n, x in initvals.items() if getattr(n, "name", n) not in derived}
     for name in initvals:
         if getattr(name, "name", name) not in names + [value.name for value in model.value_vars]:
             raise ValueError(f"initvals has {name!r}, but the model's free variables are {names}.")
     make = require_extra("pymc").initial_point.make_initial_point_fn
-    point = {name: np.asarray(x) for name, x in make(model=model, overrides=initvals)(0).items()}
+    try:
+        point = {n: np.asarray(x) for n, x in make(model=model, overrides=initvals)(0).items()}
+    except (IndexError, ValueError, AssertionError):
+        _blame_a_prior(model)
+        raise
     if outside := [name for name, x in point.items() if not np.isfinite(x).all()]:
         raise ValueError(
             f"The initial point is not finite for {outside}. Give values inside the support with "
             "initvals={...}, and check the data for NaN."
         )
     return point
+
+
+def _blame_a_prior(model: Any) -> None:
+    """A prior's bad index or broadcast stops the initial point, so look for it at another."""
+    try:
+        shapes = model.eval_rv_shapes()
+    except Exception:  # the caller has the first error to raise
+        return
+    point = {value.name: np.ones(shapes[value.name], value.dtype) for value in model.value_vars}
+    blaming(model.free_RVs, lambda some: run_in_pymc(model, [model.logp(some)], point))
 
 
 def _snapshot(model: Any) -> Source:

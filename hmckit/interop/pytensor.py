@@ -1,12 +1,7 @@
 """PyTensor graphs as JAX functions whose computation does not depend on the data's values."""
 
 import contextlib
-import functools
-import importlib.util
-import math
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection
 from typing import Any, TypeAlias
 
 import jax
@@ -14,25 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit.interop.fitting import Point
+from hmckit.interop.pytensor_ops import jaxify
 from hmckit.validate import require_extra
 
 Values: TypeAlias = dict[Any, np.ndarray]  # by PyTensor variable
 
+_LIMIT = 1e10  # PyMC takes a dispersion beyond this to be infinite
 
-def to_jax(inputs: Values, outputs: list[Any], check_bounds: bool) -> Callable[[Point], list[Any]]:
+
+def to_jax(
+    inputs: Values, outputs: list[Any], check_bounds: bool = False, finite_slopes: bool = False
+) -> Callable[[Point], list[Any]]:
     """A function from the inputs, by name, to the outputs. It holds the data as they are now.
 
     Args:
         inputs: Each input variable, with an example that fixes its shape.
         outputs: The graphs.
         check_bounds: Give a log density of −∞ for invalid parameters, as `pm.sample` does.
+        finite_slopes: Keep an infinity in an unused branch out of the gradient, which costs time.
     """
     pytensor = require_extra("pytensor")
     graph = pytensor.graph.FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     if check_bounds:
         rule = require_extra("pymc.logprob.utils").local_check_parameter_to_ninf_switch
         pytensor.graph.rewriting.basic.in2out(rule).rewrite(graph)
-    _guard_normal_tails(graph)
     outputs = graph.outputs
 
     # PyMC would make constants of the data, and simplify the graph by their values, so that new
@@ -41,33 +41,60 @@ def to_jax(inputs: Values, outputs: list[Any], check_bounds: bool) -> Callable[[
     counts_and_masks = {v: x for v, x in data.items() if _may_set_a_shape(x)}
     for known in ({}, counts_and_masks):
         with contextlib.suppress(Exception):  # the last attempt raises any that is the model's
-            return _convert(inputs, outputs, data, sizes | known)
-    try:
-        return _convert(inputs, outputs, data, sizes | data)
-    except NotImplementedError as error:
-        raise _lacking(error) from error
+            return _convert(inputs, outputs, data, sizes | known, finite_slopes)
+    return _convert(inputs, outputs, data, sizes | data, finite_slopes)
 
 
-def _guard_normal_tails(graph: Any) -> None:
-    """Keep the gradient of PyMC's normal log CDF finite, as censored and truncated models need.
+def singular_parts(outputs: list[Any]) -> list[Any]:
+    """Where an infinity or a NaN can come from: the data, and operations such as log."""
+    pytensor = require_extra("pytensor")
+    names = ["log", "log1p", "log1mexp", "true_div", "reciprocal", "pow", "sqrt", "gammaln"]
+    singular = [getattr(pytensor.tensor, name) for name in names]
 
-    It is a switch, whose unused branch log1p(−erfc/2) is −∞ beyond 8 sds. JAX makes that a NaN.
+    def is_data(variable: Any) -> bool:  # a lone constant is the −∞ outside a support
+        is_array = isinstance(variable, pytensor.tensor.TensorConstant) and variable.data.size > 1
+        return is_array or isinstance(variable, pytensor.tensor.sharedvar.TensorSharedVariable)
+
+    parts = pytensor.graph.ancestors(outputs)
+    return [v for v in parts if (v.owner.op in singular if v.owner else is_data(v))]
+
+
+def is_piecewise(inputs: Collection[Any], outputs: list[Any]) -> bool:
+    """Whether the graphs may leave unused, where they are finite, a branch that has a gradient.
+
+    Nearly every density has switches, but only for the edge of its support, a single point or a
+    limit. Those do not count.
     """
-    tensor = require_extra("pytensor").tensor
+    pytensor = require_extra("pytensor")
+    tensor, shuffle, varying = pytensor.tensor, pytensor.tensor.elemwise.DimShuffle, set(inputs)
 
-    def comes_from_erfc(variable: Any, depth: int) -> bool:
-        node = variable.owner
-        if node is None or depth == 0:
-            return False
-        return node.op == tensor.erfc or any(comes_from_erfc(x, depth - 1) for x in node.inputs)
+    def is_infinite(variable: Any) -> bool:
+        value = tensor.get_underlying_scalar_constant_value(variable, raise_not_constant=False)
+        return isinstance(value, np.ndarray | np.number) and abs(value.item()) >= _LIMIT
 
-    for node in graph.toposort():
-        for i in (1, 2) if node.op == tensor.switch else ():
-            branch = node.inputs[i].owner
-            if branch and branch.op == tensor.log1p and comes_from_erfc(branch.inputs[0], depth=3):
-                x = branch.inputs[0]
-                floor = np.finfo(x.dtype).eps - 1
-                graph.change_node_input(node, i, tensor.log1p(tensor.maximum(x, floor)))
+    def is_rare(condition: Any) -> bool:
+        node = condition.owner
+        if node and (node.op in (tensor.and_, tensor.mul) or isinstance(node.op, shuffle)):
+            return any(map(is_rare, node.inputs))
+        return bool(node) and (node.op == tensor.eq or any(map(is_infinite, node.inputs)))
+
+    loops = []
+    for node in pytensor.graph.FunctionGraph(outputs=outputs, clone=False).toposort():
+        is_switch = node.op == tensor.switch
+        if not varying.intersection(node.inputs[is_switch:]):
+            continue
+        varying.update(node.outputs)
+        if is_switch:
+            condition, *branches = node.inputs
+            if condition not in varying and varying.issuperset(branches):
+                return True
+            if condition in varying and not (is_rare(condition) or any(map(is_infinite, branches))):
+                return True
+        elif node.op in (tensor.erf, tensor.erfc):  # PyTensor rewrites their logs as switches
+            return True
+        elif isinstance(node.op, pytensor.graph.op.HasInnerGraph):
+            loops.append(node.op)
+    return any(is_piecewise(op.inner_inputs, op.inner_outputs) for op in loops)
 
 
 def _may_set_a_shape(value: np.ndarray) -> bool:
@@ -75,7 +102,7 @@ def _may_set_a_shape(value: np.ndarray) -> bool:
 
 
 def _convert(
-    inputs: Values, outputs: list[Any], data: Values, known: Values
+    inputs: Values, outputs: list[Any], data: Values, known: Values, finite_slopes: bool
 ) -> Callable[[Point], list[Any]]:
     """The JAX function, with constants for what is `known`. It has been traced once, as a test."""
     data = {variable: value for variable, value in data.items() if variable not in known}
@@ -85,17 +112,17 @@ def _convert(
     }
     constants = {variable: variable.type.make_constant(value) for variable, value in known.items()}
     outputs = require_extra("pytensor.graph.replace").clone_replace(outputs, shaped | constants)
-    function = _backend().get_jaxified_graph(list(shaped.values()), outputs)
+    function = jaxify(list(shaped.values()), outputs, finite_slopes)
     jax.eval_shape(function, *inputs.values(), *data.values())
     names = [variable.name for variable in inputs]
     return lambda point: function(*(point[n] for n in names), *map(jnp.asarray, data.values()))
 
 
-def _lacking(error: Exception) -> NotImplementedError:
-    return NotImplementedError(
-        f"The model has an operation that PyMC's JAX backend lacks. {error}\nWrite that part with "
-        "other operations, wrap a JAX function with pytensor.wrap_jax, or use pm.sample."
-    )
+def random_generators(outputs: list[Any]) -> list[Any]:
+    """The random generators that the graphs read."""
+    pytensor = require_extra("pytensor")
+    random = pytensor.tensor.random.type.RandomType
+    return [v for v in pytensor.graph.graph_inputs(outputs) if isinstance(v.type, random)]
 
 
 def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values, Values]:
@@ -111,11 +138,6 @@ def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values,
 
     graph = pytensor.graph.FunctionGraph(outputs=outputs, clone=False)
     shared = {v for v in graph.inputs if isinstance(v, pytensor.compile.SharedVariable)}
-    if any(isinstance(v.type, tensor.random.type.RandomType) for v in shared):
-        raise ValueError(
-            "The model draws random numbers as it runs, as pm.Minibatch and pm.Simulator do, so it "
-            "has no one log density. Give it all the data, and a likelihood."
-        )
     reads_data = {v for v in shared if is_array(v)}
     reads_values = set(reads_data)
     varying, used = set(inputs) | (shared - reads_data), list(outputs)
@@ -136,31 +158,3 @@ def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values,
     found = {variable: np.array(value) for variable, value in zip(parts, values, strict=True)}
     sizes = {v: x for v, x in found.items() if v not in reads_values}
     return sizes, {v: x for v, x in found.items() if v not in sizes}
-
-
-@functools.cache
-def _backend() -> Any:
-    """PyMC's JAX backend. Importing it sets float64 and 100 devices for all, which is undone."""
-    with ThreadPoolExecutor(1) as pool:  # a new thread sees past any `with jax.enable_x64`
-        x64 = pool.submit(lambda: jax.config.jax_enable_x64).result()  # type: ignore[attr-defined]
-    flags = os.environ.get("XLA_FLAGS")
-    try:
-        backend = require_extra("pymc.sampling.jax")
-    finally:
-        jax.config.update("jax_enable_x64", x64)
-        os.environ.pop("XLA_FLAGS", None)
-        if flags is not None:
-            os.environ["XLA_FLAGS"] = flags
-
-    # Every truncated or censored normal needs erfcx, which PyTensor borrows from another library.
-    if importlib.util.find_spec("tensorflow_probability") is None:
-        erfcx = require_extra("pytensor.scalar.math").Erfcx
-        backend.jax_funcify.register(erfcx, lambda op, **_: _erfcx)
-    return backend
-
-
-def _erfcx(x: Any) -> Any:
-    """exp(x²)·erfc(x). It stops short of overflow, which an unused branch would make a NaN."""
-    x = jnp.asarray(x, jnp.result_type(x, float))
-    x = jnp.maximum(x, 1 - math.sqrt(math.log(jnp.finfo(x.dtype).max)))
-    return 2 * jnp.exp(x**2 + jax.scipy.special.log_ndtr(-math.sqrt(2) * x))

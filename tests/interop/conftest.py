@@ -10,6 +10,12 @@ def as_a_new_user():
 
 
 @pytest.fixture
+def without_a_compiler():
+    with pytest.importorskip("pytensor").config.change_flags(cxx="", mode="FAST_COMPILE"):
+        yield
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     seen = []

@@ -181,6 +181,33 @@ def test_a_start_is_found_where_the_data_bound_a_site():
 
 
 @slow
+def test_a_gradient_that_alone_is_not_finite_is_named():
+    def model():
+        scale = numpyro.sample("scale", dist.HalfNormal())
+        numpyro.sample("other", dist.Normal())
+        numpyro.sample("y", dist.TruncatedNormal(0, scale, low=0, high=np.inf), obs=1.0)
+
+    with pytest.raises(ValueError, match=r"density is finite, but its gradient in \['scale'\]"):
+        sample(model)
+
+
+@slow
+def test_entries_that_obs_mask_leaves_unused_do_not_drift():
+    y = np.array([1, np.nan, 2, 3])
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal(0, 10))
+        with numpyro.plate("row", 4):
+            numpyro.sample("y", dist.Normal(mean), obs=y, obs_mask=~np.isnan(y))
+        numpyro.sample("z", dist.LogNormal(), obs=y, obs_mask=~np.isnan(y))
+
+    draws = sample(model).draws  # a warning would be an error
+    assert_moments(draws["mean"], 6 / 3.01, 1 / 3.01)
+    assert_moments(draws["y"][..., 1], 6 / 3.01, 1 + 1 / 3.01)
+    assert_moments(np.log(draws["z"][..., 1]), 0, 1)
+
+
+@slow
 def test_an_unwrapped_angle_is_not_checked():
     @handlers.reparam(config={"angle": infer.reparam.CircularReparam()})
     def model():

@@ -14,16 +14,10 @@ from tests.driver.support import assert_moments
 
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
-pytestmark = pytest.mark.usefixtures("as_a_new_user")
+pytestmark = pytest.mark.usefixtures("as_a_new_user", "without_a_compiler")
 slow = pytest.mark.slow
 
 COUNTS = np.array([3, 1, 4])
-
-
-@pytest.fixture(autouse=True)
-def without_a_compiler():
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        yield
 
 
 def poisson():
@@ -110,14 +104,14 @@ def test_what_cannot_be_sampled_is_named():
         hmckit.sample_pymc(0, poisson(), tune=10)
     with pytest.raises(ValueError, match="initvals has 'rte'"):
         hmckit.sample_pymc(0, poisson(), initvals={"rte": 1.0})
-    with pm.Model(), pytest.raises(ValueError, match="no one log density"):
+    with pm.Model(), pytest.raises(ValueError, match=r"'y'.*no one log density"):
         pm.Normal(
             "y", pm.Normal("x"), observed=pm.Minibatch(np.ones(3), batch_size=2), total_size=3
         )
         hmckit.sample_pymc(0)
     with pm.Model():
         pm.Potential("wave", Airy()(pm.Normal("x")))
-        with pytest.raises(NotImplementedError, match="Airy"):
+        with pytest.raises(NotImplementedError, match=r"'wave'.*Airy"):
             hmckit.sample_pymc(0)
         pm.Poisson("count", 1.0)
         with pytest.raises(ValueError, match=r"\['count'\] are discrete"):

@@ -1,0 +1,81 @@
+"""The priors that tempering starts from: normalised, and in the density's own coordinates."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from hmckit.interop.numpyro_model import NumPyroModel
+from hmckit.interop.numpyro_prior import numpyro_prior
+from hmckit.interop.pymc_model import translate_pymc
+from hmckit.trees import Layout, flatten
+
+numpyro, pm = pytest.importorskip("numpyro"), pytest.importorskip("pymc")
+dist, handlers = numpyro.distributions, numpyro.handlers
+pytestmark = pytest.mark.usefixtures("as_a_new_user", "without_a_compiler")
+
+Y, SIZE = np.array([1.0, np.nan, 2.0]), 20_000
+
+
+def assert_normalised(prior, centre):
+    """Under draws of p, any narrower density q has E[q / p] = 1."""
+    draws = jax.jit(jax.vmap(prior.sample_prior))(jax.random.split(jax.random.key(0), SIZE))
+    assert Layout.of(jax.tree.map(lambda x: x[0], draws)) == Layout.of(centre)
+    flat = np.asarray(flatten(draws, batch_axes=1))
+    narrow = stats.multivariate_normal(flat.mean(0), 0.5 * np.cov(flat.T))
+    ratio = np.exp(narrow.logpdf(flat) - jax.jit(jax.vmap(prior.log_prior))(draws))
+    assert abs(ratio.mean() - 1) < 4 * ratio.std() / np.sqrt(SIZE) < 0.15
+
+
+@pytest.mark.slow
+def test_a_numpyro_prior_leaves_out_data_and_factors():
+    def model():
+        scale = numpyro.sample("scale", dist.LogNormal(0, 0.2))
+        share = numpyro.sample("share", dist.Dirichlet(np.full(3, 5.0)))
+        which = numpyro.sample("which", dist.Bernoulli(share[0]), infer={"enumerate": "parallel"})
+        mean = numpyro.sample("mean", dist.Normal(which, scale))
+        numpyro.factor("penalty", -(mean**2))
+        with numpyro.plate("row", 3):
+            numpyro.sample("y", dist.LogNormal(mean / 4, 1), obs=Y, obs_mask=~np.isnan(Y))
+
+    pytest.importorskip("funsor")
+    bound = NumPyroModel(model, (), {})
+    assert_normalised(numpyro_prior(bound), bound.centre)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ())),
+        lambda: numpyro.sample("x", dist.Normal().mask(False)),
+        handlers.scale(lambda: numpyro.sample("x", dist.Normal()), 2.0),
+    ],
+)
+def test_a_numpyro_prior_that_is_not_its_draws_is_none(model):
+    assert numpyro_prior(NumPyroModel(model, (), {})) is None
+
+
+@pytest.mark.slow
+def test_a_pymc_prior_leaves_out_data_and_potentials():
+    with pm.Model(coords={"side": range(3)}) as model, jax.enable_x64(True):
+        scale = pm.TruncatedNormal("scale", 1, 0.2, lower=0.1)
+        mean = pm.Normal("mean", pm.Data("centre", 3.0), scale)
+        pm.Dirichlet("share", np.full(3, 5.0), dims="side")
+        pm.Potential("penalty", -(mean**2))
+        pm.Uniform("later", 0, pm.LogNormal("y", mean, observed=2.0))
+        found = translate_pymc(model, None)
+        assert_normalised(found.prior(), found.centre)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: pm.Flat("x"),
+        lambda: pm.VonMises("x"),
+        lambda: pm.Normal("x", [0, 1], transform=pm.distributions.transforms.ordered),
+    ],
+)
+def test_a_pymc_prior_that_is_not_its_draws_is_none(declare):
+    with pm.Model() as model, jax.enable_x64(True):
+        declare()
+        assert translate_pymc(model, None).prior() is None
