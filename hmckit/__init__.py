@@ -2,7 +2,7 @@
 
 from hmckit import adapt, constraints, diagnostics, importance, targets, tempering
 from hmckit.adapt.warmup import warmup
-from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State
+from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State, Traits
 from hmckit.driver.model.density import expectations
 from hmckit.driver.model.recipes import Sampler, recipe
 from hmckit.driver.results.result import Result
@@ -12,6 +12,7 @@ from hmckit.dynamics import hamiltonians, integrators, metrics
 from hmckit.importance import evidence
 from hmckit.interop.numpyro import sample_numpyro
 from hmckit.interop.pymc import sample_pymc
+from hmckit.kernels.accept import accept
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
 from hmckit.kernels.compose import compose
@@ -36,6 +37,8 @@ __all__ = [
     "Sampler",
     "SamplingWarning",
     "State",
+    "Traits",
+    "accept",
     "adapt",
     "adaptive_step_hmc",
     "billiard",

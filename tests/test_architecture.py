@@ -14,10 +14,11 @@ PINNED = Path(__file__).with_name("public_names.txt")
 LAYERS = [
     {"base", "version"},
     {"trees", "validate"},
+    {"control", "parts"},
     {"dynamics"},
     {"constraints", "targets", "diagnostics", "tracing"},
     {"kernels", "adapt"},
-    {"importance"},
+    {"importance", "engine"},
     {"tempering"},
     {"driver"},
     {"interop"},

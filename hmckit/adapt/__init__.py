@@ -18,6 +18,7 @@ from hmckit.adapt.dual_averaging import dual_averaging
 from hmckit.adapt.energy_variance import energy_variance
 from hmckit.adapt.fisher_metric import fisher_metric
 from hmckit.adapt.fixed_distance import fixed_distance
+from hmckit.adapt.robbins_monro import robbins_monro
 from hmckit.adapt.schedules import chain, during, windowed, windows
 from hmckit.adapt.variance_metric import variance_metric
 
@@ -30,6 +31,7 @@ __all__ = [
     "energy_variance",
     "fisher_metric",
     "fixed_distance",
+    "robbins_monro",
     "variance_metric",
     "windowed",
     "windows",

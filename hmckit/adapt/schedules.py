@@ -11,6 +11,7 @@ from hmckit.adapt.pooling import like_logdensity
 from hmckit.adapt.units import follow_metric
 from hmckit.base import Adaptation, Info, Params, PyTree, State
 from hmckit.dynamics.metrics import recast
+from hmckit.parts import map_parts
 from hmckit.trees import select, varying_like
 from hmckit.validate import require_count
 
@@ -111,7 +112,7 @@ def during(transform: Adaptation, start: int = 0, stop: int | None = None) -> Ad
         inner = select(steps == start, transform.init(params, state), tuning.inner)
         tuned, updated = transform.update(inner, params, state, info)
         tuned = lax.cond(steps + 1 == end, transform.final, lambda _, same: same, updated, tuned)
-        if type(tuned.metric) is not type(params.metric):
+        if isinstance(params, Params) and type(tuned.metric) is not type(params.metric):
             params = params._replace(metric=recast(params.metric, like=tuned.metric))
         params, inner = select((start <= steps) & (steps < end), (tuned, updated), (params, inner))
         return params, _Counted(steps + 1, inner)
@@ -128,7 +129,11 @@ def at_window_ends(estimator: Adaptation, schedule: Schedule | None) -> Adaptati
     return windowed(estimator, schedule)._replace(final=lambda tuning, params: params)
 
 
-def as_arrays(params: Params, state: State) -> Params:
+def as_arrays(params: PyTree, state: State) -> PyTree:
     """Give Python numbers the chain's dtype."""
-    step_size, length = (like_logdensity(x, state) for x in (params.step_size, params.length))
-    return Params(step_size, length, params.metric)
+
+    def convert(part: Params) -> Params:
+        step_size, length = (like_logdensity(x, state) for x in part[:2])
+        return Params(step_size, length, part.metric)
+
+    return map_parts(convert, params)

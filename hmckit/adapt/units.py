@@ -44,7 +44,7 @@ def follow_metric(tuning: PyTree, old: Params, new: Params) -> tuple[PyTree, Par
     A field that nothing tunes stays as the user set it.
     """
     fields = {x.tunes for x in jax.tree.leaves(tuning, _takes_part) if _takes_part(x)}
-    if not fields or new.metric is old.metric:
+    if not fields or getattr(new, "metric", None) is getattr(old, "metric", None):
         return tuning, new
     change = _change(old.metric, new.metric)
     tuning = jax.tree.map(

@@ -1,15 +1,17 @@
 """Run a kernel and its adaptation in one loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hmckit.adapt.by_parts import by_parts
 from hmckit.adapt.schedules import as_arrays
-from hmckit.base import Adaptation, Kernel, Params, PyTree, State
+from hmckit.base import Kernel, Params, PyTree, State, traits_of
 from hmckit.dynamics.metrics import recast
 from hmckit.dynamics.noise import as_key, nth_key
+from hmckit.parts import standard_info
 from hmckit.trees import varying_like
 from hmckit.validate import require_count
 
@@ -18,17 +20,18 @@ class Tuned(NamedTuple):
     """The end of a warm-up."""
 
     state: State
-    params: Params
+    params: Any
     num_gradients: Array
 
 
 def warmup(
-    key: Array, kernel: Kernel, state: State, params: Params, adaptation: Adaptation, num_steps: int
+    key: Array, kernel: Kernel, state: State, params: Any, adaptation: Any, num_steps: int
 ) -> Tuned:
     """Take exactly `num_steps` steps, adapting after each, in memory that does not grow.
 
     This is pure, so it can sit inside `jit`, `vmap` or `shard_map`. See `hmckit.adapt` for an
-    example.
+    example. Each part of a composed kernel is adapted by its own info, with the one `adaptation`
+    or with its own from a tuple of them.
 
     Returns:
         The last state, the final `Params` and the number of gradients spent.
@@ -39,13 +42,32 @@ def warmup(
     def step(n: Array, carry: tuple[Tuned, PyTree]) -> tuple[Tuned, PyTree]:
         (state, params, spent), tuning = carry
         state, info = kernel.step(nth_key(key, n), state, params)
+        spent += standard_info(info).num_gradients
         params, tuning = adaptation.update(tuning, params, state, info)
-        return Tuned(state, as_arrays(params, state), spent + info.num_gradients), tuning
+        return Tuned(state, as_arrays(params, state), spent), tuning
 
+    state, params = jax.tree.map(jnp.asarray, state), for_parts(params, traits_of(kernel))
     params = as_arrays(params, state)
+    adaptation = by_parts(adaptation)
     start, tuning = Tuned(state, params, jnp.int32(0)), adaptation.init(params, state)
-    form = jax.eval_shape(step, jnp.int32(0), (start, tuning))[0].params.metric
-    if form is not None:
-        start = start._replace(params=params._replace(metric=recast(params.metric, like=form)))
+    later = jax.eval_shape(step, jnp.int32(0), (start, tuning))[0].params
+    later = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), later)
+    start = start._replace(params=in_final_form(params, later))
     tuned, tuning = lax.fori_loop(0, num_steps, step, varying_like((start, tuning), state, key))
     return tuned._replace(params=adaptation.final(tuning, tuned.params))
+
+
+def in_final_form(params: PyTree, later: PyTree) -> PyTree:
+    """With each metric in the form that adaptation will give it, since a loop cannot change one."""
+    if type(params) is tuple:
+        return tuple(map(in_final_form, params, later))
+    if not isinstance(params, Params) or later.metric is None:
+        return params
+    return params._replace(metric=recast(params.metric, like=later.metric))
+
+
+def for_parts(params: PyTree, traits: Any) -> PyTree:
+    """A lone `Params` for a composed kernel stands for one in each part."""
+    if isinstance(params, Params) and type(traits) is tuple:
+        return tuple(for_parts(params, own) for own in traits)
+    return params

@@ -1,28 +1,32 @@
 """One call from a log density to checked draws."""
 
 import contextlib
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Collection
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
-from hmckit.base import LogDensity, Params, PyTree, SamplingWarning
-from hmckit.diagnostics.blocks import is_traced
+from hmckit.base import LogDensity, PyTree, SamplingWarning
+from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.devices.placement import require_placement
 from hmckit.driver.model.density import Expectations, Keep
-from hmckit.driver.model.options import Options
-from hmckit.driver.model.recipes import Recipe, Sampler, resolve_sampler
-from hmckit.driver.model.starts import Origin
+from hmckit.driver.model.model import Model, origin_for
+from hmckit.driver.model.options import Options, checked_num_warmup
+from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
 from hmckit.driver.results.report import warning_text
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.eager import sample_eagerly
-from hmckit.driver.run.recording import require_room
+from hmckit.driver.run.memory import require_room
+from hmckit.driver.storage.records import with_classes
 from hmckit.driver.traced import sample_traced
 from hmckit.dynamics.noise import as_key, host_words
-from hmckit.tracing import check_indices, no_mesh, plain_settings
+from hmckit.engine.ring import Columns
+from hmckit.tracing import no_mesh, plain_settings
 from hmckit.validate import require_count
 
 
@@ -37,7 +41,7 @@ def sample(
     num_chains: int = 4,
     num_draws: int = 1000,
     num_warmup: int | None = None,
-    params: Params | None = None,
+    params: Any = None,
     constraints: Any = None,
     thin: int = 1,
     keep: Callable[[PyTree], PyTree] | Expectations | None = None,
@@ -46,6 +50,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     min_ess: float | None = None,
+    warm_start: Any = None,
 ) -> Result:
     """Tune a sampler, draw from a log density, and check the draws.
 
@@ -62,7 +67,8 @@ def sample(
         args: Data, which reach the log density as they are. New data of the same shapes compile
             nothing, here or in a closure.
         sampler: "auto" (always exact), "nuts", "hmc", "fdhmc", "mams", "mclmc", "mchmc",
-            "adaptive_step_hmc" or "billiard"; a `recipe` with options; or your own `Sampler`.
+            "adaptive_step_hmc" or "billiard"; a `recipe`, with options or your own kernel; or your
+            own `Sampler`. The first three and "mams" halve their step where it fails.
         num_chains: The number of chains.
         num_draws: Draws to keep from each chain. One draw of "mclmc" or "mchmc" is the steps
             that cover one decoherence length.
@@ -80,6 +86,8 @@ def sample(
         progress: Show a progress bar.
         min_ess: Go on beyond `num_draws`, to at most 32 times as many, until every bulk and tail
             ESS is this large.
+        warm_start: Earlier params to begin tuning from, as for other data. Their map is kept, the
+            rest is fitted again, and the warm-up ends as soon as they fit.
 
     Examples:
         >>> def logdensity(x, y):
@@ -93,59 +101,57 @@ def sample(
     return result
 
 
-def fit(
-    key: jax.Array | int,
-    logdensity: LogDensity,
-    initial_position: PyTree = None,
-    *,
-    initial_positions: PyTree = None,
-    args: tuple[Any, ...] = (),
-    sampler: str | Recipe | Sampler = "auto",
-    num_chains: int = 4,
-    num_draws: int = 1000,
-    num_warmup: int | None = None,
-    params: Params | None = None,
-    constraints: Any = None,
-    thin: int = 1,
-    keep: Callable[[PyTree], PyTree] | Expectations | None = None,
-    chain_method: str = "auto",
-    mesh: Mesh | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = True,
-    min_ess: float | None = None,
-    watched: Collection[str] | None = None,
-) -> Result:
+def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any) -> Result:
     """`sample` without its warning. The checks skip the names of draws that are `watched`."""
+    bound = inspect.signature(sample).bind(*arguments, **keywords)
+    bound.apply_defaults()
+    call = SimpleNamespace(**bound.arguments)
+    starts = call.initial_position, call.initial_positions
     with plain_settings(), contextlib.ExitStack() as stack:
         # Under `jit` even a constant becomes a tracer.
-        traced = is_traced(key, initial_position, initial_positions, args, jax.device_put(0))
+        traced = is_traced(call.key, starts, call.args, jax.device_put(0))
         if not traced:
             stack.enter_context(no_mesh())
-        words: Any = as_key(key) if traced else host_words(key)
-        chosen = resolve_sampler(sampler)
-        require_placement(chain_method, mesh)
-        origin = Origin.of(initial_position, initial_positions, constraints)
-        require_count("num_chains", num_chains)
-        options = Options(
-            origin=origin,
-            sampler=chosen,
-            num_chains=len(origin.points) if origin.exact else int(num_chains),
-            num_draws=require_count("num_draws", num_draws),
-            num_warmup=None if num_warmup is None else require_count("num_warmup", num_warmup, 0),
-            params=params if is_traced(params) else jax.device_get(params),
-            thin=require_count("thin", thin),
-            keep=Keep.of(keep, origin.space),
-            min_ess=min_ess,
-            watched=watched,
-        )
-        if not traced:
-            require_room(options, options.num_draws)
-        density = origin.space.trace_density(logdensity, args)
-        check_indices(density, origin.first)
-        if not (traced or is_traced(density.constants, options.keep.constants, params)):
-            return sample_eagerly(words, density, options, chain_method, mesh, checkpoint, progress)
-        _require_traceable(options, checkpoint=checkpoint, min_ess=min_ess, mesh=mesh)
-        return sample_traced(key, density, options)
+        key: Any = as_key(call.key) if traced else host_words(call.key)
+        model, options = _checked(call, watched, traced)
+        if not (traced or is_traced(model.numbers, options.keep.constants)):
+            where = call.chain_method, call.mesh, call.checkpoint
+            return sample_eagerly(key, model, options, *where, call.progress)
+        _require_traceable(checkpoint=call.checkpoint, min_ess=call.min_ess, mesh=call.mesh)
+        return sample_traced(call.key, model, options)
+
+
+def _checked(
+    call: SimpleNamespace, watched: Collection[str] | None, traced: bool
+) -> tuple[Model, Options]:
+    sampler = at_the_door(call.sampler)
+    require_placement(call.chain_method, call.mesh)
+    starts = call.initial_position, call.initial_positions
+    origin = origin_for(sampler, *starts, call.constraints, call.args)
+    num_chains = require_count("num_chains", call.num_chains)
+    options = Options(
+        num_chains=len(origin.points) if origin.exact else num_chains,
+        num_draws=require_count("num_draws", call.num_draws),
+        num_warmup=checked_num_warmup(call.num_warmup),
+        thin=require_count("thin", call.thin),
+        keep=Keep.of(call.keep, origin.space),
+        min_ess=call.min_ess,
+        watched=watched,
+    )
+    if not traced:
+        require_room(options, options.num_draws, Columns.of({}, origin.space.dtype).num_bytes)
+    example = getattr(sampler, "params", None)
+    model = Model.of(
+        call.logdensity,
+        origin,
+        sampler,
+        call.args,
+        num_chains=options.num_chains,
+        params=with_classes(call.params, example),
+        warm_start=with_classes(call.warm_start, example),
+        halves=True,
+    )
+    return model, options
 
 
 def warn(result: Result) -> None:
@@ -154,7 +160,7 @@ def warn(result: Result) -> None:
         warnings.warn(text, SamplingWarning, stacklevel=3)
 
 
-def _require_traceable(options: Options, **arguments: Any) -> None:
+def _require_traceable(**arguments: Any) -> None:
     remedies = {
         "checkpoint": "Save the result afterwards",
         "min_ess": "Raise num_draws or thin",
@@ -166,7 +172,3 @@ def _require_traceable(options: Options, **arguments: Any) -> None:
                 f"{name}= needs the host, so it cannot be used under jit or vmap. "
                 f"{remedies[name]}, or call sample outside them."
             )
-    sampler, params = options.sampler, options.params
-    known = isinstance(sampler, Recipe) and params is not None and not is_traced(params)
-    if known and sampler.for_params(params) is not sampler:  # type: ignore[union-attr]
-        raise ValueError("These params are of NUTS. Under jit or vmap, say so with sampler='nuts'.")

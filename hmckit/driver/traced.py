@@ -1,148 +1,124 @@
-"""`sample` under `jit` or `vmap`: the same run, as one program."""
+"""`sample` under `jit` or `vmap`, and the warm-up that it shares with `tune`: one program each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from hmckit.adapt.default import custom, machine
-from hmckit.adapt.default.block import Block, Request, named_statistics
-from hmckit.adapt.default.history import Ring
-from hmckit.adapt.default.pace import Steering
-from hmckit.adapt.default.state import Movers
-from hmckit.adapt.funnels.narrowing import blocked_scale
-from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State
-from hmckit.diagnostics.tuning import Facts
+from hmckit.base import Numeric, PyTree
+from hmckit.driver.conclude import Drawn, result_of
+from hmckit.driver.model import kept, tuned
 from hmckit.driver.model.density import flat_value_and_gradient
-from hmckit.driver.model.options import Options, is_per_chain
-from hmckit.driver.model.recipes import Recipe
+from hmckit.driver.model.model import Model
+from hmckit.driver.model.options import Options
 from hmckit.driver.model.starts import Start, leaders, start_chain
-from hmckit.driver.model.tuned import Tuning, for_each, in_dtype, movers_for, total
-from hmckit.driver.results.outcome import Outcome, result_of
+from hmckit.driver.model.tuned import Tuning
 from hmckit.driver.results.result import Result
-from hmckit.driver.run.keeping import add_moments, empty_moments, kept_rows
-from hmckit.driver.tune import chain_words, setup_under_jit, warm_up
-from hmckit.dynamics.metrics import checked
-from hmckit.dynamics.noise import as_key
-from hmckit.tracing import Computation, gradient_mismatch
+from hmckit.driver.undifferentiable import undifferentiable
+from hmckit.dynamics.noise import as_key, key_words
+from hmckit.engine import run as engine
+from hmckit.engine.keys import chain_keys
+from hmckit.engine.on_device import DeviceLoop
+from hmckit.engine.ring import Ring
+from hmckit.engine.state import Chains, Run
+from hmckit.tracing import gradient_mismatch
 from hmckit.trees import varying_like
 
 _CHUNK = 32  # draws whose positions are held at once, if only a function of them is kept
-_PROBED = 512  # draws among which a neck is looked for
 
 
-def sample_traced(key: Any, density: Computation, options: Options) -> Result:
+class WarmedUp(NamedTuple):
+    loop: DeviceLoop
+    starts: Start
+    run: Run
+    ring: Ring | None
+    tuning: Tuning
+
+
+def as_program(function: Callable[..., PyTree], model: Model, *inputs: PyTree) -> PyTree:
+    """`function(model, *inputs)` as one program, of which the model's numbers are arguments."""
+
+    def program(numbers: PyTree, *inputs: PyTree) -> PyTree:
+        return function(model.with_numbers(numbers), *inputs)
+
+    return undifferentiable(jax.jit(program), model.numbers, *inputs)
+
+
+def warm_up(
+    model: Model, key: Array, count: int, num_warmup: int | None, axis_name: Hashable | None = None
+) -> WarmedUp:
+    """Start `count` chains, and take them to where sampling begins."""
+    shards, shard = (lax.axis_size(axis_name), lax.axis_index(axis_name)) if axis_name else (1, 0)
+    setup, origin = model.setup(shards * count, axis_name), model.origin
+    loop = DeviceLoop(setup, model.binder.kernels(model.constants), model.columns)
+    # In a `shard_map`, the fits may differ in their data alone.
+    inputs = key_words(key), jnp.asarray(shard), origin.points
+    words, shard, points = varying_like(inputs, inputs, model.numbers)
+    keys = chain_keys(words, count, shard * count)
+    start = partial(start_chain, loop.kernels.kernel, setup, model.recipe.bounds, origin.tries)
+    starts = jax.vmap(start)(
+        keys, keys[leaders(count)], jnp.broadcast_to(points, (count, setup.width))
+    )
+
+    params, (budget, *others) = tuned.opening(model, setup, count, num_warmup)
+    bad_start = setup.any(~starts.is_finite)
+    budget = jnp.where(bad_start, 0, budget)  # or such a fit would hold up a `vmap`
+    run = engine.start(
+        setup, Chains(keys, starts.states, params, None, starts.num_gradients), budget, *others
+    )
+    run, ring = loop.warm_up(run, has_params=model.given.params is not None)
+    metric = None if model.recipe.own else engine.shared_metric(setup, run, None)
+    tuning = tuned.tuning_of(model, setup, run, metric)
+    report = tuning.report._replace(bad_start=bad_start, bad_index=model.bad_index)
+    return WarmedUp(loop, starts, run, ring, tuning._replace(report=report))
+
+
+def sample_traced(key: Any, model: Model, options: Options) -> Result:
     """Start, warm up, draw and check."""
-    space, count = options.origin.space, options.num_chains
 
-    @jax.jit
-    def run(key: Array, points: Array, given: Any, constants: Any, kept: Any) -> Result:
-        logdensity, words = density.bind(constants), chain_words(key, count)
-        # In a `shard_map`, the fits may differ in their data alone.
-        height = logdensity(space.layout.unflatten(points[0]))
-        words, points = varying_like((words, points), words, points, height, given)
-        kernel, tries = options.sampler.kernel(logdensity), options.origin.tries
-        starts = jax.vmap(
-            lambda *own: start_chain(kernel, space.layout, options.bounds, tries, *own)
-        )(words, words[leaders(count)], jnp.broadcast_to(points, (count, space.dimension)))
-        states, tuning = _warm_up(options, logdensity, kernel, words, starts, given)
-        facts = tuning.facts._replace(bad_start=~starts.is_finite.all())
+    def run(model: Model, key: Array, keep_constants: Any) -> Result:
+        loop, starts, run, ring, tuning = warm_up(
+            model, key, options.num_chains, options.num_warmup
+        )
+        logdensity, space = model.binder.density(model.constants), model.space
         at_point = partial(flat_value_and_gradient, logdensity, space.layout)
         evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
-        if density.needs_gradient_check:
+        if ring is not None and model.adapts:
+            draws = tuned.draws_to_probe(ring)
+            tuning = tuned.with_smoothness(tuning, loop.setup, run.status, draws, evaluate)
+        if model.density.needs_gradient_check:
             leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
-            facts = facts._replace(wrong_gradient=leaf)
-            tuning = tuning._replace(num_gradients=tuning.num_gradients + spent)
-        tuning, keep = tuning._replace(facts=facts), options.keep.bind(space, kept)
-        outcome, some_draws = _draw(options, kernel, keep, words, states, tuning)
-        tuning = _with_neck(options, evaluate, some_draws, tuning)
-        return result_of(options, tuning, outcome, points)
+            report = tuning.report._replace(wrong_gradient=leaf)
+            tuning = tuning._replace(report=report, num_gradients=tuning.num_gradients + spent)
+        keep = options.keep.bind(space, keep_constants)
+        return result_of(model, options, tuning, _draw(model, options, loop, run, tuning, keep))
 
-    given = in_dtype(options.params, space.dtype)
-    return run(as_key(key), options.origin.points, given, density.constants, options.keep.constants)
-
-
-def _warm_up(
-    options: Options,
-    logdensity: LogDensity,
-    kernel: Kernel,
-    words: Array,
-    starts: Start,
-    given: Any,
-) -> tuple[State, Tuning]:
-    sampler, space, count = options.sampler, options.origin.space, options.num_chains
-    if isinstance(sampler, Recipe):
-        setup = setup_under_jit(sampler, space, count)
-        kernels = machine.Kernels(kernel, sampler.scout(logdensity), space.layout)
-        warming = warm_up(setup, kernels, words, starts, options.num_warmup, given is not None)
-        movers, params = warming.chains.movers, given or machine.final_params(setup, warming)
-        ended = params, given is not None, warming.chains.trapped, movers.num_gradients
-        return movers.states, Tuning.after(setup, warming.progress, *ended)
-
-    steps = custom.DEFAULT_STEPS if options.num_warmup is None else options.num_warmup
-    adaptation = custom.unadapted() if given or steps == 0 else sampler.adaptation
-    warmup = custom.Custom(kernel, adaptation, space.layout, vectorised=True)
-    params = for_each(given or in_dtype(sampler.params, space.dtype), count)
-    adapting = warmup.start(Movers(words, starts.states, params, None, starts.num_gradients))
-    adapting = warmup.advance(adapting, np.int32(0), np.int32(steps))
-    spent = total(adapting.movers.num_gradients)
-    tuning = Tuning(given or warmup.final(adapting), np.int32(1), jnp.int32(steps), spent, Facts())
-    return adapting.movers.states, tuning
-
-
-def _with_neck(options: Options, evaluate: Callable, draws: Array, tuning: Tuning) -> Tuning:
-    """Only the host can fit a map. So a funnel that needs one must make the fit doubtful."""
-    recipe, params, space = options.sampler, tuning.params, options.origin.space
-    if not isinstance(recipe, Recipe) or recipe.rules.bounded or is_per_chain(params):
-        return tuning
-    setup = setup_under_jit(recipe, space, options.num_chains)
-    metric, step = checked(params.metric, draws), setup.time_per_gradient(params.step_size)
-    neck_at, spent = blocked_scale(evaluate, draws, metric, step)
-    facts = tuning.facts._replace(neck_at=neck_at)
-    return tuning._replace(facts=facts, num_gradients=tuning.num_gradients + spent)
+    return as_program(run, model, as_key(key), options.keep.constants)
 
 
 def _draw(
-    options: Options, kernel: Kernel, keep: Callable, words: Array, states: State, tuning: Tuning
-) -> tuple[Outcome, Array]:
-    """Also returns some flat positions, whatever is kept."""
-    num_draws, streaming = options.num_draws, options.keep.streaming
-    capacity = min(num_draws, _CHUNK) if options.keep.function or streaming else num_draws
-    movers, metric = movers_for(words, states, tuning.params, None)
-    stride = jnp.int32(options.thin * tuning.stride)
-    together = isinstance(options.sampler, Recipe) and not is_per_chain(tuning.params)
-    places = options.num_chains * capacity
-    spread = np.divmod(np.linspace(0, places - 1, min(places, _PROBED)).astype(int), capacity)
+    model: Model, options: Options, loop: DeviceLoop, run: Run, tuning: Tuning, keep: Callable
+) -> Drawn:
+    num_draws, (keys, states, *_) = options.num_draws, run.chains
+    whole = not (options.keep.function or options.keep.streaming)
 
-    def chunk(carry: PyTree, first: Numeric) -> tuple[PyTree, PyTree]:
-        (movers, moments, some), size = carry, jnp.minimum(capacity, num_draws - first)
-        request = Request(tuning.num_steps + first * stride, np.int32(0), size * stride, stride)
-        layout, steering = options.origin.space.layout, Steering.frozen()
-        block = Block(kernel, layout, machine.SCOUT_RULES, request, steering, metric, together)
-        movers, ring = block.run(movers, Ring.empty(states.position, capacity, False), True)
-        draws = None
-        if streaming:
-            moments = jax.vmap(partial(add_moments, keep, start=np.int32(0), stop=size))(
-                moments, ring
-            )
-        else:
-            draws = jax.vmap(partial(kept_rows, keep, start=np.int32(0), stop=size))(ring)
-        some = jnp.where(first == 0, ring.positions[spread], some)
-        return (movers, moments, some), (draws, ring.statistics[:, :capacity])
+    def observe(moments: PyTree, ring: Ring, first: Numeric, count: Numeric) -> PyTree:
+        if whole:
+            return None, (jax.vmap(jax.vmap(keep))(ring.positions[:, :-1]), ring.statistics[:, :-1])
+        moments, rows = kept.observe(keep, moments, ring, first, count)
+        return moments, (rows, ring.statistics[:, :-1])
 
-    def by_chain(chunks: Array) -> Array:
-        count, total_rows = options.num_chains, len(chunks) * capacity
-        return chunks.swapaxes(0, 1).reshape(count, total_rows, *chunks.shape[3:])[:, :num_draws]
-
-    moments = empty_moments(options.keep, options.num_chains)
-    movers, moments = varying_like((movers, moments), words)
-    firsts = np.arange(0, num_draws, capacity, dtype=np.int32)
-    some = movers.states.position[spread[0]]
-    (movers, moments, some), rows = lax.scan(chunk, (movers, moments, some), firsts)
-    draws, statistics = jax.tree.map(by_chain, rows)
-    stats = named_statistics(statistics, stride.astype(statistics.dtype))
-    return Outcome(draws, moments, stats, states.position, movers.states), some
+    run = tuned.sampling_run(model, keys, states, tuning, options.thin)
+    run, moments, (draws, statistics) = loop.sample(
+        run,
+        num_draws,
+        capacity=num_draws if whole else min(num_draws, _CHUNK),
+        together=tuned.moves_together(model, tuning.params),
+        observe=observe,
+        kept=kept.empty_moments(options.keep, options.num_chains),
+    )
+    stats = model.columns.unpack(statistics, run.status.steps_per_draw)
+    return Drawn(draws, moments, stats, states.position, run.chains.states)

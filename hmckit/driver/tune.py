@@ -1,28 +1,23 @@
 """The default warm-up as a pure function."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hmckit.adapt.default import machine
-from hmckit.adapt.default.block import tree_state
-from hmckit.adapt.default.setup import Setup
-from hmckit.adapt.default.state import OPEN_ENDED, Warming
-from hmckit.base import LogDensity, Numeric, Params, PyTree, State
-from hmckit.driver.model.density import Space
-from hmckit.driver.model.options import require_num_warmup
-from hmckit.driver.model.recipes import Recipe, resolve_sampler
-from hmckit.driver.model.starts import Start, one_chain, require_chains, start_chain
-from hmckit.driver.model.tuned import total
-from hmckit.dynamics.noise import as_key, key_words, threefry
-from hmckit.tracing import check_indices, trace_density
-from hmckit.trees import Layout, as_floats, flatten, varying_like
-
-_TUNING_STREAM = np.uint32(0x7E57)  # so that `run` can be given the same key
+from hmckit.base import LogDensity, PyTree, State
+from hmckit.driver.model.model import Model, origin_for
+from hmckit.driver.model.options import checked_num_warmup
+from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
+from hmckit.driver.model.starts import require_chains
+from hmckit.driver.storage.records import with_classes
+from hmckit.driver.traced import as_program, warm_up
+from hmckit.dynamics.noise import as_key
+from hmckit.engine.state import tree_state
+from hmckit.trees import as_floats
 
 
 class Report(NamedTuple):
@@ -46,10 +41,12 @@ def tune(
     key: Array | int,
     logdensity: LogDensity,
     positions: PyTree,
-    sampler: str | Recipe = "mams",
+    sampler: str | Recipe | Sampler = "mams",
     num_warmup: int | None = None,
     axis_name: Hashable | None = None,
-) -> tuple[State, Params, Report]:
+    *,
+    warm_start: Any = None,
+) -> tuple[State, Any, Report]:
     """Take chains to the typical set, and tune one `Params` for them, as `sample` does.
 
     This is pure and has no callback, so it can sit inside `jit`, `vmap` or `shard_map`.
@@ -58,14 +55,19 @@ def tune(
         key: A JAX key or an int.
         logdensity: A function of the position, up to a constant.
         positions: The starts, with a leading axis of chains.
-        sampler: The name of a kernel, or a `recipe` with its options.
+        sampler: The name of a kernel, a `recipe` or a `Sampler`. The last two have
+            `build(logdensity)`, which gives the kernel to go on with. Steps are halved only if
+            the recipe has `max_halvings`.
         num_warmup: Steps to take. None takes as many as the target needs, up to a cap.
         axis_name: An axis of `shard_map` or `vmap` over which further chains lie. All are
             pooled, and each gets its own random numbers even if the key is shared.
+        warm_start: Earlier params to begin from. Their map is kept, the rest is fitted again, and
+            the warm-up ends as soon as they fit.
 
     Returns:
         The kernel's states with a leading axis of chains, their shared `Params`, and a report
-        with `num_gradients`, `num_steps`, `capped` and `moved`.
+        with `num_gradients`, `num_steps`, `capped` and `moved`. A `Sampler`'s params have a
+        leading axis of chains too.
 
     Examples:
         >>> def logdensity(x):
@@ -74,75 +76,30 @@ def tune(
         >>> round(float(params.metric.apply(jnp.ones(2))[1])), bool(report.capped)
         (10, False)
     """
-    key, recipe = as_key(key), resolve_sampler(sampler)
-    if not isinstance(recipe, Recipe):
-        raise TypeError(
-            "sampler must be a name or a recipe. For your own Sampler use hmckit.warmup."
-        )
-    require_num_warmup(num_warmup)
-    positions = as_floats(positions, "positions")
-    require_chains(positions, "positions", "For one chain, add the axis with position[None].")
-    space = Space(Layout.of(one_chain(positions)), None)
-    layout = space.layout
-    start = jax.tree.map(lambda x: x[0], positions)
-    bad_index = check_indices(trace_density(logdensity, start), start)
-    kernels = machine.Kernels(recipe.kernel(logdensity), recipe.scout(logdensity), layout)
-
-    @jax.jit
-    def run(key: Array, positions: PyTree) -> tuple[State, Params, Report]:
-        points = flatten(positions, batch_axes=1)
-        shards = 1 if axis_name is None else lax.axis_size(axis_name)
-        setup = setup_under_jit(recipe, space, shards * len(points), axis_name)
-        first = 0 if axis_name is None else len(points) * lax.axis_index(axis_name)
-        # The density may close over data that differ between shards.
-        height = logdensity(layout.unflatten(points[0]))
-        words = varying_like(chain_words(key, len(points), first), points, jnp.asarray(height))
-        start = jax.vmap(
-            lambda w, x: start_chain(kernels.kernel, layout, None, np.int32(0), w, w, x)
-        )
-        starts = start(words, varying_like(points, words))
-        warming = warm_up(setup, kernels, words, starts, num_warmup, only_arrive=False)
-
-        chains, progress = warming.chains, warming.progress
-        params = machine.final_params(setup, warming)
-        spent = total(setup.gather(chains.movers.num_gradients))
-        capped = progress.capped | setup.any(~starts.is_finite)
-        capped |= bad_index is not None and bad_index.raised
-        shared = params, spent, progress.num_steps, capped.astype(np.int32)
-        # They are equal already. This tells `shard_map` so.
-        params, spent, num_steps, capped = lax.pmax(shared, axis_name) if axis_name else shared
-        report = Report(spent, num_steps, capped > 0, chains.moved)
-        return tree_state(chains.movers.states, layout), params, report
-
-    return run(key, positions)
-
-
-def setup_under_jit(
-    recipe: Recipe, space: Space, num_chains: int, axis_name: Hashable | None = None
-) -> Setup:
-    """A compiled program cannot change its kernel."""
-    rules = recipe.with_rules(can_fall_back=False).rules
-    return Setup(rules, space.dimension, num_chains, axis_name)
-
-
-def chain_words(key: Array, count: int, first: Numeric = 0) -> Array:
-    """The two words of each chain's key."""
-    numbers = (first + jnp.arange(count)).astype(np.uint32)
-    numbers, words = varying_like((numbers, key_words(key)), numbers, key)
-    return jnp.stack(threefry(words, numbers, numbers * 0 + _TUNING_STREAM), axis=1)
-
-
-def warm_up(
-    setup: Setup,
-    kernels: machine.Kernels,
-    words: Array,
-    starts: Start,
-    num_warmup: int | None,
-    only_arrive: bool,
-) -> Warming:
-    """The whole warm-up. Starts that are not finite get none, or they would hold up a `vmap`."""
-    budget = jnp.where(
-        setup.any(~starts.is_finite), 0, OPEN_ENDED if num_warmup is None else num_warmup
+    key, chosen, num_warmup = as_key(key), at_the_door(sampler), checked_num_warmup(num_warmup)
+    advice = "For one chain, add the axis with position[None]."
+    require_chains(as_floats(positions, "positions"), "positions", advice)
+    origin = origin_for(chosen, None, positions, None, ())
+    count, warm_start = (
+        len(origin.points),
+        with_classes(warm_start, getattr(chosen, "params", None)),
     )
-    warming = machine.start(setup, words, starts.states, starts.num_gradients, budget, only_arrive)
-    return machine.warm_up(setup, kernels, warming)
+    model = Model.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
+
+    def run(model: Model, key: Array) -> tuple[State, Any, Report]:
+        _, _, run, _, (params, _, num_steps, spent, found) = warm_up(
+            model, key, count, num_warmup, axis_name
+        )
+        capped = found.capped | found.stalled | found.bad_start
+        capped |= found.bad_index is not None and found.bad_index.raised
+        # They are equal already. This tells `shard_map` so.
+        same = lambda x: lax.pmax(x, axis_name) if axis_name else x  # noqa: E731
+        moved = run.approach.moved if run.approach else jnp.zeros(count, bool)
+        report = Report(*same((spent, num_steps)), same(capped.astype(np.int32)) > 0, moved)
+        states = tree_state(run.chains.states, model.space.layout)
+        position = model.space.to_user(run.chains.states.position)  # Gibbs leaves keep their dtypes
+        gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)
+        states = states._replace(position=position, gradient=gradient)
+        return states, params if model.recipe.own else same(params), report
+
+    return as_program(run, model, key)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmckit.base import Info, Kernel, Params, PyTree, State
+from hmckit.base import Info, Kernel, Params, PyTree, State, traits_of
 from hmckit.dynamics.noise import as_key
+from hmckit.parts import ComposedInfo, is_part, standard_info
 
 
 def compose(*kernels: Kernel) -> Kernel:
@@ -17,8 +18,9 @@ def compose(*kernels: Kernel) -> Kernel:
     keeps its own momentum and other memory in `state.extra`.
 
     In the info, counts and energy errors are summed, acceptances are multiplied, and a flag is
-    set if any kernel set it. A weighted kernel keeps a different law from its partners, so no
-    weight can correct the mixture: with one, `log_weight` is NaN.
+    set if any kernel set it. `info.parts` has each kernel's own info. A weighted kernel keeps a
+    different law from its partners, so no weight can correct the mixture: with one, `log_weight`
+    is NaN.
 
     Examples:
         >>> def logdensity(x):
@@ -26,8 +28,8 @@ def compose(*kernels: Kernel) -> Kernel:
         >>> kernel = hmckit.compose(hmckit.billiard(logdensity), hmckit.random_walk(logdensity))
         >>> params = hmckit.Params(step_size=1.0, length=4), hmckit.Params(step_size=1.4, length=3)
         >>> state, info = kernel.step(key, kernel.init(key, jnp.ones(3)), params)
-        >>> int(info.num_steps)
-        7
+        >>> int(info.num_steps), int(info.parts[1].num_steps)
+        (7, 3)
     """
     if not kernels or not all(hasattr(k, "init") and hasattr(k, "step") for k in kernels):
         raise TypeError(
@@ -35,9 +37,24 @@ def compose(*kernels: Kernel) -> Kernel:
             f"compose(hmckit.billiard(logdensity), hmckit.hmc(logdensity)). Got {kernels!r}."
         )
 
+    traits = tuple(map(traits_of, kernels))
+    lengths = [any(x.length for x in jax.tree.leaves(own, is_part)) for own in traits]
+    lead = lengths.index(True) if any(lengths) else -1
+
+    def join(states: Sequence[State], num_draws: Array) -> State:
+        """It shows the momentum of the first kernel with a length, by which that is tuned."""
+        extra = tuple((s.momentum, s.padding, s.extra) for s in states)
+        return states[-1]._replace(momentum=states[lead].momentum, num_draws=num_draws, extra=extra)
+
     def init(key: Array, position: PyTree) -> State:
         keys = jax.random.split(as_key(key), len(kernels))
-        return _join([kernel.init(k, position) for kernel, k in zip(kernels, keys, strict=True)])
+        states = [kernel.init(k, position) for kernel, k in zip(kernels, keys, strict=True)]
+        if len({(state.logdensity is None, state.gradient is None) for state in states}) > 1:
+            raise ValueError(
+                "Composed kernels share what a state caches, but only some of these fill "
+                "State.logdensity and State.gradient. Have each init and step fill both."
+            )
+        return join(states, jnp.int32(0))
 
     def step(key: Array, state: State, params: Sequence[Params]) -> tuple[State, Info]:
         if isinstance(params, Params) or len(params) != len(kernels):
@@ -53,19 +70,16 @@ def compose(*kernels: Kernel) -> Kernel:
             latest, info = kernels[i].step(keys[i], own, params[i])
             states.append(latest)
             infos.append(info)
-        return _join(states), _combine(infos)
+        whole = _combine([standard_info(info) for info in infos])
+        return join(states, state.num_draws + 1), ComposedInfo.of(whole, tuple(infos))
 
-    return Kernel(init, step)
-
-
-def _join(states: Sequence[State]) -> State:
-    return states[-1]._replace(extra=tuple((s.momentum, s.padding, s.extra) for s in states))
+    return Kernel(init, step).with_traits(traits)
 
 
 def _combine(infos: Sequence[Info]) -> Info:
     if len(infos) == 1:
         return infos[0]
-    each = Info(*(jnp.stack([getattr(info, name) for info in infos]) for name in Info._fields))
+    each = Info(*map(jnp.stack, map(list, zip(*infos, strict=True))))
     return Info(
         num_gradients=each.num_gradients.sum(dtype=jnp.int32),
         acceptance=each.acceptance.prod(),

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 from hmckit.adapt.funnels import survey as search
-from hmckit.adapt.funnels.narrowing import blocked_scale
 from hmckit.adapt.funnels.survey import survey
-from hmckit.dynamics import maps, metrics
+from hmckit.dynamics import maps
 
 LOG_SDS = {
     "sd": lambda u: u,
@@ -167,10 +166,3 @@ def test_targets_with_no_funnel_get_no_map_and_pay_little():
     found, cost, _, _ = surveyed(lambda x: jnp.sum(x - jnp.exp(x)), log_gammas)
     assert found == ((), ())
     assert cost < 100
-
-
-def test_the_rough_test_tells_a_neck_from_a_mild_change_of_width():
-    for strength, expected in [(0.4, 0), (0.05, -1)]:
-        logdensity, draws = funnel(20, lambda u, strength=strength: strength * u)
-        metric = metrics.Diagonal(np.median(abs(draws), axis=0) * 1.5)
-        assert blocked_scale(Density(logdensity), draws, metric, 0.7)[0] == expected

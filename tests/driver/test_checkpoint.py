@@ -14,8 +14,7 @@ import numpy as np
 import pytest
 
 import hmckit
-from hmckit.driver.devices.chains import Chains
-from hmckit.driver.run.adapting import CustomWarmup
+from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.run.runner import Runner
 from hmckit.driver.storage import archive, saving
 from tests.driver.support import (
@@ -38,20 +37,14 @@ def contents(folder):
 
 def interrupt(monkeypatch, at_step):
     """Ctrl-C comes before the first call that would begin at that step or later."""
-    advance, adapt = Chains.advance, CustomWarmup.advance
+    advance = PlacedEngine.advance
 
-    def advance_until(self, move, movers, request, rings):
-        if request.first_step >= at_step:
+    def advance_until(self, stage, plan, *others):
+        if plan.block.first_step >= at_step:
             raise KeyboardInterrupt
-        return advance(self, move, movers, request, rings)
+        return advance(self, stage, plan, *others)
 
-    def adapt_until(self, underway):
-        if underway[0] >= at_step:
-            raise KeyboardInterrupt
-        return adapt(self, underway)
-
-    monkeypatch.setattr(Chains, "advance", advance_until)
-    monkeypatch.setattr(CustomWarmup, "advance", adapt_until)
+    monkeypatch.setattr(PlacedEngine, "advance", advance_until)
     monkeypatch.setattr(Runner, "_last_ctrl_c", -np.inf)
 
 
@@ -93,8 +86,6 @@ def test_kill_at_each_moment_of_a_write(tmp_path):
     script = """
 import os, shutil, signal, tests.conftest
 from hmckit.driver.storage import saving
-from hmckit.driver.run.adapting import CustomWarmup
-from hmckit.driver.run.runner import Runner
 from tests.driver.support import sample_normal
 saving._INTERVAL, saving._COST, replace, moments = 0, 1e9, os.replace, []
 

@@ -9,8 +9,8 @@ from scipy import stats
 import hmckit
 from hmckit import adapt, constraints
 from hmckit.adapt.funnels.survey import Survey
+from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.run.probing import Prober
-from hmckit.driver.run.warming import DefaultWarmup
 from hmckit.dynamics import metrics
 from hmckit.dynamics.maps import Warp
 from tests.driver.support import assert_moments, assert_same, sample_normal
@@ -53,15 +53,15 @@ def test_saved_params_carry_the_map(schools, tmp_path):
 
 
 def test_a_checkpoint_carries_a_map_that_is_on_trial(schools, tmp_path, monkeypatch):
-    advance = DefaultWarmup.advance
+    advance = PlacedEngine.advance
 
-    def until_it_has_drawn_with_a_map(self, underway):
-        if underway.trial.map and underway.warming.progress.num_draws:
+    def until_it_has_drawn_with_a_map(self, stage, plan, *others):
+        if metrics.split(plan.metric).map and plan.block.first_draw:
             raise KeyboardInterrupt
-        return advance(self, underway)
+        return advance(self, stage, plan, *others)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(DefaultWarmup, "advance", until_it_has_drawn_with_a_map)
+        patch.setattr(PlacedEngine, "advance", until_it_has_drawn_with_a_map)
         sample_schools(checkpoint=tmp_path)
     for _ in range(2):  # from the middle of warm-up, and then from the end
         assert_same(sample_schools(checkpoint=tmp_path), schools)

@@ -1,10 +1,12 @@
 """What is saved comes back the same, and a folder serves one computation only."""
 
 import dataclasses
+import json
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -186,14 +188,21 @@ def test_a_sampler_is_known_by_what_it_computes(tmp_path, monkeypatch):
 
 
 def digests():
-    tuner = adapt.chain(adapt.dual_averaging(), adapt.fisher_metric())
-    kernel = identity.kernel_digest(hmckit.nuts, {"a": ZERO}, hmckit.Params(0.1), tuner)
+    """Of a user's sampler, and of one Gibbs update under two sets of data."""
 
     def update(key, position, rate):
-        return {"a": jax.random.bernoulli(key, rate * position["a"])}
+        return {"on": jax.random.bernoulli(key, rate)}
 
-    examples = jax.random.key(0), {"a": ZERO}
-    return [kernel, *(identity.trace_digest(update, *examples, args=(x,)) for x in (0.1, 0.2))]
+    def traces(sampler, rate):
+        with tempfile.TemporaryDirectory() as folder:
+            options = {"num_warmup": 0, "num_draws": 4, "progress": False, "checkpoint": folder}
+            start, logdensity = {"a": ZERO, "on": False}, lambda x, rate: -x["a"] @ x["a"]
+            quietly(hmckit.sample, 0, logdensity, start, args=(rate,), sampler=sampler, **options)
+            return json.loads(Path(folder, "checkpoint.json").read_text())["settings"]["traces"][0]
+
+    tuner = adapt.chain(adapt.dual_averaging(), adapt.fisher_metric())
+    own, gibbs = hmckit.Sampler(hmckit.hmc, tuner), hmckit.recipe("auto", gibbs=[update])
+    return [traces(own, 0.1), traces(gibbs, 0.1), traces(gibbs, 0.2)]
 
 
 @pytest.mark.slow

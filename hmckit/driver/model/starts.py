@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit import constraints as transforms
-from hmckit.adapt.default.block import step_key
-from hmckit.adapt.default.machine import init_states
 from hmckit.base import Kernel, Numeric, PyTree, State
 from hmckit.diagnostics.mixing import num_superchains
 from hmckit.driver.model.density import Space
 from hmckit.dynamics.noise import uniforms
 from hmckit.dynamics.reflection import flat_bounds, require_inside
+from hmckit.engine.keys import step_key
+from hmckit.engine.run import init_state
+from hmckit.engine.setup import Setup
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 _RADIUS = 2.0
@@ -46,11 +47,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def of(cls, position: PyTree, positions: PyTree, constraints: Any) -> "Origin":
-        if (position is None) == (positions is None):
-            raise ValueError(
-                "Give exactly one of initial_position (one pytree, spread out for each chain) "
-                "and initial_positions (with a leading axis of chains)."
-            )
+        require_one_origin(position, positions)
         if positions is None:
             batch = jax.tree.map(lambda x: x[None], _as_arrays(position, "initial_position"))
         else:
@@ -76,6 +73,14 @@ class Start(NamedTuple):
     is_finite: Array
 
 
+def require_one_origin(position: PyTree, positions: PyTree) -> None:
+    if (position is None) == (positions is None):
+        raise ValueError(
+            "Give exactly one of initial_position (one pytree, spread out for each chain) "
+            "and initial_positions (with a leading axis of chains)."
+        )
+
+
 def require_chains(batch: PyTree, argument: str, advice: str) -> None:
     lengths = [x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(batch)]
     if len(set(lengths)) > 1 or 0 in lengths:
@@ -98,7 +103,7 @@ def leaders(num_chains: int) -> np.ndarray:
 
 def start_chain(
     kernel: Kernel,
-    layout: Layout,
+    setup: Setup,
     bounds: Any,
     tries: Numeric,
     words: Array,
@@ -106,18 +111,19 @@ def start_chain(
     origin: Array,
 ) -> Start:
     """Check the origin, then try ever nearer points about it until one is finite."""
-    lower, upper = (-np.inf, np.inf)
+    layout, lower, upper = setup.layout, -np.inf, np.inf
+    radius = np.where(setup.is_free, _RADIUS, 0).astype(origin.dtype)
     if bounds is not None:
         lower, upper = flat_bounds(bounds, layout.unflatten(np.zeros(origin.size)))
-    low = jnp.maximum(jnp.asarray(lower, origin.dtype) - origin, -_RADIUS)
-    high = jnp.minimum(jnp.asarray(upper, origin.dtype) - origin, _RADIUS)
+    low = jnp.maximum(jnp.asarray(lower, origin.dtype) - origin, -radius)
+    high = jnp.minimum(jnp.asarray(upper, origin.dtype) - origin, radius)
 
     def attempt(last: Start) -> Start:
         n = last.num_gradients
         noise = uniforms(step_key(~leader, n + 1), origin.size, origin.dtype)
         shrink = jnp.exp2((1 - n).astype(origin.dtype))
         position = jnp.where(n == 0, origin, origin + shrink * (low + noise * (high - low)))
-        state = init_states(kernel, layout, words, position)
+        state = init_state(kernel, layout, words, position)
         finite = jnp.isfinite(state.logdensity) & jnp.isfinite(state.gradient).all()
         finite &= jnp.isfinite(position).all()
         return Start(state, n + 1, jnp.where(n == 0, finite, last.origin_is_finite), finite)
@@ -126,7 +132,7 @@ def start_chain(
         n = last.num_gradients
         return last.origin_is_finite & (n <= tries) & ((n <= 1) | ~last.is_finite)
 
-    shapes = jax.eval_shape(lambda: init_states(kernel, layout, words, origin))
+    shapes = jax.eval_shape(lambda: init_state(kernel, layout, words, origin))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     first = varying_like(
         Start(blank, jnp.int32(0), jnp.bool_(True), jnp.bool_(False)), words, origin

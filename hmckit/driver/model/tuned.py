@@ -1,18 +1,27 @@
-"""What a warm-up hands to sampling, whether it ran under `jit` or from the host."""
+"""The two ends of a warm-up, whether it runs under `jit` or from the host."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hmckit.adapt.default import machine, pace
-from hmckit.adapt.default.setup import Rules, Setup
-from hmckit.adapt.default.state import Movers, Progress
-from hmckit.base import Numeric, Params, PyTree, State
-from hmckit.diagnostics.tuning import Facts
-from hmckit.driver.model.options import is_per_chain
+from hmckit.base import Numeric, PyTree, State
+from hmckit.control import when
+from hmckit.diagnostics import smoothness
+from hmckit.diagnostics.warmup import WarmupReport
+from hmckit.driver.model.given import is_per_chain
+from hmckit.driver.model.model import Model
 from hmckit.dynamics.maps import scale_mask
 from hmckit.dynamics.metrics import split
+from hmckit.engine import run as engine
+from hmckit.engine.ring import Ring
+from hmckit.engine.setup import FEWEST_ROWS, Setup
+from hmckit.engine.state import OPEN_ENDED, Chains, Run, Status
+from hmckit.engine.warmup import lengths, pooled
+from hmckit.engine.warmup.warm_start import WarmStart
+from hmckit.parts import is_standard, metric_of, parts_of
 from hmckit.trees import namespace
 
 # A straightened scale mixes fast, but its own tail is heavy, so its sd needs more effective draws.
@@ -23,31 +32,81 @@ class Tuning(NamedTuple):
     """The outcome of a warm-up."""
 
     params: Any
-    stride: Numeric  # transitions in a draw
+    steps_per_draw: Numeric
     num_steps: Numeric
     num_gradients: Numeric  # of all chains
-    facts: Facts
-    fell_back: bool = False
+    report: WarmupReport
 
-    @classmethod
-    def after(
-        cls,
-        setup: Setup,
-        progress: Progress,
-        params: Params,
-        given: bool,
-        moved: Numeric,
-        spent: Numeric,
-    ) -> "Tuning":
-        """From the end of the default warm-up. `moved` and `spent` are of each chain."""
-        biased = setup.rules.tolerance is not None and not given
-        bias = progress.bias * progress.step_size**2 if biased else 0.0
-        stride = machine.final_stride(setup, progress, params if given else None)
-        if split(params.metric).map and setup.rules.lengthens_draws:
-            stride = namespace(stride).maximum(stride, _TRANSITIONS_UNDER_A_MAP)
-        scales = scale_mask(split(params.metric).map, setup.dimension)
-        facts = Facts(progress.capped, moved, bias, progress.bias_at, straightened=scales)
-        return cls(params, stride, progress.num_steps, total(spent), facts)
+
+def opening(model: Model, setup: Setup, count: int, num_warmup: int | None) -> tuple[PyTree, tuple]:
+    """What `engine.start` takes: the params of `count` chains, and all that they share."""
+    recipe, given, dtype = model.recipe, model.given, model.space.dtype
+    budget = next(n for n in (num_warmup, recipe.num_warmup, OPEN_ENDED) if n is not None)
+    params = warm = None
+    if recipe.own:
+        params = given.first(recipe, dtype)
+        params = (
+            _filled(params, count)
+            if is_per_chain(params, recipe)
+            else engine.for_each(params, count)
+        )
+    elif given.warm_start is not None:
+        with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+            warm = WarmStart.of(setup, given.warm_start, dtype)
+    return params, (np.int32(budget), np.bool_(given.params is not None), warm)
+
+
+def tuning_of(model: Model, setup: Setup, run: Run, metric: Any) -> Tuning:
+    """From a run that is ready to sample, and its `engine.shared_metric`."""
+    status, params = run.status, model.given.params
+    spent = total(setup.gather(run.chains.num_gradients))
+    if model.recipe.own:
+        params = run.chains.params if params is None else params
+        return Tuning(params, np.int32(1), status.num_steps, spent, WarmupReport())
+    bias = status.bias * status.step_size**2 if setup.rules.tolerance and params is None else 0.0
+    params = pooled.params_of(setup, status, metric) if params is None else params
+    report = WarmupReport(
+        capped=status.capped,
+        moved=run.approach.trapped,
+        bias=bias,
+        bias_at=status.bias_at,
+        straightened=scale_mask(split(metric_of(params)).map, setup.dimension),
+        stalled=status.stalled,
+    )
+    return Tuning(
+        params, _steps_per_draw(setup, params, status.jump), status.num_steps, spent, report
+    )
+
+
+def with_smoothness(
+    tuning: Tuning, setup: Setup, status: Status, draws: Numeric, evaluate: Callable
+) -> Tuning:
+    """If the step came out small, look for a jump or noise between some of `draws_to_probe`."""
+    if setup.gibbs_leaves or setup.rules.bounded:
+        return tuning
+    zero = namespace(status).zeros_like(status.length)
+    probe = partial(smoothness.probe, evaluate, draws)
+    jump, noise, spent = when(status.suspect, probe, (zero, zero, np.int32(0)))
+    report = tuning.report._replace(jump=jump, noise=noise)
+    return tuning._replace(report=report, num_gradients=tuning.num_gradients + spent)
+
+
+def draws_to_probe(ring: Ring) -> Numeric:
+    """Some of the first chain's, which do not depend on how the chains are grouped."""
+    return ring.positions[0, :FEWEST_ROWS]
+
+
+def sampling_run(model: Model, keys: Numeric, states: State, tuning: Tuning, thin: int) -> Run:
+    """The run at its first draw."""
+    shared = not is_per_chain(tuning.params, model.recipe)
+    params = tuning.params if shared else _filled(tuning.params, len(keys))
+    chains = Chains(keys, states, params, None, np.zeros(len(keys), np.int32))
+    return engine.start_sampling(chains, shared, tuning.num_steps, thin * tuning.steps_per_draw)
+
+
+def moves_together(model: Model, params: PyTree) -> bool:
+    """Whether vectorised chains can be given one length. A user's `Sampler` may not expect it."""
+    return not (model.recipe.own or is_per_chain(params, model.recipe))
 
 
 def total(*counts: Numeric) -> Numeric:
@@ -60,38 +119,18 @@ def total(*counts: Numeric) -> Numeric:
     return xp.where(roughly < 0.99 * limit, sum(xp.sum(x, dtype=int) for x in counts), limit)
 
 
-def in_dtype(params: PyTree, dtype: np.dtype) -> PyTree:
-    """The values that a kernel sees."""
-    xp = namespace(params)
-
-    def cast(x: Numeric) -> Numeric:
-        is_index = np.ndim(x) > 0 and x.dtype.kind in "ib"
-        return x if is_index else xp.asarray(x, dtype)[()]
-
-    return jax.tree.map(cast, params)
-
-
-def for_each(params: PyTree, count: int) -> PyTree:
-    """With a leading axis of `count` chains. Those that only fill up a device repeat the first."""
-    xp, per_chain = namespace(params), is_per_chain(params)
-    if per_chain:
-        return jax.tree.map(lambda x: x[np.arange(count) % len(x)], params)
-    return jax.tree.map(lambda x: xp.full((count, *np.shape(x)), x), params)
+def _steps_per_draw(setup: Setup, params: PyTree, jump: Numeric) -> Numeric:
+    if not is_standard(params):
+        return np.int32(1)
+    lead = parts_of(params)[setup.rules.lead]
+    step_size, length = (namespace(x).mean(x) for x in lead[:2])
+    count = lengths.transitions_per_draw(setup, step_size, length, jump)
+    least = (
+        _TRANSITIONS_UNDER_A_MAP if split(lead.metric).map and setup.rules.lengthens_draws else 1
+    )
+    return namespace(count).maximum(count, least)
 
 
-def movers_for(
-    words: Numeric, states: State, params: Any, rules: Rules | None
-) -> tuple[Movers, Any]:
-    """Chains that are ready to draw under fixed `params`, and the metric if they share one."""
-    count, metric = len(words), None
-    if isinstance(params, Params) and not is_per_chain(params):
-        params, metric = params._replace(metric=None), params.metric
-    params = for_each(params, count)
-    paced = pace.restart(rules, params.step_size) if rules else None
-    return Movers(words, states, params, paced, np.zeros(count, np.int32)), metric
-
-
-def without_copies(params: PyTree) -> PyTree:
-    """One `Params` for all chains, if theirs are the same."""
-    same = all((x == x[:1]).all() for x in jax.tree.leaves(params))
-    return jax.tree.map(lambda x: x[0], params) if same else params
+def _filled(params: PyTree, count: int) -> PyTree:
+    """Chains that only fill up a device repeat the first ones."""
+    return jax.tree.map(lambda x: x[np.arange(count) % len(x)], params)

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hmckit.base import Numeric, PyTree, State
+from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import Finding, is_traced
 from hmckit.diagnostics.convergence import ess
-from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.results.assess import assess, on_host
 from hmckit.driver.results.result import Result
 from hmckit.trees import flatten
@@ -31,15 +30,6 @@ def make_result(
     result = Result(draws, stats, params, num_gradients, num_warmup, sampler, notes, expectations)
     result._verdict = verdict
     return result
-
-
-def conclude(*, ends: tuple[Numeric, Numeric, State], facts: Any, **others: Any) -> Result:
-    """`make_result`, for callers that hold `Facts`."""
-    fields = {k: x for k, x in facts._asdict().items() if k in WarmupReport._fields}
-    origins, first, last = ends
-    return make_result(
-        origins=origins, first_positions=first, last=last, warmup=WarmupReport(**fields), **others
-    )
 
 
 def least_ess(result: Result) -> float:

@@ -1,104 +1,111 @@
 """Translate between a runner's `Carry` and the `Snapshot` that a checkpoint holds."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from hmckit.diagnostics.tuning import Facts
+from hmckit.base import PyTree, State
+from hmckit.diagnostics.warmup import WarmupReport
+from hmckit.driver.conclude import check_settings
 from hmckit.driver.devices.placement import Placement, fetch
+from hmckit.driver.model.given import for_mams
+from hmckit.driver.model.kept import empty_moments
+from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
-from hmckit.driver.model.recipes import Recipe, Sampler
-from hmckit.driver.model.starts import Start
-from hmckit.driver.model.tuned import Tuning, in_dtype, total
-from hmckit.driver.run.keeping import empty_moments
+from hmckit.driver.model.tuned import Tuning, total
+from hmckit.driver.run.map_search import Trial
 from hmckit.driver.run.runner import Carry, Runner
-from hmckit.driver.storage.identity import Call, describe_recipe, describe_sampler, kernel_digest
+from hmckit.driver.storage.identity import Call, describe_recipe, describe_sampler, digest_of
 from hmckit.driver.storage.saving import Saver, Snapshot, Tuned
-from hmckit.tracing import Computation
+from hmckit.engine.ring import Ring
 
 
-def call_of(key: np.ndarray, density: Computation, options: Options, placement: Placement) -> Call:
+def call_of(key: np.ndarray, model: Model, options: Options, placement: Placement) -> Call:
     """What identifies this run."""
-    sampler, space, rules, traces = options.sampler, options.origin.space, None, []
-    if isinstance(sampler, Sampler):
-        described, params = describe_sampler(sampler), in_dtype(sampler.params, space.dtype)
-        position = space.layout.unflatten(np.zeros(space.dimension, space.dtype))
-        traces = [kernel_digest(sampler.kernel, position, params, sampler.adaptation)]
-    else:
-        name = "auto" if sampler.fallback else sampler.name
-        name += "" if sampler.rules.reparameterise else ", not reparameterised"
-        described = describe_recipe(name, sampler.rules.target, sampler.options)
-        rules = {"target_acceptance was given": sampler.rules.target_is_fixed}
+    recipe, rules = model.recipe, model.recipe.rules
+    name = model.asked.name + ("" if rules.reparameterise else ", not reparameterised")
+    name += ", with Gibbs updates" if recipe.gibbs else ""
+    described = describe_recipe(name, rules.target, recipe.options)
     return Call(
         key=key,
-        density=density,
-        origin=options.origin,
+        density=model.density,
+        origin=model.origin,
         keep=options.keep,
         num_chains=options.num_chains,
         num_warmup=options.num_warmup,
         thin=options.thin,
         vectorised=placement.vectorised,
-        params=options.params,
-        sampler=described,
-        rules=rules,
-        traces=traces,
+        params=model.asked.params,
+        warm_start=model.asked.warm_start,
+        sampler=describe_sampler(recipe.own) if recipe.own else described,
+        rules={"target_acceptance was given": rules.target_is_fixed, "traits": repr(rules.parts)},
+        traces=[digest_of(x) for x in (model.traced_sampler, model.sweep) if x],
     )
 
 
 class Checkpointing:
-    """Stands between a runner and its `Saver`."""
+    """An observer of a runner, which keeps its `Saver` up to date."""
 
-    def __init__(self, saver: Saver, runner: Runner, starts: Start, wrong_gradient: int):
-        self.saver, self.runner, self.wrong_gradient = saver, runner, wrong_gradient
-        self._spent, self._saved = total(fetch(starts.num_gradients)), Carry(None)
+    def __init__(self, saver: Saver, runner: Runner):
+        self.saver, self.runner = saver, runner
+        self._saved: Carry | None = None
 
-    @property
-    def failure(self) -> OSError | None:
-        return self.saver.failure
-
-    def save(self, carry: Carry, only_if_due: bool = False) -> None:
-        if carry is self._saved or (only_if_due and not self.saver.due):
+    def __call__(self, carry: Carry, pausing: bool) -> None:
+        if carry is self._saved or not (pausing or self.saver.due):
             return
-        if any(
-            isinstance(x, jax.Array) and x.is_deleted() for x in jax.tree.leaves(carry.underway)
-        ):
+        arrays = [x for x in jax.tree.leaves(carry.rings) if isinstance(x, jax.Array)]
+        if not carry.tuning and any(x.is_deleted() for x in arrays):
             return  # a block was interrupted while it rewrote the ring, so the last save stands
         self.saver.save(self._snapshot(carry), *self._arrays())
-        self._saved = Carry(None) if self.failure else carry
+        self._saved = None if self.saver.failure else carry
 
     def resume(self, fresh: Carry) -> Carry:
         """What the folder has reached, or `fresh` if it is new."""
-        runner, chains, options = self.runner, self.runner.chains, self.runner.options
-        placement, warmup = chains.placement, runner.warmup
+        runner, ensemble, options = self.runner, self.runner.placed.ensemble, self.runner.options
         if options.min_ess:
             runner.recorder.reserve(self.saver.num_draws)
-        moments = empty_moments(options.keep, placement.num_chains)
+        count, template = ensemble.placement.num_chains, self._snapshot(fresh)
         saved = self.saver.resume(
-            self._snapshot(fresh)._replace(moments=moments),
+            template._replace(moments=empty_moments(options.keep, count)),
             *self._arrays(),
-            evaluate=chains.evaluate,
+            evaluate=ensemble.evaluate,
             keep_one=runner.recorder.keep_one,
-            states_at=chains.states_at,
-            params=getattr(options.sampler, "params", None),
+            states_at=ensemble.states_at,
+            params=runner.model.given.first(runner.model.recipe, runner.model.space.dtype),
         )
         if saved is None:
             return fresh
-        each = saved.states, saved.moments, saved.first_positions
-        states, *rest = each if placement.in_numpy else placement.put(each, by_chain=True)
-        if tuned := saved.tuned:
-            facts = Facts(**{name: x for name, x in tuned.facts.items() if name in Facts._fields})
-            fell_back = tuned.sampler != getattr(options.sampler, "name", "custom")
-            tuning = Tuning(*tuned[:3], saved.num_gradients, facts, fell_back)
-            self._saved = Carry(None, states, tuning, saved.num_draws, *rest)
+        states = self._placed(saved.states)
+        if saved.tuned:
+            self._saved = self._sampling(states, saved)
         elif saved.warmup is not None:
-            self._saved = Carry(warmup.thaw(states, saved.warmup))
+            self._saved = self._warming(states, saved.warmup, fresh)
         else:
-            share = saved.num_gradients // placement.num_chains + 1
-            self._saved = Carry(
-                warmup.start(states, np.full(placement.num_chains, share, np.int32))
+            self._saved = runner.begin(
+                states, np.full(count, saved.num_gradients // count + 1, np.int32)
             )
         return self._saved
+
+    def _sampling(self, states: State, saved: Snapshot) -> Carry:
+        params, steps_per_draw, num_steps, _, facts, *_ = saved.tuned
+        report = WarmupReport(
+            **{name: facts[name] for name in WarmupReport._fields if name in facts}
+        )
+        params = for_mams(self.runner.model.recipe, self.runner.placed.setup, params)
+        tuning = Tuning(params, steps_per_draw, num_steps, saved.num_gradients, report)
+        moments, first = self._placed((saved.moments, saved.first_positions))
+        carry = self.runner.begin_sampling(states, tuning, saved.num_draws)
+        return carry._replace(moments=moments, first_positions=first)
+
+    def _warming(self, states: State, warmup: PyTree, fresh: Carry) -> Carry:
+        run, ring, trial = warmup
+        chains, approach = self._placed(run[:2])
+        run = run._replace(chains=chains._replace(states=states), approach=approach)
+        rings = fresh.rings if ring is None else self.runner.placed.placement.split(Ring(*ring))
+        return Carry(run, rings, Trial(*trial))
+
+    def _placed(self, each: PyTree) -> PyTree:
+        placement = self.runner.placed.placement
+        return each if placement.in_numpy else placement.put(each, by_chain=True)
 
     def _arrays(self) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
         recorder = self.runner.recorder
@@ -106,20 +113,14 @@ class Checkpointing:
         return recorder.arrays[: -len(stats)], stats
 
     def _snapshot(self, carry: Carry) -> Snapshot:
-        options, tuning = self.runner.options, carry.tuning
+        (run, rings, trial, tuning, *sampled), runner = carry, self.runner
+        states = run.chains.states
         if tuning is None:
-            states, frozen = self.runner.warmup.freeze(carry.underway)
-            return Snapshot(states, self._spent, frozen)
-        assert carry.states is not None
-        recipe = options.sampler if isinstance(options.sampler, Recipe) else None
-        recipe = recipe.fallback if recipe and tuning.fell_back else recipe
-        checks: dict[str, Any] = {
-            "tolerance": recipe.rules.tolerance if recipe else None,
-            "energy_target": recipe.rules.target * carry.states.momentum.shape[1] if recipe else 1,
-            "params_given": options.params is not None,
-            "min_ess": options.min_ess,
-            "watched": sorted(options.watched or ()),
-        }
-        facts = tuning.facts._replace(wrong_gradient=self.wrong_gradient)._asdict()
-        tuned = Tuned(*tuning[:3], recipe.name if recipe else "custom", facts, checks)
-        return Snapshot(carry.states, tuning.num_gradients, None, tuned, *carry[3:])
+            has_draws = rings and run.status.num_draws
+            ring = tuple(runner.placed.placement.join(fetch(rings))) if has_draws else None
+            warmup = run.with_chains(states=None), ring, tuple(trial)
+            return Snapshot(states, total(fetch(run.chains.num_gradients)), warmup)
+        checks = check_settings(runner.model, runner.options, states)
+        name, facts = runner.model.recipe.kernel_name, tuning.report._asdict()
+        tuned = Tuned(*tuning[:3], name, facts, checks, hasattr(runner.model.recipe.own, "checks"))
+        return Snapshot(states, tuning.num_gradients, None, tuned, carry.num_draws, *sampled)

@@ -5,34 +5,40 @@ import math
 import os
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from hmckit.base import SamplingWarning
-from hmckit.driver.devices.chains import Chains
+from hmckit.diagnostics.checks import Finding
+from hmckit.driver.conclude import Drawn, result_of
+from hmckit.driver.devices.ensemble import Ensemble
+from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import choose_placement, fetch
+from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
-from hmckit.driver.model.recipes import Recipe
-from hmckit.driver.model.starts import Start
 from hmckit.driver.results.report import least_ess
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.checkpointing import Checkpointing, call_of
+from hmckit.driver.run.memory import TooLarge, buffer_bytes, require_room
 from hmckit.driver.run.progress import Show, progress_bar
-from hmckit.driver.run.recording import TooLarge
-from hmckit.driver.run.runner import Carry, Runner
+from hmckit.driver.run.runner import Carry, Observer, Runner
 from hmckit.driver.storage.saving import Saver
-from hmckit.tracing import Computation, gradient_mismatch
+from hmckit.engine.state import OPEN_ENDED, Stage
+from hmckit.parts import parts_of
+from hmckit.tracing import gradient_mismatch
 
 MOST_EXTENSION = 32  # times `num_draws`, for `min_ess`
 _MARGIN = 1.15  # an ESS is noisy, so aim a little beyond it
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 4
+_DOING = {Stage.POOLED: "tuning", Stage.ADAPTING: "adapting"}
 
 
 def sample_eagerly(
     key: np.ndarray,
-    density: Computation,
+    model: Model,
     options: Options,
     chain_method: str,
     mesh: Mesh | None,
@@ -40,77 +46,78 @@ def sample_eagerly(
     progress: bool,
 ) -> Result:
     """Start or resume, run, and check. `key` is the two words of one."""
-    uneven, dimension = getattr(options.sampler, "uneven", False), options.origin.space.dimension
+    recipe, buffers = model.recipe, buffer_bytes(model, options.num_chains)
+    require_room(options, options.num_draws, model.columns.num_bytes, buffers)
     placement = choose_placement(
         chain_method,
         mesh,
         options.num_chains,
-        dimension,
-        uneven,
-        density.constants,
-        density.has_linalg,
+        model.space.dimension,
+        not recipe.own and any(part.uneven for part in recipe.rules.parts),
+        model.constants,
+        model.density.has_linalg,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
         stack.enter_context(_advice_on_failure())
-        saver = None
+        saver, observers = None, list[Observer]()
         if folder is not None:
-            call = call_of(key, density, options, placement)
+            call = call_of(key, model, options, placement)
             saver = stack.enter_context(Saver(folder, call, options.num_draws, mesh))
-        runner = Runner(Chains(density, options, placement, key))
-        starts, wrong_gradient = _checked_starts(runner)
-        runner.carry = Carry(runner.warmup.start(starts.states, starts.num_gradients))
+        runner = Runner(PlacedEngine(Ensemble(model, placement, key)), options)
+        runner.carry = _checked_start(runner)
         if saver:
-            checkpointing = Checkpointing(saver, runner, starts, wrong_gradient)
-            runner.saver = checkpointing  # type: ignore[assignment]
+            observers.append(checkpointing := Checkpointing(saver, runner))
             runner.carry = checkpointing.resume(runner.carry)
-        del starts
-        show = stack.enter_context(progress_bar(progress))
-        result = _until_enough(runner, show, wrong_gradient, saver)
+        show = stack.enter_context(progress_bar(progress)) if progress else None
+        result = _until_enough(runner, observers, show, saver)
         if saver:
             saver.conclude(result._as_data())
         return result
 
 
-def _checked_starts(runner: Runner) -> tuple[Start, int]:
-    """Check the model and its starts while the long programs are traced, before they compile."""
-    chains, options, space = runner.chains, runner.options, runner.chains.space
-    starter = chains.starter(options.origin.points)[0]
+def _checked_start(runner: Runner) -> Carry:
+    """Check the model and its starts while the long program is traced, before it compiles."""
+    ensemble, model = runner.placed.ensemble, runner.model
+    starter, program = ensemble.starter(model.origin.points)[0], None
     starter.compile()
-    programs = runner.warmup.prepare(starter.outputs.each.states)
-    starts, leaf = chains.start(), -1
-    if chains.density.needs_gradient_check:
-        first = fetch(jax.tree.map(lambda x: x[0], starts.states.position))
-        leaf, spent = gradient_mismatch(chains.evaluate, first, space.leaf_sizes)
-        extra = np.int32(spent) * (np.arange(chains.placement.num_chains) == 0)
-        starts = starts._replace(num_gradients=fetch(starts.num_gradients) + extra)
-    if leaf >= 0:
-        _report_gradient(options, space.layout.leaf_names()[leaf])
-    for program in programs:
+    if not (model.recipe.own or runner.options.num_warmup == 0 or model.given.warm_start):
+        program = runner.placed.prepare(starter.outputs.each.states, runner.warmup_ring)
+    states, spent, *_ = ensemble.start()
+    if model.density.needs_gradient_check:
+        first = fetch(jax.tree.map(lambda x: x[0], states.position))
+        leaf, cost = gradient_mismatch(ensemble.evaluate, first, model.space.leaf_sizes)
+        spent = fetch(spent) + np.int32(cost) * (np.arange(len(spent)) == 0)
+        if leaf >= 0 and leaf not in ensemble.setup.gibbs_leaves:
+            runner.wrong_gradient = int(leaf)
+            _report_gradient(model, model.space.layout.leaf_names()[leaf])
+    if program:
         program.compile()
-    return starts, int(leaf)
+    return runner.begin(states, spent)
 
 
-def _report_gradient(options: Options, name: str) -> None:
+def _report_gradient(model: Model, name: str) -> None:
     """An exact sampler is still right with a wrong gradient, so it may go on."""
     message = (
         f"The gradient for {name} disagrees with finite differences of the log density. Check "
         "any custom_vjp, custom_jvp or stop_gradient."
     )
-    if isinstance(options.sampler, Recipe) and options.sampler.rules.tolerance:
+    if model.recipe.rules.tolerance:
         raise ValueError(f"{message} An unadjusted sampler would draw from another distribution.")
     warnings.warn(
         f"{message} The run goes on, but may be very slow.", SamplingWarning, stacklevel=6
     )
 
 
-def _until_enough(runner: Runner, show: Show, wrong_gradient: int, saver: Saver | None) -> Result:
+def _until_enough(
+    runner: Runner, observers: list[Observer], show: Show | None, saver: Saver | None
+) -> Result:
     options, num_draws = runner.options, runner.options.num_draws
     if options.min_ess and options.keep.streaming:  # moments cannot be cut short
         num_draws = max(num_draws, runner.carry.num_draws)
     while True:
-        runner.run(num_draws, show)
-        result, most = runner.result(num_draws, wrong_gradient), MOST_EXTENSION * options.num_draws
+        runner.run(num_draws, observers + [partial(_show, show, runner, num_draws)] * bool(show))
+        result, most = _result(runner, num_draws, saver), MOST_EXTENSION * options.num_draws
         if options.min_ess is None or runner.carry.num_draws < num_draws or num_draws >= most:
             return result
         ess = np.nan_to_num(least_ess(result), posinf=0)
@@ -124,6 +131,41 @@ def _until_enough(runner: Runner, show: Show, wrong_gradient: int, saver: Saver 
             return result
         if saver:
             saver.prepare(num_draws)
+
+
+def _show(show: Show, runner: Runner, num_draws: int, carry: Carry, pausing: bool) -> None:
+    status, stage = carry.run.status, Stage(int(carry.run.status.stage))
+    if carry.tuning:
+        count = min(carry.num_draws, num_draws)
+        sizes = ", ".join(f"{np.mean(x.step_size):.3g}" for x in parts_of(carry.tuning.params))
+        steps = {"step size": sizes} if sizes else {}
+        diverged = np.count_nonzero(runner.recorder.stats(count)["diverged"])
+        show("sampling", count, num_draws, steps | {"divergences": diverged})
+    elif stage != Stage.SAMPLING:
+        details = {"stage": _DOING.get(stage, "finding the typical set")}
+        details |= {"step size": f"{status.step_size:.3g}"} if stage == Stage.POOLED else {}
+        details |= {"divergences": f"{status.divergence_rate:.0%}"} if carry.rings else {}
+        total = None if status.budget == OPEN_ENDED else int(status.budget)
+        show("warm-up", int(status.num_steps), total, details)
+
+
+def _result(runner: Runner, wanted: int, saver: Saver | None) -> Result:
+    """The result of the draws made, which are fewer than `wanted` after Ctrl-C."""
+    carry, options, recorder, notes = runner.carry, runner.options, runner.recorder, []
+    assert carry.tuning is not None
+    if (count := min(carry.num_draws, wanted)) < wanted:
+        message = f"The run was interrupted after {count} of {wanted} draws, which are returned."
+        notes.append(Finding("interrupted", None, message))
+    if saver and saver.failure:
+        message = (
+            f"The checkpoint could not be brought up to date ({saver.failure}). The last good one "
+            "remains. The draws are not affected: keep them with result.save."
+        )
+        notes.append(Finding("checkpoint", None, message))
+    moments = jax.tree.map(lambda x: x[: options.num_chains], fetch(carry.moments))
+    kept = recorder.draws(count), moments, recorder.stats(count)
+    drawn = Drawn(*kept, carry.first_positions, carry.run.chains.states)
+    return result_of(runner.model, options, carry.tuning, drawn, tuple(notes))
 
 
 @contextlib.contextmanager

@@ -5,16 +5,16 @@ from functools import partial
 import jax
 import numpy as np
 
-from hmckit.adapt.default.history import Ring
-from hmckit.adapt.funnels.narrowing import blocked_scale
 from hmckit.adapt.funnels.scales import SURPRISING, surprise
 from hmckit.adapt.funnels.survey import Survey, survey
-from hmckit.base import LogDensity, Numeric, PyTree
-from hmckit.driver.devices.chains import Chains
+from hmckit.base import Numeric, PyTree
+from hmckit.driver.devices.ensemble import Ensemble
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.devices.programs import Inputs
 from hmckit.driver.model.density import flat_value_and_gradient
+from hmckit.driver.model.model import Binder
 from hmckit.dynamics import maps
+from hmckit.engine.ring import Ring
 from hmckit.trees import Layout, namespace
 
 _MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
@@ -26,35 +26,29 @@ _FEW_CHAINS, _FEW_POINTS = 4, 16
 class Prober:
     """One look for funnels. It counts its gradients."""
 
-    def __init__(self, chains: Chains):
-        self.chains, self.num_gradients = chains, 0
+    def __init__(self, ensemble: Ensemble):
+        self.ensemble, self.num_gradients = ensemble, 0
 
     def survey(self, rings: list[Ring], num_draws: int, current: maps.Map) -> Survey:
         """Look for funnels around the latest of a stage's draws."""
         draws = self._draws_worth_probing(rings, num_draws)
         return survey(self.evaluate, draws[0], draws[1], current) if draws else Survey()
 
-    def blocked_scale(self, rings: list[Ring], num_draws: int, metric: PyTree, step: float) -> int:
-        """The coordinate of any neck that this tuning cannot enter, or −1."""
-        draws = self._draws_worth_probing(rings, num_draws)
-        return int(blocked_scale(self.evaluate, draws[0], metric, step)[0]) if draws else -1
-
     def _draws_worth_probing(self, rings: list[Ring], num_draws: int) -> list[np.ndarray]:
         """Some positions and their gradients. A Gaussian's never leave an accelerator."""
-        chains, count = self.chains, self.chains.options.num_chains
+        ensemble, count = self.ensemble, self.ensemble.placement.num_chains
         rows = min(num_draws - num_draws // _STALE, rings[0].capacity)
         size = min(count * rows, _MOST_DRAWS)
         place = np.arange(_MOST_DRAWS) % size
         ages = place // count * rows // -(-size // count)
         where = np.array([place % count, (num_draws - 1 - ages) % rings[0].capacity], np.int32)
-        if chains.placement.in_numpy:
+        if ensemble.placement.in_numpy:
             draws = _draws_at(fetch(rings), where)
         else:
-            inputs = Inputs(None, where, rings)
-            program = chains.program(
-                "surprise", partial(_greatest_surprise, chains.space.layout), inputs, by_shard=False
-            )
-            greatest, draws = program(None, (where, chains.constants), rings).shared
+            inputs, binder = Inputs(None, where, rings), ensemble.model.binder
+            greatest_surprise = partial(_greatest_surprise, ensemble.space.layout, binder)
+            program = ensemble.program("surprise", greatest_surprise, inputs, by_shard=False)
+            greatest, draws = program(None, (where, ensemble.constants), rings).shared
             self.num_gradients += 1
             if not fetch(greatest) > SURPRISING:
                 return []
@@ -62,11 +56,11 @@ class Prober:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities and gradients. They are NaN where a solver in the density gives up."""
-        placement, count, evaluate = self.chains.placement, len(points), self.chains.evaluate
+        placement, count, evaluate = self.ensemble.placement, len(points), self.ensemble.evaluate
         if placement.in_numpy and placement.num_chains <= _FEW_CHAINS and count <= _FEW_POINTS:
             # Whole ensembles, so that the count does not depend on the number of cores.
             filler = np.zeros(-count % placement.num_chains, int)
-            points, evaluate = np.vstack([points, points[filler]]), self.chains.evaluate_as_starts
+            points, evaluate = np.vstack([points, points[filler]]), self.ensemble.evaluate_as_starts
         self.num_gradients += len(points)
         try:
             values, gradients = evaluate(points)
@@ -77,36 +71,11 @@ class Prober:
         return values[:count].astype(float), gradients[:count].astype(float)
 
 
-def straightened(layers: maps.Map, rings: list[Ring], num_draws: int) -> list[Ring]:
-    """The rings as the kernel saw them, which is how the reviews must see them."""
-    if not layers:
-        return rings
-    if namespace(rings) is not np:
-        with jax.numpy_rank_promotion("allow"):
-            return [_straightened_on_device(layers, ring) for ring in rings]
-    filled = (Ring(*(x[:, : num_draws + 1] for x in ring)) for ring in rings)
-    with np.errstate(all="ignore"):  # the spare row may overflow
-        return [_straightened(layers, ring) for ring in filled]
-
-
-def _straightened(layers: maps.Map, ring: Ring) -> Ring:
-    xp = namespace(ring)
-    gradients, travel = xp.split(ring.motions, 2, axis=-1)
-    positions, heights, gradients = maps.straighten(
-        layers, ring.positions, ring.statistics[..., 0], gradients
-    )
-    statistics = xp.concatenate([heights[..., None], ring.statistics[..., 1:]], axis=-1)
-    return Ring(positions, statistics, xp.concatenate([gradients, travel], axis=-1))
-
-
-_straightened_on_device = jax.jit(_straightened)
-
-
 def _greatest_surprise(
-    layout: Layout, logdensity: LogDensity, _: None, where: jax.Array, rings: list[Ring]
+    layout: Layout, binder: Binder, constants: PyTree, _: None, where: jax.Array, rings: list[Ring]
 ) -> PyTree:
     positions, gradients = draws = _draws_at(rings, where)
-    middle = flat_value_and_gradient(logdensity, layout, positions.mean(axis=0))[1]
+    middle = flat_value_and_gradient(binder.density(constants), layout, positions.mean(axis=0))[1]
     with jax.numpy_rank_promotion("allow"):
         return None, (surprise(middle, positions, gradients).max(), draws), None
 

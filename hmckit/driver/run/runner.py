@@ -1,30 +1,27 @@
-"""The loop of an eager `sample`: warm up, draw in chunks, show progress and keep the checkpoint."""
+"""The loop of an eager `sample`: plan, advance and review, with what only a host can add."""
 
 import time
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from hmckit.adapt.default.block import Request
-from hmckit.adapt.default.history import Ring
-from hmckit.adapt.default.pace import Steering
-from hmckit.adapt.default.state import OPEN_ENDED
-from hmckit.base import Numeric, State
-from hmckit.diagnostics.checks import Finding
+from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.streaming import Moments
-from hmckit.driver.devices.chains import Chains, Move
+from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import fetch
-from hmckit.driver.model.options import is_per_chain, require_thin
-from hmckit.driver.model.recipes import Recipe
-from hmckit.driver.model.tuned import Tuning, movers_for
-from hmckit.driver.results.outcome import Outcome, result_of
-from hmckit.driver.results.result import Result
-from hmckit.driver.run.adapting import CustomWarmup
-from hmckit.driver.run.keeping import empty_moments
-from hmckit.driver.run.progress import Show
+from hmckit.driver.model import tuned
+from hmckit.driver.model.kept import empty_moments
+from hmckit.driver.model.options import Options, require_thin
+from hmckit.driver.model.tuned import Tuning
+from hmckit.driver.run import map_search
+from hmckit.driver.run.map_search import Trial
 from hmckit.driver.run.recording import Recorder
-from hmckit.driver.run.warming import DefaultWarmup, Finished
+from hmckit.engine import run as engine
+from hmckit.engine.ring import Ring
+from hmckit.engine.state import Run, Stage
+from hmckit.parts import map_parts
 
 _CHUNK_BYTES, _MOST_ROWS = 2**21, 512  # of the positions that wait on the device
 _LARGER_IF_VECTORISED = 16  # such chains wait for each other at the end of a chunk
@@ -35,75 +32,120 @@ _SECOND_CTRL_C = 10.0  # seconds within which another one ends the program, not 
 class Carry(NamedTuple):
     """All that a run has reached. It is replaced whole, so Ctrl-C cannot tear it."""
 
-    underway: Any  # the warm-up's own memory, until it ends; then these:
-    states: State | None = None
-    tuning: Tuning | None = None
-    num_draws: int = 0
+    run: Run
+    rings: list[Ring]
+    trial: Trial = Trial()
+    tuning: Tuning | None = None  # once the warm-up has ended, as are the next two
     moments: Moments | None = None
-    first_positions: Numeric = None  # where sampling began
+    first_positions: Numeric = None
+
+    @property
+    def num_draws(self) -> int:
+        """Those that are kept."""
+        return int(self.run.status.num_draws) if self.tuning else 0
+
+
+Observer = Callable[[Carry, bool], None]  # the flag says that the run is pausing, or has ended
 
 
 class Runner:
     """Takes a run from its starting states, or from a checkpoint, to its last draw."""
 
     _last_ctrl_c = -np.inf
+    carry: Carry
 
-    def __init__(self, chains: Chains):
-        self.chains, self.options, sampler = chains, chains.options, chains.options.sampler
-        self.warmup: DefaultWarmup | CustomWarmup = (
-            DefaultWarmup(chains, sampler)
-            if isinstance(sampler, Recipe)
-            else CustomWarmup(chains, sampler)
+    def __init__(self, placed: PlacedEngine, options: Options):
+        self.placed, self.options, self.model = placed, options, placed.model
+        self.recorder = Recorder(self.model, options, placed.placement)
+        self.warmup_ring = placed.ring_shapes(placed.setup.ring_rows, motions=True)
+        self.wrong_gradient = -1
+
+    def begin(self, states: State, spent: Numeric) -> Carry:
+        """The warm-up at its first step."""
+        run = self.placed.start(states, spent, self.options.num_warmup)
+        return Carry(
+            run, [] if self.model.recipe.own else self.placed.empty_rings(self.warmup_ring)
         )
-        self.recorder = Recorder(self.options, chains.placement)
-        self.carry, self.saver = Carry(None), _NoCheckpoint()
-        self._rings: list[Ring] = []
 
-    def run(self, num_draws: int, show: Show) -> None:
+    def begin_sampling(self, states: State, tuning: Tuning, num_draws: int = 0) -> Carry:
+        """Sampling, after so many draws."""
+        require_thin(self.options.thin, int(tuning.steps_per_draw))
+        run = tuned.sampling_run(
+            self.model, self.placed.ensemble.keys, states, tuning, self.options.thin
+        )
+        num_steps = int(tuning.num_steps) + num_draws * int(run.status.steps_per_draw)
+        run = run.with_status(
+            num_draws=np.int32(num_draws), num_steps=np.int64(num_steps).astype(np.int32)
+        )
+        moments = empty_moments(self.options.keep, len(run.chains.keys))
+        rings = self.placed.empty_rings(self._sampling_ring())
+        return Carry(run, rings, Trial(), tuning, moments, states.position)
+
+    def run(self, num_draws: int, observers: list[Observer]) -> None:
         """Go on to `num_draws`. Ctrl-C ends the run early, if it has any draws to show."""
         self.recorder.reserve(num_draws)
         try:
-            self.saver.save(self.carry)
-            while self.carry.tuning is None:
-                self.carry = self._warm(show)
-                self.saver.save(self.carry, only_if_due=True)
+            pausing = True
             while self.carry.num_draws < num_draws:
-                self._show(show, num_draws)
-                self.carry = self._draw(num_draws - self.carry.num_draws)
-                self.saver.save(self.carry, only_if_due=True)
-            self._show(show, num_draws)
+                for observe in observers:
+                    observe(self.carry, pausing)
+                self.carry, pausing = self._next(self.carry, num_draws), False
         except KeyboardInterrupt:
             last, Runner._last_ctrl_c = Runner._last_ctrl_c, time.monotonic()
             if self.carry.num_draws == 0 or Runner._last_ctrl_c - last < _SECOND_CTRL_C:
                 raise
         finally:
-            self.saver.save(self.carry)
+            for observe in observers:
+                observe(self.carry, True)
 
-    def result(self, wanted: int, wrong_gradient: int) -> Result:
-        """The result of the draws made, which are fewer than `wanted` after Ctrl-C."""
-        _, states, tuning, made, moments, first_positions = self.carry
-        assert states is not None and tuning is not None
-        count, notes, chains = min(made, wanted), [], slice(self.options.num_chains)
-        if count < wanted:
-            message = (
-                f"The run was interrupted after {count} of {wanted} draws, which are returned."
-            )
-            notes.append(Finding("interrupted", None, message))
-        if self.saver.failure:
-            message = (
-                f"The checkpoint could not be brought up to date ({self.saver.failure}). The "
-                "last good one remains. The draws are not affected: keep them with result.save."
-            )
-            notes.append(Finding("checkpoint", None, message))
-        moments = jax.tree.map(lambda x: x[chains], fetch(moments))
-        draws, stats = self.recorder.draws(count), self.recorder.stats(count)
-        outcome = Outcome(draws, moments, stats, first_positions, states)
-        tuning = tuning._replace(facts=tuning.facts._replace(wrong_gradient=wrong_gradient))
-        return result_of(self.options, tuning, outcome, self.options.origin.points, tuple(notes))
+    def _next(self, carry: Carry, num_draws: int) -> Carry:
+        """Run some of the next block, or else the review that is due."""
+        (run, rings, trial, tuning, moments, _), placed = carry, self.placed
+        stage, done = Stage(int(run.status.stage)), carry.num_draws
+        if stage == Stage.SAMPLING and tuning is None:
+            return self.begin_sampling(run.chains.states, self._tuning(run, rings, trial))
+        most = placed.affordable_draws(int(run.status.steps_per_draw))
+        if tuning:  # the recorder reads consecutive rows
+            most = min(most, num_draws - done, rings[0].capacity - done % rings[0].capacity)
+        plan, chains = engine.plan(placed.setup, stage, run, most, int(run.status.rank))
+        if plan.block.num_steps <= 0:
+            run = placed.review(stage, run, rings)
+            if stage == Stage.POOLED:
+                run, trial = map_search.after_review(placed, run, rings, trial)
+            return carry._replace(run=run, trial=trial)
+        together = tuning is None or tuned.moves_together(self.model, tuning.params)
+        chains, rings = placed.advance(stage, plan, chains, rings, together)
+        if tuning:
+            moments = self.recorder.add(rings, done, most, int(plan.block.steps_per_draw), moments)
+        run = engine.after_block(stage, run, chains, plan.block)
+        return carry._replace(run=run, rings=rings, moments=moments)
 
-    def sampling_ring(self) -> Ring:
+    def _tuning(self, run: Run, rings: list[Ring], trial: Trial) -> Tuning:
+        model, count = self.model, self.options.num_chains
+        setup = model.setup(self.placed.setup.num_chains)  # on the host, no axis needs gathering
+        chains = fetch(run.chains._replace(states=None, adaptation=None))
+        approach = run.approach and run.approach._replace(
+            trapped=fetch(run.approach.trapped)[:count]
+        )
+        on_host = run._replace(chains=chains, approach=approach, metric=fetch(run.metric))
+        metric = (
+            None if model.recipe.own else engine.shared_metric(setup, on_host, int(run.status.rank))
+        )
+        tuning = tuned.tuning_of(model, setup, on_host, metric)
+        if model.recipe.own and model.adapts:
+            tuning = tuning._replace(params=_without_copies(tuning.params, count))
+        if run.status.suspect:
+            draws, evaluate = fetch(tuned.draws_to_probe(rings[0])), self.placed.ensemble.evaluate
+            tuning = tuned.with_smoothness(tuning, setup, run.status, draws, evaluate)
+        return tuning._replace(
+            params=_as_scalars(tuning.params),
+            num_gradients=tuning.num_gradients + trial.num_gradients,
+            report=tuning.report._replace(wrong_gradient=self.wrong_gradient),
+        )
+
+    def _sampling_ring(self) -> Ring:
         """The shapes of a chunk. Where warm-up's ring will do, so will its program."""
-        placement, space, own = self.chains.placement, self.chains.space, self.warmup.ring
+        placement, space, own = self.placed.placement, self.model.space, self.warmup_ring
         budget = _CHUNK_BYTES * (_LARGER_IF_VECTORISED if placement.vectorised else 1)
         position_bytes, kept_bytes = (
             space.dimension * space.dtype.itemsize,
@@ -111,56 +153,20 @@ class Runner:
         )
         draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
         rows = int(np.clip(budget // draw_bytes, 1, _MOST_ROWS))
-        if own is not None and self.options.params is None and self.warmup.budget > 0:
-            long_enough = rows < _WORTH_A_PROGRAM * own.capacity
-            fits = own.capacity <= rows or kept_bytes <= _WORTH_A_PROGRAM * position_bytes
-            if long_enough and fits:
-                return own
-        return self.chains.ring_shapes(rows, motions=False)
-
-    def _warm(self, show: Show) -> Carry:
-        underway: Any = self.warmup.advance(self.carry.underway)
-        if isinstance(underway, Finished):
-            moments = empty_moments(self.options.keep, self.chains.placement.num_chains)
-            return Carry(None, *underway, 0, moments, underway.states.position)
-        num_steps, details = self.warmup.status(underway)
-        budget = self.warmup.budget
-        show("warm-up", num_steps, None if budget == OPEN_ENDED else budget, details)
-        return Carry(underway)
-
-    def _show(self, show: Show, num_draws: int) -> None:
-        assert self.carry.tuning is not None
-        count = min(self.carry.num_draws, num_draws)
-        step_size = np.mean(jax.tree.leaves(self.carry.tuning.params)[0])
-        diverged = np.count_nonzero(self.recorder.stats(count)["diverged"])
-        details = {"step size": f"{step_size:.3g}", "divergences": diverged}
-        show("sampling", count, num_draws, details)
-
-    def _draw(self, wanted: int) -> Carry:
-        _, states, tuning, done, moments, _ = self.carry
-        chains, sampler = self.chains, self.options.sampler
-        assert states is not None and tuning is not None
-        require_thin(self.options.thin, int(tuning.stride))
-        rules = None
-        if isinstance(sampler, Recipe):
-            sampler = sampler.for_params(tuning.params)
-            rules = sampler.rules
-        movers, metric = movers_for(chains.words, states, tuning.params, rules)
-        together = rules is not None and not is_per_chain(tuning.params)
-
-        rings, self._rings = self._rings or chains.empty_rings(self.sampling_ring()), []
-        stride, capacity = self.options.thin * int(tuning.stride), rings[0].capacity
-        count = min(wanted, capacity - done % capacity, chains.affordable_draws(stride))
-        first_step = (int(tuning.num_steps) + done * stride) % 2**31
-        request = Request(first_step, done % capacity, count * stride, stride)
-        move = Move(sampler, Steering.frozen(), metric, together)
-        movers, self._rings = chains.advance(move, movers, request, rings)
-        moments = self.recorder.add(self._rings, done, count, stride, moments)
-        return self.carry._replace(states=movers.states, num_draws=done + count, moments=moments)
+        was_pooled = (
+            self.model.adapts and not self.model.recipe.own and self.options.num_warmup != 0
+        )
+        long_enough = rows < _WORTH_A_PROGRAM * own.capacity
+        fits = own.capacity <= rows or kept_bytes <= _WORTH_A_PROGRAM * position_bytes
+        return own if was_pooled and long_enough and fits else self.placed.ring_shapes(rows, False)
 
 
-class _NoCheckpoint:
-    failure: OSError | None = None
+def _without_copies(params: PyTree, num_chains: int) -> PyTree:
+    """One set of params for all chains, if theirs are the same."""
+    params = jax.tree.map(lambda x: x[:num_chains], params)
+    same = all((x == x[:1]).all() for x in jax.tree.leaves(params))
+    return jax.tree.map(lambda x: x[0], params) if same else params
 
-    def save(self, carry: Carry, only_if_due: bool = False) -> None:
-        """There is nowhere to write."""
+
+def _as_scalars(params: PyTree) -> PyTree:
+    return map_parts(lambda x: x._replace(step_size=x.step_size[()], length=x.length[()]), params)

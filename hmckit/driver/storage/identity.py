@@ -2,19 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hmckit.base import Adaptation, Kernel, LogDensity, Numeric, PyTree
+from hmckit.base import PyTree
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.model.density import Keep
 from hmckit.driver.model.starts import Origin
-from hmckit.tracing import Computation, trace
+from hmckit.tracing import Computation
 from hmckit.trees import Layout, leaf_name
 from hmckit.version import __version__
 
@@ -35,7 +34,7 @@ class Call(NamedTuple):
         key: The two words of the key.
         sampler: From `describe_recipe` or `describe_sampler`.
         rules: Any other plain values that steer the sampler.
-        traces: From `kernel_digest` and `trace_digest`, for each part that the user wrote.
+        traces: From `digest_of`, for each part that the user wrote.
     """
 
     key: np.ndarray
@@ -63,37 +62,11 @@ def describe_sampler(sampler: Sequence[Any]) -> list[Any]:
     return ["custom", _fingerprint(tuple(sampler))]
 
 
-def trace_digest(function: Callable[..., PyTree], *examples: PyTree, args: Any = ()) -> str:
-    """What `function(*examples, *args)` computes, and from which numbers, in any process."""
-    traced = trace(function, *examples, args=args)
+def digest_of(traced: Computation) -> str:
+    """What a function of the user's computes, and from which numbers, in any process."""
     digests = traced.fingerprint()
     names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(traced.outputs)]
     return _fingerprint([digests["program"], digests["data"], *names])
-
-
-def kernel_digest(
-    factory: Callable[[LogDensity], Kernel],
-    position: PyTree,
-    params: PyTree,
-    adaptation: Adaptation | None = None,
-) -> str:
-    """The `trace_digest` of a kernel's start and step, and of any adaptation's three parts."""
-
-    def stand_in(position: PyTree) -> Numeric:  # the model has a digest of its own
-        return -sum(jnp.sum(x**2) for x in jax.tree.leaves(position))
-
-    def transition(position: PyTree) -> PyTree:
-        kernel, key, given = factory(stand_in), jax.random.key(0), jax.tree.map(jnp.asarray, params)
-        first = kernel.init(key, position)
-        state, info = kernel.step(key, first, given)
-        if adaptation is None:
-            return state, info
-        tuned, tuning = adaptation.update(adaptation.init(given, first), given, state, info)
-        # A kernel may branch on the form of its params, which adaptation can change.
-        return kernel.step(key, state, adaptation.final(tuning, tuned))
-
-    chains = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), position)
-    return trace_digest(jax.vmap(transition, axis_name="chains"), chains)
 
 
 def describe_run(call: Call) -> dict[str, Any]:

@@ -1,0 +1,86 @@
+"""The step size of an adjusted kernel, by stochastic approximation. The default warm-up uses it."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hmckit.adapt.limits import bounded
+from hmckit.adapt.pooling import like_logdensity, pooled
+from hmckit.adapt.units import Change
+from hmckit.base import Adaptation, Info, Numeric, Params, State
+from hmckit.trees import namespace, select
+from hmckit.validate import require_fraction
+
+SMALLEST_STEP = 1e-12
+# The gain is this over the target's distance from 0 or 1, where the rate responds less to the step.
+_GAIN, _LEAST_ROOM = 0.15, 0.05
+_CALMS_AFTER = 4.0  # updates. A step size that keeps jumping about settles too low.
+_FORGETTING = 0.75  # the mean gives update t the weight t^(−0.75), as dual averaging does
+
+
+class StepAverage(NamedTuple):
+    num_updates: Numeric
+    mean_log_step: Numeric
+
+    @classmethod
+    def afresh(cls, step_size: Numeric) -> "StepAverage":
+        xp = namespace(step_size)
+        return cls(xp.zeros_like(step_size), xp.log(step_size))
+
+    @property
+    def tunes(self) -> str:
+        return "step_size"
+
+    def converted(self, change: Change) -> "StepAverage":
+        count = select(change.rough, 0 * self.num_updates, self.num_updates)
+        return StepAverage(count, change.shift(self.mean_log_step))
+
+
+def gain_for(target: Numeric) -> Numeric:
+    return _GAIN / (_LEAST_ROOM + namespace(target).minimum(target, 1 - target))
+
+
+def robbins_monro(
+    target: Numeric = 0.8,
+    *,
+    gain: Numeric = None,
+    largest: Numeric = np.inf,
+    axis_name: Hashable | None = None,
+) -> Adaptation:
+    """Tune `step_size` toward a mean acceptance (Robbins and Monro, 1951).
+
+    Update t adds gain·(acceptance − target) / √(1 + t/4) to log ε. The final step is
+    a weighted average, which forgets the early ones. From a step that is about right, it settles
+    sooner than `dual_averaging`; from one that is far out, later.
+
+    Args:
+        target: The mean acceptance to aim at.
+        gain: By default, larger the nearer the target is to 0 or 1.
+        largest: A limit on the step.
+        axis_name: The named axis of chains to pool over.
+    """
+    if not isinstance(target, jax.Array):
+        require_fraction("target", target)
+    first_gain = gain_for(target) if gain is None else gain
+
+    def init(params: Params, state: State) -> StepAverage:
+        return StepAverage.afresh(like_logdensity(params.step_size, state))
+
+    def update(
+        tuning: StepAverage, params: Params, state: State, info: Info
+    ) -> tuple[Params, StepAverage]:
+        xp, count = namespace(tuning, info), tuning.num_updates + 1
+        excess = pooled(bounded(info.acceptance, 1), axis_name) - target
+        change = excess * first_gain * (1 + tuning.num_updates / _CALMS_AFTER) ** -0.5
+        step_size = xp.clip(params.step_size * xp.exp(change), SMALLEST_STEP, largest)
+        step_size = step_size.astype(count.dtype)
+        mean = tuning.mean_log_step
+        mean += count**-_FORGETTING * (xp.log(step_size) - mean)
+        return params._replace(step_size=step_size), StepAverage(count, mean)
+
+    def final(tuning: StepAverage, params: Params) -> Params:
+        return params._replace(step_size=namespace(tuning).exp(tuning.mean_log_step))
+
+    return Adaptation(init, update, final)

@@ -1,0 +1,47 @@
+"""Make a full `Kernel` of any object with `init` and `step`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmckit.base import Kernel, LogDensity, PyTree, State, traits_of
+from hmckit.trees import flatten
+
+_OPTIONAL = ("logdensity", "gradient", "momentum")
+
+
+def completed(kernel: Any, logdensity: LogDensity) -> Kernel:
+    """Fill the fields that a kernel leaves out of its `State`, and hide them from it again."""
+    require_kernel(kernel)
+
+    def filled(state: State) -> State:
+        flat = jnp.asarray(flatten(state.position))
+        value = logdensity(state.position) if state.logdensity is None else state.logdensity
+        zeros = jax.tree.map(jnp.zeros_like, state.position)
+        return state._replace(
+            logdensity=jnp.asarray(value, flat.dtype),
+            gradient=zeros if state.gradient is None else state.gradient,
+            momentum=jnp.zeros_like(flat) if state.momentum is None else state.momentum,
+            num_draws=jnp.asarray(state.num_draws, jnp.int32),
+        )
+
+    def init(key: Array, position: PyTree) -> State:
+        return filled(kernel.init(key, position))
+
+    def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
+        own = jax.eval_shape(kernel.init, key, state.position)
+        blanks = {name: None for name in _OPTIONAL if getattr(own, name) is None}
+        state, info = kernel.step(key, state._replace(**blanks), params)
+        return filled(state), info
+
+    return Kernel(init, step, getattr(kernel, "loop", None)).with_traits(traits_of(kernel))
+
+
+def require_kernel(kernel: Any) -> None:
+    if not (callable(getattr(kernel, "init", None)) and callable(getattr(kernel, "step", None))):
+        raise TypeError(
+            f"The sampler's factory returned {kernel!r}. Given a log density, it must return a "
+            "hmckit.Kernel(init, step), or any object with those two functions."
+        )

@@ -1,0 +1,137 @@
+"""Give the metric and the map to a kernel that knows of neither.
+
+The kernel is built on the *whitened* density, of a flat vector z with x = map(S·z). Its own state
+lies in `State.extra`. The state outside stays in the user's coordinates.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hmckit.base import Kernel, LogDensity, PyTree, State, traits_of
+from hmckit.control import conform
+from hmckit.dynamics import maps, metrics
+from hmckit.dynamics.lanes import any_lane
+from hmckit.dynamics.noise import as_key, nth_key
+from hmckit.dynamics.system import differentiate, full_precision
+from hmckit.parts import metric_of, with_metric, with_more_gradients
+from hmckit.trees import Layout, as_floats, flatten, select, varying_like
+
+KernelFactory = Callable[[LogDensity], Any]
+_FAR_STEP = np.uint32(2**31)  # no run takes a step of this number, so its key is free
+
+
+class _Whitened(NamedTuple):
+    """S·z is formed as anchor + S·(z − whitened_anchor), since S·z itself would round badly."""
+
+    state: Any
+    anchor: Array
+    whitened_anchor: Array
+    checksum: Array  # of the metric and the outer state that all this belongs to
+
+
+def whitened(factory: KernelFactory) -> KernelFactory:
+    """Wrap a factory of kernels for a flat vector and the identity metric.
+
+    The inner kernel is initialised again, for one gradient, whenever the metric has changed or
+    something else has moved the chain. So it may cache whatever it likes.
+    """
+
+    def build(logdensity: LogDensity) -> Kernel:
+        value_and_gradient = differentiate(logdensity)
+
+        def init(key: Array, position: PyTree) -> State:
+            position = as_floats(position)
+            layout, flat = Layout.of(position), jnp.asarray(flatten(position))
+            value, gradient = value_and_gradient(position)
+            inner = factory(lambda x: logdensity(layout.unflatten(x)))
+            shapes = jax.eval_shape(inner.init, as_key(key), flat)
+            blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            own = _Whitened(blank, flat, flat, jnp.uint32(0))
+            position, zeros = layout.unflatten(flat), jnp.zeros_like(flat)
+            state = State(position, value.astype(flat.dtype), gradient, zeros, jnp.int32(0))
+            return varying_like(state._replace(extra=own), state, key)
+
+        def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
+            key, layout, x = as_key(key), Layout.of(state.position), flatten(state.position)
+            metric = metrics.checked(metric_of(params), x)
+            layers, linear = metrics.split(metric)
+
+            def straight(own: _Whitened, z: Array) -> Array:
+                return own.anchor + linear.apply(z - own.whitened_anchor)
+
+            def density_for(own: _Whitened) -> LogDensity:
+                def density(z: Array) -> Array:
+                    position, log_determinant, _ = maps.to_user(layers, straight(own, z))
+                    with full_precision():
+                        return logdensity(layout.unflatten(position)) + log_determinant
+
+                return density
+
+            def afresh(old: _Whitened) -> _Whitened:
+                anchor = maps.to_straight(layers, x)[0]
+                own = old._replace(anchor=anchor, whitened_anchor=_solve(linear, anchor))
+                inner = factory(density_for(own)).init(nth_key(key, _FAR_STEP), own.whitened_anchor)
+                return varying_like(
+                    select(stale, conform(own._replace(state=inner), old), old), old
+                )
+
+            stale = state.extra.checksum != _checksum(metric, state)
+            own = lax.cond(any_lane(stale), afresh, lambda same: same, state.extra)
+            density, before = density_for(own), own.state
+            if isinstance(before, State):
+                before = before._replace(num_draws=state.num_draws)
+            after, info = factory(density).step(key, before, with_metric(params, None))
+
+            value, force = getattr(after, "logdensity", None), getattr(after, "gradient", None)
+            spent = stale.astype(np.int32) + (value is None or force is None)
+            if value is None or force is None:  # the metric is learned from gradients
+                value, force = differentiate(density)(after.position)
+            gradient = _solve(linear, force, transposed=True)
+            moved = maps.restore(layers, straight(own, after.position), value, gradient)
+            # After a rejection the chain stays exactly where it was, free of rounding.
+            stayed = x, state.logdensity, flatten(state.gradient)
+            x, value, gradient = select(
+                jnp.all(after.position == before.position), stayed, conform(moved, stayed)
+            )
+            momentum = getattr(after, "momentum", None)
+            state = state._replace(
+                position=layout.unflatten(x),
+                logdensity=value,
+                gradient=layout.unflatten(gradient),
+                momentum=state.momentum if momentum is None else momentum[: x.size],
+                num_draws=state.num_draws + 1,
+            )
+            own = own._replace(state=conform(after, own.state), checksum=_checksum(metric, state))
+            return state._replace(extra=own), with_more_gradients(info, spent)
+
+        return Kernel(init, step).with_traits(traits_of(factory(logdensity)))
+
+    return build
+
+
+def _solve(metric: Any, vector: Array, transposed: bool = False) -> Array:
+    """S⁻¹ or S⁻ᵀ times a vector."""
+    if isinstance(metric, metrics.Identity | metrics.Diagonal):
+        return vector / metric.apply(jnp.ones_like(vector))
+    if isinstance(metric, metrics.LowRank):
+        shrink = metrics.LowRank(jnp.ones_like(vector), metric.directions, 1 / metric.stretch).apply
+        return shrink(vector) / metric.scale if transposed else shrink(vector / metric.scale)
+    apply = metric.apply_transpose if transposed else metric.apply
+    return jnp.linalg.solve(jax.jacfwd(apply)(vector), vector)
+
+
+def _checksum(metric: Any, state: State) -> Array:
+    """Exact, so that it never depends on how a program rounds. It is odd, and so never blank."""
+    total = jnp.uint32(0)
+    for leaf in jax.tree.leaves((metric, state.position, state.logdensity, state.gradient)):
+        leaf = jnp.asarray(leaf)
+        leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(np.float32)
+        bits = lax.bitcast_convert_type(leaf, np.uint32).ravel()
+        weights = 2 * lax.iota(np.uint32, bits.size) + 1
+        total = 31 * total + ((bits ^ (bits >> 15)) * weights).sum(dtype=np.uint32)
+    return 2 * total + 1
