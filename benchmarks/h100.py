@@ -36,6 +36,7 @@ _HARDWARE = {
 }
 _BOOKKEEPING = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all")
 _READS_A_PART = ("slice", "dynamic-slice", "gather")
+_WRITES_A_PART = {"dynamic-update-slice": 1, "scatter": 2}  # in place, from this operand
 
 
 class Cost(NamedTuple):
@@ -128,8 +129,12 @@ class _Instruction(NamedTuple):
 def _computations(text):
     """Each computation of an HLO module's text, as its instructions by name."""
     found = {}
-    for entry, name, body in re.findall(r"^(ENTRY )?%([\w.-]+) [^\n]*{\n(.*?)^}", text, re.M | re.S):
-        lines = re.findall(r"^ +(?:ROOT )?%([\w.-]+) = (.*?) ([a-z][a-z-]*)\((.*?)\)(.*)", body, re.M)
+    for entry, name, body in re.findall(
+        r"^(ENTRY )?%([\w.-]+) [^\n]*{\n(.*?)^}", text, re.M | re.S
+    ):
+        lines = re.findall(
+            r"^ +(?:ROOT )?%([\w.-]+) = (.*?) ([a-z][a-z-]*)\((.*?)\)(.*)", body, re.M
+        )
         if len(lines) != len(re.findall(r"^ +(?:ROOT )?%", body, re.M)):
             raise ValueError(f"Some instructions of {name} have a form that this cannot read.")
         found["ENTRY" if entry else name] = {
@@ -183,9 +188,10 @@ def _read(fused):
         if parameter.opcode != "parameter":
             continue
         users = [each for each in fused.values() if name in each.operands]
-        updates = [u for u in users if (u.opcode, u.operands[0]) == ("dynamic-update-slice", name)]
+        updates = [u for u in users if u.opcode in _WRITES_A_PART and u.operands[0] == name]
         if users and updates == users:
-            total += sum(fused[each.operands[1]].size for each in updates) - parameter.size
+            new = (fused[each.operands[_WRITES_A_PART[each.opcode]]] for each in updates)
+            total += sum(each.size for each in new) - parameter.size
         elif users and all(each.opcode in _READS_A_PART for each in users):
             total += min(sum(each.size for each in users), parameter.size)
         else:

@@ -10,6 +10,8 @@ from jax import Array, lax
 from hmckit.base import Numeric
 from hmckit.dynamics.system import Point, System
 
+_SHORT = 32  # on a CPU, XLA fuses sums of this many terms with their neighbours
+
 
 class Flow(NamedTuple):
     """The exactly solvable parts of a dynamics, which an integrator alternates."""
@@ -37,7 +39,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
     """Several inner products. Short ones share a pass, as starting one costs more than its work."""
-    if not 32 < pairs[0][0].size <= 256:  # XLA fuses shorter sums itself
+    if not _SHORT < pairs[0][0].size <= 256:
         return [dot(a, b) for a, b in pairs]
     products = [a * b for a, b in pairs]
     zeros = [np.zeros((), x.dtype) for x in products]
@@ -98,7 +100,13 @@ def isokinetic_kick(
 def refresh_direction(u: Array, noise: Array, decay: Array) -> Array:
     """Forget part of a unit vector, whose correlation falls by e^(−decay) (Equations 28, 29)."""
     fresh = jnp.sqrt(-jnp.expm1(-2 * decay) / u.size)
-    return normalise(jnp.exp(-decay) * u + fresh * noise)
+    kept = jnp.exp(-decay)
+    if u.size <= _SHORT:
+        return normalise(kept * u + fresh * noise)
+    # With its length from these, the sum need not be stored. A long one is never near zero.
+    square, cross, power = dots((u, u), (u, noise), (noise, noise))
+    to_unit = lax.rsqrt(kept**2 * square + 2 * kept * fresh * cross + fresh**2 * power)
+    return (kept * to_unit) * u + (fresh * to_unit) * noise
 
 
 canonical = Flow(

@@ -9,7 +9,7 @@ from its end too: those are run as a check. docs/methods/halving.md gives the re
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hmckit.base import Info, Numeric
 from hmckit.dynamics.accept import DIVERGENCE
@@ -56,7 +56,7 @@ class HalvingInfo(NamedTuple):
 class Halving(NamedTuple):
     """The try under way, and the counts of the trajectory so far."""
 
-    point: Point  # where the try has got to
+    point: Point  # where the try has got to; between spans, where the next one starts
     level: Array
     taken: Array  # its steps so far
     lowest: Array  # its energies so far, relative to its first
@@ -107,7 +107,7 @@ def advance(
     """
     level, checking, first = halving.level, halving.found > 0, halving.taken == 0
     size = jnp.where(checking, -step_size, step_size) / (1 << level).astype(step_size.dtype)
-    point = integrate(integrator, flow, system, select(first, origin, halving.point), size)
+    point = integrate(integrator, flow, system, halving.point, size)
 
     # Each energy is given the benefit of its rounding, which no halving could reduce.
     error, slack = flow.energy_error(origin, point), _rounding(point)
@@ -129,8 +129,10 @@ def advance(
     over = ended | (failed & (level + 1 == halving.found))
     halved = arrived & finite & (level > 0)
     covered = jnp.where(arrived, (halving.taken >> level) + 1, 0)
-    return select(arrived, point, origin), Halving(
-        point=point,
+    arrived, restarts = lax.optimization_barrier((arrived, ended | failed))
+    origin = select(arrived, point, origin)
+    return origin, Halving(
+        point=select(restarts, origin, point),
         level=jnp.where(over, 0, level + failed.astype(level.dtype)),
         taken=jnp.where(ended | failed, 0, halving.taken + 1),
         lowest=lowest,

@@ -4,8 +4,9 @@ Under `vmap`, JAX copies a loop's whole carry at every turn, to preserve the lan
 With `any_lane` as its condition it does not, and the body preserves only what it must.
 """
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 
@@ -23,3 +24,24 @@ def is_idle(running: Array) -> Array:
 
 any_lane.def_vmap(lambda size, batched, running: (any_lane(running.any()), False))
 is_idle.def_vmap(lambda size, batched, running: (~running, batched[0]))
+
+
+def _write_row(rows: Array, row: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, index, axis=rows.ndim - 2)
+
+
+@custom_vmap
+def write_row(rows: Array, row: Array, index: Array) -> Array:
+    """`rows.at[index].set(row)`. Lanes that share the index get one plain write, not a scatter."""
+    return _write_row(rows, row, index)
+
+
+@write_row.def_vmap
+def _write_rows(size: int, batched: list[bool], *given: Array) -> tuple[Array, bool]:
+    rows, row, index = (
+        x if has_lanes else lax.broadcast(x, (size,))
+        for x, has_lanes in zip(given, batched, strict=True)
+    )
+    if batched[2]:
+        return jax.vmap(_write_row)(rows, row, index), True
+    return write_row(rows, row, given[2]), True

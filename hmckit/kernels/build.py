@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,7 +44,7 @@ def build_kernel(
     finish: Callable[[System, Point, Any], Outcome] | None = None,
     *,
     uneven: bool = False,
-    scratch: str | None = None,
+    scratch: tuple[str, ...] = (),
     min_dimension: int = 1,
     persistent: bool = False,
     init_extra: Callable[[Array, State], PyTree] | None = None,
@@ -56,7 +57,7 @@ def build_kernel(
         advance: `(system, walk) -> walk`. A walk has a boolean field `running`.
         finish: `(system, start, walk) -> outcome`, where `start` is the draw's point.
         uneven: Whether chains with equal `Params` take different numbers of steps.
-        scratch: A large field of the walk that `finish` does not read.
+        scratch: Fields of the walk that `finish` does not read.
         min_dimension: Smaller positions are padded with standard normal coordinates.
         persistent: Whether `init` draws a unit momentum for the kernel to keep.
         init_extra: `(key, state) -> state.extra`, where the kernel needs one. It is also
@@ -126,7 +127,7 @@ def build_kernel(
         if advance is None or finish is None:
             return pack(state, params, draw.point, walk)
         walk = varying_like(walk, walk, state, params)
-        walk = walk_to_end(partial(advance, system), walk, scratch)
+        walk = walk_to_end(partial(_advance, advance, system), walk, scratch)
         return pack(state, params, draw.point, finish(system, draw.point, walk))
 
     if not uneven or advance is None or finish is None:
@@ -138,10 +139,22 @@ def build_kernel(
 
     loop = Loop(
         begin=lambda key, state, params: begin(key, *unpack(state, params)),
-        advance=lambda walk, state, params: advance(unpack(state, params)[0], walk),
+        advance=lambda walk, state, params: _advance(advance, unpack(state, params)[0], walk),
         finish=conclude,
     )
     return Kernel(init, step, loop)
+
+
+def _advance(advance: Callable[[System, Any], Any], system: System, walk: Any) -> Any:
+    """Under a diagonal metric, compute each force anew. Then XLA drops it from the loop's carry."""
+
+    def renew(x: Any) -> Any:
+        has_force = isinstance(x, Point) and x.force is not None
+        return x._replace(force=system.metric.apply_transpose(x.gradient)) if has_force else x
+
+    if isinstance(system.metric, metrics.Identity | metrics.Diagonal):
+        walk = jax.tree.map(renew, walk, is_leaf=lambda x: isinstance(x, Point))
+    return advance(system, walk)
 
 
 class _PaddedMetric(NamedTuple):

@@ -9,18 +9,17 @@ from hmckit.dynamics.lanes import any_lane, is_idle
 from hmckit.trees import select
 
 
-def walk_to_end(advance: Callable[[Any], Any], walk: Any, scratch: str | None) -> Any:
+def walk_to_end(advance: Callable[[Any], Any], walk: Any, scratch: tuple[str, ...]) -> Any:
     """Advance while `walk.running`.
 
-    The field named by `scratch` is not read after the end, so under `vmap` it is not preserved.
+    The fields in `scratch` are not read after the end, so under `vmap` they are not preserved.
     """
-    if scratch is None:
+    if not scratch:
         return lax.while_loop(lambda walk: walk.running, advance, walk)
 
     def step(walk: Any) -> Any:
         following = advance(walk)
-        preserved = walk._replace(**{scratch: None}), following._replace(**{scratch: None})
-        kept = select(is_idle(walk.running), *preserved)
-        return kept._replace(**{scratch: getattr(following, scratch)})
+        ended = walk._replace(**{name: getattr(following, name) for name in scratch})
+        return select(is_idle(walk.running), ended, following)
 
     return lax.while_loop(lambda walk: any_lane(walk.running), step, walk)

@@ -1,13 +1,15 @@
 """The No-U-Turn sampler.
 
-The tree is never built. Its leaves are numbered in the order made, and like the digits of
-a binary counter, a stack holds one finished subtree for each 1 in the next leaf's number.
+The tree is never built. Its leaves are numbered in the order made, and each is noted on a stack,
+in the row given by the count of 1s in its number. A subtree's later leaves have more 1s than its
+first, so that one's note is still there when the subtree is complete.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hmckit.base import Kernel, LogDensity, Traits
@@ -21,11 +23,14 @@ from hmckit.dynamics.integrators import (
     integrate,
     leapfrog,
 )
+from hmckit.dynamics.lanes import write_row
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
 from hmckit.trees import select, varying_like
 from hmckit.validate import require_count
+
+_NO_TURN = np.uint32(2**31)  # larger than any subtree
 
 
 class _Pick(NamedTuple):
@@ -35,12 +40,12 @@ class _Pick(NamedTuple):
     log_weight: Array
 
 
-class _Span(NamedTuple):
-    """What the U-turn test needs of a stretch: its momenta at the ends, and their sum."""
+class _Note(NamedTuple):
+    """What the U-turn test needs of a leaf that begins a subtree."""
 
-    first: Array
-    last: Array
-    total: Array
+    momentum: Array
+    previous: Array  # the momentum of the leaf before
+    total: Array  # of the momenta of all leaves so far
 
 
 class _Tree(NamedTuple):
@@ -55,7 +60,10 @@ class _Walk(NamedTuple):
     head: Point
     tree: _Tree
     subtree: _Pick
-    spans: _Span  # stacked, one for each level
+    stack: Array  # a `_Note` in each row
+    leaf: Array  # the next one's number. If vectorised chains share it, they share the indexing.
+    total: Array  # of the momenta of all leaves
+    previous: Any  # the head's momentum, where the tries of a halved step move the head
     start_kinetic: Array
     start_logdensity: Array
     key: Array
@@ -64,44 +72,45 @@ class _Walk(NamedTuple):
     error: Array
     turned: Array
     running: Array
-    tries: halving.Halving | None
+    tries: Any  # a `Halving`, or None
 
 
-def _join(left: _Span, right: _Span) -> tuple[_Span, Array]:
-    """The span of two neighbours, and whether it turns back: whole, or across the seam."""
-    whole = _Span(left.first, right.last, left.total + right.total)
-    into_right = _Span(left.first, right.first, left.total + right.first)
-    into_left = _Span(left.last, right.last, left.last + right.total)
-    progress = dots(*((s.total, end) for s in (whole, into_right, into_left) for end in s[:2]))
-    return whole, functools.reduce(jnp.minimum, progress) <= 0
+def _first_turn(stack: Array, leaf: Array, momentum: Array, total: Array, tail: Array) -> Array:
+    """Test each subtree that a new leaf completes. Returns the size of the least that turns back.
+
+    `total` includes the new leaf's `momentum`, and `tail` is the momentum at the other end.
+    """
+
+    def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        half, least = carry
+        row = lax.population_count(leaf + 1 - 2 * half)
+        left, right = (
+            _Note(*jnp.split(lax.dynamic_index_in_dim(stack, i, keepdims=False), 3))
+            for i in (row, row + 1)
+        )
+        # Row 0 stands for the whole tree, which may have grown at either end.
+        first, before = jnp.where(row == 0, tail, left.momentum), left.total - left.momentum
+        stretches = [  # the whole, and each half with the nearest leaf of the other
+            (total - before, first, momentum),
+            (right.total - before, first, right.momentum),
+            (total - right.total + right.momentum + right.previous, right.previous, momentum),
+        ]
+        progress = dots(*((summed, end) for summed, *ends in stretches for end in ends))
+        turns = functools.reduce(jnp.minimum, progress) <= 0
+        return 2 * half, jnp.minimum(least, jnp.where(turns, 2 * half, _NO_TURN))
+
+    start = jnp.ones_like(leaf), varying_like(jnp.asarray(_NO_TURN), momentum)
+    return lax.while_loop(lambda carry: leaf & carry[0] > 0, test, start)[1]
 
 
-def _carry(spans: _Span, leaf: Array, momentum: Array) -> tuple[Array, _Span, Array]:
-    """Join a new leaf to each subtree that it completes. Returns (level, span, turned)."""
-
-    def completes_another(carry: tuple[Array, _Span, Array]) -> Array:
-        level, _, turned = carry
-        return ((leaf >> level) & 1 == 1) & ~turned
-
-    def join_next(carry: tuple[Array, _Span, Array]) -> tuple[Array, _Span, Array]:
-        level, span, _ = carry
-        left = _Span(*(lax.dynamic_index_in_dim(x, level, keepdims=False) for x in spans))
-        return level + 1, *_join(left, span)
-
-    alone = (jnp.uint32(0), _Span(momentum, momentum, momentum), jnp.bool_(False))
-    return lax.while_loop(completes_another, join_next, varying_like(alone, momentum))
-
-
-def _double(
-    head: Point, tree: _Tree, span: _Span, subtree: _Pick, noise: Array
-) -> tuple[Point, _Tree, _Span]:
+def _double(head: Point, tree: _Tree, subtree: _Pick, noise: Array) -> tuple[Point, _Tree]:
     """Take a finished subtree into the tree, favouring its pick, and choose the next side."""
     taken = noise[1] < jnp.exp(subtree.log_weight - tree.pick.log_weight)
     point = select(taken, subtree.point, tree.pick.point)
     pick = _Pick(point, jnp.logaddexp(tree.pick.log_weight, subtree.log_weight))
     onward, back = (head, tree.tail, tree.step_size), (tree.tail, head, -tree.step_size)
     head, tail, step_size = select(noise[2] < 0.5, back, onward)
-    return head, _Tree(tail, step_size, pick), _Span(tail.momentum, head.momentum, span.total)
+    return head, _Tree(tail, step_size, pick)
 
 
 def _slim(point: Point) -> Point:
@@ -132,7 +141,6 @@ def nuts(
     """
     cost = gradients_per_step(integrator)
     halving.require_halvings(max_halvings)
-    rows = max_depth + bool(max_halvings)  # a spare one, for writes in the middle of a step
     if require_count("max_depth", max_depth) > 30:
         raise ValueError(f"max_depth counts doublings, so it is at most 30, not {max_depth}.")
 
@@ -145,7 +153,10 @@ def nuts(
             head=point,
             tree=_Tree(point, step_size, _Pick(_slim(point), zero)),
             subtree=_Pick(_slim(point), zero - jnp.inf),
-            spans=_Span(*[jnp.broadcast_to(momentum, (rows, d))] * 3),
+            stack=jnp.zeros((max_depth + 1, 3 * d), dtype),
+            leaf=jnp.uint32(1),
+            total=momentum,
+            previous=momentum if max_halvings else None,
             start_kinetic=canonical.kinetic(point),
             start_logdensity=point.logdensity,
             key=key,
@@ -163,43 +174,51 @@ def nuts(
         return jnp.where(jnp.isfinite(error), error, jnp.inf)
 
     def advance(system: System, walk: _Walk) -> _Walk:
-        leaf, step_size = (walk.num_steps + 1).astype(jnp.uint32), walk.tree.step_size
-        if not walk.tries:
-            return grow(walk, leaf, integrate(integrator, canonical, system, walk.head, step_size))
+        head = integrate(integrator, canonical, system, walk.head, walk.tree.step_size)
+        return grow(walk, head, walk.head.momentum, walk.leaf)
+
+    def advance_halving(system: System, walk: _Walk) -> _Walk:
+        step_size = walk.tree.step_size
         head, tries = halving.advance(
             integrator, canonical, system, walk.head, step_size, 1, walk.tries, max_halvings
         )
-        # In the middle of a step there is no leaf. Number 0 joins nothing and doubles nothing.
-        walk = walk._replace(head=head, tries=tries)
-        grown = grow(walk, jnp.where(tries.between_spans, leaf, 0), head)
-        unchanged = walk._replace(head=grown.head, tree=grown.tree, spans=grown.spans)
-        return select(tries.between_spans, grown, unchanged)
+        # Until a step is over and has passed its check, there is no leaf, and nothing to test.
+        is_leaf = tries.between_spans
+        grown = grow(walk, head, walk.previous, jnp.where(is_leaf & ~tries.broken, walk.leaf, 0))
+        grown = grown._replace(
+            previous=grown.head.momentum,
+            running=grown.running & ~tries.broken,
+            tries=tries._replace(point=grown.head),
+        )
+        unchanged = walk._replace(head=head, tree=grown.tree, stack=grown.stack, tries=tries)
+        return select(is_leaf, grown, unchanged)
 
-    def grow(walk: _Walk, leaf: Array, head: Point) -> _Walk:
-        error = energy_error(walk, head)
-        noise = uniforms(walk.key, 3, error.dtype, stream=leaf)
+    def grow(walk: _Walk, head: Point, previous: Array, leaf: Array) -> _Walk:
+        error, total = energy_error(walk, head), walk.total + head.momentum
+        noise = uniforms(walk.key, 3, error.dtype, stream=walk.leaf)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
         point = select(noise[0] < jnp.exp(-error - log_weight), _slim(head), walk.subtree.point)
-        level, span, turned = _carry(walk.spans, leaf, head.momentum)
+        note, row = _Note(head.momentum, previous, total), lax.population_count(walk.leaf)
+        stack = write_row(walk.stack, jnp.concatenate(note), row)
+        turn = _first_turn(stack, leaf, head.momentum, total, walk.tree.tail.momentum)
 
-        # A turn inside the subtree stops the carry early, so that subtree is never taken.
-        sound, row = error <= DIVERGENCE, level
-        if walk.tries:
-            sound, row = sound & ~walk.tries.broken & (leaf > 0), jnp.where(leaf, level, max_depth)
-        doubled = sound & (leaf + 1 == 1 << level)
+        # A subtree is taken into the tree unless it turned back by itself.
+        sound, complete = error <= DIVERGENCE, (leaf > 0) & (leaf & (leaf + 1) == 0)
+        doubled = sound & complete & (turn > leaf)
         double = functools.partial(_double, subtree=_Pick(point, log_weight), noise=noise)
-        head, tree, span = lax.cond(doubled, double, lambda *same: same, head, walk.tree, span)
-        store = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+        head, tree = lax.cond(doubled, double, lambda *same: same, head, walk.tree)
         return walk._replace(
             head=head,
             tree=tree,
             subtree=_Pick(point, jnp.where(doubled, -jnp.inf, log_weight)),
-            spans=_Span(*map(store, walk.spans, span)),
+            stack=stack,
+            leaf=walk.leaf + 1,
+            total=total,
             num_steps=walk.num_steps + 1,
             total_acceptance=walk.total_acceptance + jnp.exp(-jnp.maximum(error, 0)),
             error=error,
-            turned=turned,
-            running=sound & ~turned & (level < max_depth),
+            turned=turn < _NO_TURN,
+            running=sound & (turn == _NO_TURN) & (leaf + 1 < 2**max_depth),
         )
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
@@ -217,7 +236,14 @@ def nuts(
         info = info._replace(capped=capped & ~walk.tries.broken)
         return Outcome(point, halving.describe(info, walk.tries, cost))
 
-    kernel = build_kernel(logdensity, begin, advance, finish, uneven=True, scratch="spans")
+    kernel = build_kernel(
+        logdensity,
+        begin,
+        advance_halving if max_halvings else advance,
+        finish,
+        uneven=True,
+        scratch=("stack", "leaf", "total", "subtree"),
+    )
     return kernel.with_traits(
         Traits(
             applies_metric=True,

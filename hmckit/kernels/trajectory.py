@@ -69,7 +69,9 @@ def trajectory_kernel(
         if not refresh:
             return walk.point
         size, dtype = walk.point.position.size, walk.point.position.dtype
-        noise, _ = normals_and_uniforms(walk.key, size, 0, dtype, stream=walk.num_steps + 1)
+        noise, _ = normals_and_uniforms(
+            walk.key, size, 0, dtype, stream=(walk.tries or walk).num_steps + 1
+        )
         fraction = 1 / walk.wanted_steps.astype(dtype)
         return walk.point._replace(momentum=refresh(walk.point.momentum, noise, fraction))
 
@@ -90,14 +92,14 @@ def trajectory_kernel(
         total = jnp.minimum(walk.wanted_steps, max_steps)
         span = 1 if refresh else total
         point = select(walk.tries.between_spans, refreshed(walk), walk.point)
+        tries = walk.tries
+        if refresh:
+            tries = tries._replace(point=select(tries.between_spans, point, tries.point))
         point, tries = halving.advance(
-            integrator, flow, system, point, system.step_size, span, walk.tries, max_halvings
+            integrator, flow, system, point, system.step_size, span, tries, max_halvings
         )
         running = ~tries.broken & ~(tries.between_spans & (tries.num_steps == total))
-        steps = tries.num_steps
-        return walk._replace(
-            point=point, num_steps=steps, finite_steps=steps, running=running, tries=tries
-        )
+        return walk._replace(point=point, running=running, tries=tries)
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         start = start._replace(momentum=walk.first_momentum)
