@@ -7,7 +7,7 @@ also sets the step of MCLMC on a hierarchical one, whose scale feels the sum ove
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hmckit.dynamics.flows import drift, isokinetic, isokinetic_kick
 from hmckit.dynamics.system import Point, System
@@ -52,6 +52,8 @@ def balanced_step(system: System, point: Point, disturb: Callable[[Array], Array
     # Halfway through a drift, and only there, a mode's momentum has its exact law. So noise
     # that enters there heats nothing (as in BAOAB; Leimkuhler and Matthews, 2013).
     direction = disturb(point.momentum)
-    point = drift(system, point._replace(momentum=point.momentum + direction), quarter)
-    point = balanced_kick(point._replace(momentum=direction), quarter, count=2)
+    position = point.position + quarter * system.metric.apply(point.momentum + direction)
+    position, direction = lax.optimization_barrier((position, direction))  # or XLA repeats them
+    point = system.move(point._replace(momentum=direction), position)
+    point = balanced_kick(point, quarter, count=2)
     return balanced_kick(drift(system, point, 2 * quarter), quarter)

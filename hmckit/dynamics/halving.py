@@ -9,12 +9,13 @@ from its end too: those are run as a check. docs/methods/halving.md gives the re
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hmckit.base import Info, Numeric
 from hmckit.dynamics.accept import DIVERGENCE
 from hmckit.dynamics.flows import Flow
 from hmckit.dynamics.integrators import Integrator, integrate
+from hmckit.dynamics.lanes import decided
 from hmckit.dynamics.system import Point, System
 from hmckit.trees import select
 from hmckit.validate import require_count
@@ -129,7 +130,7 @@ def advance(
     over = ended | (failed & (level + 1 == halving.found))
     halved = arrived & finite & (level > 0)
     covered = jnp.where(arrived, (halving.taken >> level) + 1, 0)
-    arrived, restarts = lax.optimization_barrier((arrived, ended | failed))
+    arrived, restarts = decided(arrived, ended | failed)
     origin = select(arrived, point, origin)
     return origin, Halving(
         point=select(restarts, origin, point),

@@ -26,6 +26,11 @@ any_lane.def_vmap(lambda size, batched, running: (any_lane(running.any()), False
 is_idle.def_vmap(lambda size, batched, running: (~running, batched[0]))
 
 
+def decided(*flags: Array) -> tuple[Array, ...]:
+    """Have flags computed once. XLA would repeat that in each use, and copy their inputs for it."""
+    return lax.optimization_barrier(flags)
+
+
 def _write_row(rows: Array, row: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, axis=rows.ndim - 2)
 

@@ -23,7 +23,7 @@ from hmckit.dynamics.integrators import (
     integrate,
     leapfrog,
 )
-from hmckit.dynamics.lanes import write_row
+from hmckit.dynamics.lanes import decided, write_row
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
@@ -103,13 +103,14 @@ def _first_turn(stack: Array, leaf: Array, momentum: Array, total: Array, tail: 
     return lax.while_loop(lambda carry: leaf & carry[0] > 0, test, start)[1]
 
 
-def _double(head: Point, tree: _Tree, subtree: _Pick, noise: Array) -> tuple[Point, _Tree]:
-    """Take a finished subtree into the tree, favouring its pick, and choose the next side."""
-    taken = noise[1] < jnp.exp(subtree.log_weight - tree.pick.log_weight)
+def _double(
+    head: Point, tree: _Tree, subtree: _Pick, taken: Array, flips: Array
+) -> tuple[Point, _Tree]:
+    """Take a finished subtree into the tree, with its pick if `taken`, and turn about if `flips`."""
     point = select(taken, subtree.point, tree.pick.point)
     pick = _Pick(point, jnp.logaddexp(tree.pick.log_weight, subtree.log_weight))
     onward, back = (head, tree.tail, tree.step_size), (tree.tail, head, -tree.step_size)
-    head, tail, step_size = select(noise[2] < 0.5, back, onward)
+    head, tail, step_size = select(flips, back, onward)
     return head, _Tree(tail, step_size, pick)
 
 
@@ -197,7 +198,6 @@ def nuts(
         error, total = energy_error(walk, head), walk.total + head.momentum
         noise = uniforms(walk.key, 3, error.dtype, stream=walk.leaf)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
-        point = select(noise[0] < jnp.exp(-error - log_weight), _slim(head), walk.subtree.point)
         note, row = _Note(head.momentum, previous, total), lax.population_count(walk.leaf)
         stack = write_row(walk.stack, jnp.concatenate(note), row)
         turn = _first_turn(stack, leaf, head.momentum, total, walk.tree.tail.momentum)
@@ -205,12 +205,16 @@ def nuts(
         # A subtree is taken into the tree unless it turned back by itself.
         sound, complete = error <= DIVERGENCE, (leaf > 0) & (leaf & (leaf + 1) == 0)
         doubled = sound & complete & (turn > leaf)
-        double = functools.partial(_double, subtree=_Pick(point, log_weight), noise=noise)
+        picked = noise[0] < jnp.exp(-error - log_weight)
+        favoured = noise[1] < jnp.exp(log_weight - walk.tree.pick.log_weight)
+        doubled, picked, favoured, flips = decided(doubled, picked, favoured, noise[2] < 0.5)
+        subtree = _Pick(select(picked, _slim(head), walk.subtree.point), log_weight)
+        double = functools.partial(_double, subtree=subtree, taken=favoured, flips=flips)
         head, tree = lax.cond(doubled, double, lambda *same: same, head, walk.tree)
         return walk._replace(
             head=head,
             tree=tree,
-            subtree=_Pick(point, jnp.where(doubled, -jnp.inf, log_weight)),
+            subtree=_Pick(subtree.point, jnp.where(doubled, -jnp.inf, log_weight)),
             stack=stack,
             leaf=walk.leaf + 1,
             total=total,
