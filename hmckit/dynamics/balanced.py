@@ -7,9 +7,10 @@ also sets the step of MCLMC on a hierarchical one, whose scale feels the sum ove
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hmckit.dynamics.flows import drift, isokinetic, isokinetic_kick
+from hmckit.dynamics.lanes import computed_once
 from hmckit.dynamics.system import Point, System
 
 _LONGEST_CHORD = 0.7  # the correction would be infinite at 1, where leapfrog is unstable
@@ -21,7 +22,7 @@ def corrected_share(dimension: int) -> float:
     return max(dimension - 2, 0) / (dimension + 4)
 
 
-def balanced_kick(point: Point, half_step: Array, count: int = 1) -> Point:
+def balanced_kick(point: Point, half_step: Array, count: int = 1, lazy: bool = True) -> Point:
     """Make `count` of leapfrog's half kicks, turning by atanh δ in place of δ.
 
     A turn of δ either side of a point changes u by 2·tanh δ, where Newton's kick is 2·δ.
@@ -33,13 +34,13 @@ def balanced_kick(point: Point, half_step: Array, count: int = 1) -> Point:
         delta = jnp.clip(total / count, 1e-6, _LONGEST_CHORD)
         return 1 + corrected_share(point.momentum.size) * (jnp.arctanh(delta) / delta - 1)
 
-    return isokinetic_kick(point, count * half_step, gain=gain)
+    return isokinetic_kick(point, count * half_step, gain=gain, lazy=lazy)
 
 
 def _adjusted_kick(point: Point, half_step: Array) -> Point:
     if point.momentum.size < _ADJUSTED_FROM:
         return isokinetic_kick(point, half_step)
-    return balanced_kick(point, half_step)
+    return balanced_kick(point, half_step, lazy=False)
 
 
 for_leapfrog = isokinetic._replace(kick=_adjusted_kick)
@@ -53,7 +54,7 @@ def balanced_step(system: System, point: Point, disturb: Callable[[Array], Array
     # that enters there heats nothing (as in BAOAB; Leimkuhler and Matthews, 2013).
     direction = disturb(point.momentum)
     position = point.position + quarter * system.metric.apply(point.momentum + direction)
-    position, direction = lax.optimization_barrier((position, direction))  # or XLA repeats them
+    position, direction = computed_once(position, direction)
     point = system.move(point._replace(momentum=direction), position)
     point = balanced_kick(point, quarter, count=2)
     return balanced_kick(drift(system, point, 2 * quarter), quarter)

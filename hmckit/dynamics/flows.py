@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.base import Numeric
+from hmckit.dynamics.lanes import computed_once
 from hmckit.dynamics.system import Point, System
 
 _SHORT = 32  # on a CPU, XLA fuses sums of this many terms with their neighbours
+_LONG = 256  # beyond this, a few vectorised sums beat one joint pass
 
 
 class Flow(NamedTuple):
@@ -38,8 +40,9 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
-    """Several inner products. Short ones share a pass, as starting one costs more than its work."""
-    if not _SHORT < pairs[0][0].size <= 256:
+    """Several inner products, in one pass where that is quicker."""
+    size = pairs[0][0].size
+    if size <= _SHORT or (size > _LONG and len(pairs) <= 3):
         return [dot(a, b) for a, b in pairs]
     products = [a * b for a, b in pairs]
     zeros = [np.zeros((), x.dtype) for x in products]
@@ -67,7 +70,12 @@ def canonical_kick(point: Point, time: Array) -> Point:
 
 
 def isokinetic_kick(
-    point: Point, time: Array, divisor: Numeric = None, gain: Callable[[Array], Array] | None = None
+    point: Point,
+    time: Array,
+    divisor: Numeric = None,
+    gain: Callable[[Array], Array] | None = None,
+    *,
+    lazy: bool = False,
 ) -> Point:
     """Turn the unit momentum u toward the force (Robnik et al., Equation 16).
 
@@ -77,7 +85,8 @@ def isokinetic_kick(
 
     and the kinetic energy grows by divisor·log(cosh δ + c·sinh δ). Both are written with
     e^(−δ), which cannot overflow. The default divisor, d − 1, needs no weights. If there is
-    a `gain`, δ is multiplied by `gain(δ)`.
+    a `gain`, δ is multiplied by `gain(δ)`. If `lazy`, XLA stores the two weights of the sum,
+    and not the new u. That moves fewer bytes where the kick is not in a masked loop.
     """
     u, force = point.momentum, point.force
     divisor = u.size - 1 if divisor is None else divisor
@@ -93,7 +102,9 @@ def isokinetic_kick(
     kept = 1 - turn
     length = 1 + c + (1 - c) * kept**2
     toward = turn * (1 + c + (1 - c) * kept)
-    turned = (2 * kept * to_unit_u / length) * u + (toward * to_unit / length) * force
+    weights = 2 * kept * to_unit_u / length, toward * to_unit / length
+    of_u, of_force = computed_once(*weights) if lazy else weights
+    turned = of_u * u + of_force * force
     return point._replace(momentum=turned, work=point.work + divisor * (delta + jnp.log1p(-shrink)))
 
 

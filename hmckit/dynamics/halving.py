@@ -15,7 +15,7 @@ from hmckit.base import Info, Numeric
 from hmckit.dynamics.accept import DIVERGENCE
 from hmckit.dynamics.flows import Flow
 from hmckit.dynamics.integrators import Integrator, integrate
-from hmckit.dynamics.lanes import decided
+from hmckit.dynamics.lanes import computed_once
 from hmckit.dynamics.system import Point, System
 from hmckit.trees import select
 from hmckit.validate import require_count
@@ -130,7 +130,7 @@ def advance(
     over = ended | (failed & (level + 1 == halving.found))
     halved = arrived & finite & (level > 0)
     covered = jnp.where(arrived, (halving.taken >> level) + 1, 0)
-    arrived, restarts = decided(arrived, ended | failed)
+    arrived, restarts = computed_once(arrived, ended | failed)
     origin = select(arrived, point, origin)
     return origin, Halving(
         point=select(restarts, origin, point),

@@ -26,18 +26,18 @@ any_lane.def_vmap(lambda size, batched, running: (any_lane(running.any()), False
 is_idle.def_vmap(lambda size, batched, running: (~running, batched[0]))
 
 
-def decided(*flags: Array) -> tuple[Array, ...]:
-    """Have flags computed once. XLA would repeat that in each use, and copy their inputs for it."""
-    return lax.optimization_barrier(flags)
+def computed_once(*values: Array) -> tuple[Array, ...]:
+    """Stop XLA from repeating their computation in each use, and copying its inputs for that."""
+    return lax.optimization_barrier(values)
 
 
 def _write_row(rows: Array, row: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, axis=rows.ndim - 2)
+    return lax.dynamic_update_index_in_dim(rows, row, index, axis=rows.ndim - 3)
 
 
 @custom_vmap
 def write_row(rows: Array, row: Array, index: Array) -> Array:
-    """`rows.at[index].set(row)`. Lanes that share the index get one plain write, not a scatter."""
+    """Set a matrix in a stack. Lanes that share the index get one plain write, not a scatter."""
     return _write_row(rows, row, index)
 
 

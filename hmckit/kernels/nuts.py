@@ -23,7 +23,7 @@ from hmckit.dynamics.integrators import (
     integrate,
     leapfrog,
 )
-from hmckit.dynamics.lanes import decided, write_row
+from hmckit.dynamics.lanes import computed_once, write_row
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels.build import Draw, Outcome, build_kernel
@@ -75,18 +75,18 @@ class _Walk(NamedTuple):
     tries: Any  # a `Halving`, or None
 
 
-def _first_turn(stack: Array, leaf: Array, momentum: Array, total: Array, tail: Array) -> Array:
-    """Test each subtree that a new leaf completes. Returns the size of the least that turns back.
+def _first_turn(stack: Array, top: Array, leaf: Array, note: _Note, tail: Array) -> Array:
+    """Test each subtree that a new leaf completes, whose `note` is in row `top`.
 
-    `total` includes the new leaf's `momentum`, and `tail` is the momentum at the other end.
+    `tail` is the momentum at the other end. Returns the size of the least subtree that turns back.
     """
+    momentum, total = note.momentum, note.total
 
     def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        half, least = carry
-        row = lax.population_count(leaf + 1 - 2 * half)
+        level, least = carry
+        row = top - level - 1
         left, right = (
-            _Note(*jnp.split(lax.dynamic_index_in_dim(stack, i, keepdims=False), 3))
-            for i in (row, row + 1)
+            _Note(*lax.dynamic_index_in_dim(stack, i, keepdims=False)) for i in (row, row + 1)
         )
         # Row 0 stands for the whole tree, which may have grown at either end.
         first, before = jnp.where(row == 0, tail, left.momentum), left.total - left.momentum
@@ -97,16 +97,16 @@ def _first_turn(stack: Array, leaf: Array, momentum: Array, total: Array, tail: 
         ]
         progress = dots(*((summed, end) for summed, *ends in stretches for end in ends))
         turns = functools.reduce(jnp.minimum, progress) <= 0
-        return 2 * half, jnp.minimum(least, jnp.where(turns, 2 * half, _NO_TURN))
+        return level + 1, jnp.minimum(least, jnp.where(turns, 2 << level, _NO_TURN))
 
-    start = jnp.ones_like(leaf), varying_like(jnp.asarray(_NO_TURN), momentum)
-    return lax.while_loop(lambda carry: leaf & carry[0] > 0, test, start)[1]
+    start = jnp.zeros_like(leaf), varying_like(jnp.asarray(_NO_TURN), momentum)
+    return lax.while_loop(lambda carry: (leaf >> carry[0]) & 1 == 1, test, start)[1]
 
 
 def _double(
     head: Point, tree: _Tree, subtree: _Pick, taken: Array, flips: Array
 ) -> tuple[Point, _Tree]:
-    """Take a finished subtree into the tree, with its pick if `taken`, and turn about if `flips`."""
+    """Add a finished subtree to the tree, with its pick if `taken`. Change ends if `flips`."""
     point = select(taken, subtree.point, tree.pick.point)
     pick = _Pick(point, jnp.logaddexp(tree.pick.log_weight, subtree.log_weight))
     onward, back = (head, tree.tail, tree.step_size), (tree.tail, head, -tree.step_size)
@@ -154,7 +154,7 @@ def nuts(
             head=point,
             tree=_Tree(point, step_size, _Pick(_slim(point), zero)),
             subtree=_Pick(_slim(point), zero - jnp.inf),
-            stack=jnp.zeros((max_depth + 1, 3 * d), dtype),
+            stack=jnp.zeros((max_depth + 1, 3, d), dtype),
             leaf=jnp.uint32(1),
             total=momentum,
             previous=momentum if max_halvings else None,
@@ -198,16 +198,17 @@ def nuts(
         error, total = energy_error(walk, head), walk.total + head.momentum
         noise = uniforms(walk.key, 3, error.dtype, stream=walk.leaf)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
-        note, row = _Note(head.momentum, previous, total), lax.population_count(walk.leaf)
-        stack = write_row(walk.stack, jnp.concatenate(note), row)
-        turn = _first_turn(stack, leaf, head.momentum, total, walk.tree.tail.momentum)
+        note = _Note(head.momentum, previous, total)
+        row = functools.reduce(jnp.add, [(walk.leaf >> bit) & 1 for bit in range(max_depth)])
+        stack = write_row(walk.stack, jnp.stack(note), row)
+        turn = _first_turn(stack, row, leaf, note, walk.tree.tail.momentum)
 
         # A subtree is taken into the tree unless it turned back by itself.
         sound, complete = error <= DIVERGENCE, (leaf > 0) & (leaf & (leaf + 1) == 0)
         doubled = sound & complete & (turn > leaf)
         picked = noise[0] < jnp.exp(-error - log_weight)
         favoured = noise[1] < jnp.exp(log_weight - walk.tree.pick.log_weight)
-        doubled, picked, favoured, flips = decided(doubled, picked, favoured, noise[2] < 0.5)
+        doubled, picked, favoured, flips = computed_once(doubled, picked, favoured, noise[2] < 0.5)
         subtree = _Pick(select(picked, _slim(head), walk.subtree.point), log_weight)
         double = functools.partial(_double, subtree=subtree, taken=favoured, flips=flips)
         head, tree = lax.cond(doubled, double, lambda *same: same, head, walk.tree)

@@ -1,0 +1,106 @@
+"""Launches and megabytes for each gradient, compiled for an H100. Nothing is run or timed.
+
+There are 1,024 chains under `vmap` at d = 100 in float32, so the positions take 0.41 MB. The metric
+is diagonal and the params are traced. A count is of the innermost loop that calls the density, with
+its nested loops and branches taken once; NUTS's test of U-turns does run once a step on average.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hmckit
+from benchmarks import h100, harness
+
+NUM_CHAINS, DIMENSION = 1024, 100
+SHARED = ["hmc", "nuts", "mams", "mclmc"]  # The kernels that BlackJAX has too.
+_SCOPE = "target_density"
+_PRECISIONS = np.linspace(0.5, 2, DIMENSION, dtype=np.float32)
+_DESIGN = np.random.default_rng(0).normal(size=(200, DIMENSION)).astype(np.float32)
+
+
+@jax.named_scope(_SCOPE)
+def normal(x):
+    return -0.5 * jnp.sum(_PRECISIONS * x**2)
+
+
+@jax.named_scope(_SCOPE)
+def logistic(x):
+    return -0.5 * jnp.sum(x**2) - jnp.sum(jax.nn.softplus(_DESIGN @ x))
+
+
+def ours(name, logdensity, step_size, length, variances, **options):
+    kernel = getattr(hmckit, name)(logdensity, **options)
+    params = hmckit.Params(step_size, length, hmckit.metrics.diagonal(variances))
+    return kernel.init, lambda key, state: kernel.step(key, state, params)
+
+
+def theirs(name, logdensity, step_size, length, variances):
+    import blackjax
+    from blackjax.mcmc.integrators import isokinetic_velocity_verlet
+
+    steps = {"num_integration_steps": (length / step_size).astype(int)}
+    make, options = {
+        "hmc": (blackjax.hmc, steps),
+        "nuts": (blackjax.nuts, {}),
+        "mams": (blackjax.adjusted_mclmc, steps | {"integrator": isokinetic_velocity_verlet}),
+        "mclmc": (blackjax.mclmc, {"L": length}),
+    }[name]
+    algorithm = make(logdensity, step_size=step_size, inverse_mass_matrix=variances, **options)
+    return lambda key, x: algorithm.init(x, key), algorithm.step
+
+
+def compile_kernel(build, num_chains=NUM_CHAINS):
+    """A `scan` of vectorised steps. `build(step_size, length, variances)` gives (init, step)."""
+
+    def draws(keys, states, *params):
+        step = jax.vmap(build(*params)[1])
+        return jax.lax.scan(lambda states, keys: (step(keys, states)[0], None), states, keys)[0]
+
+    def inputs():
+        keys = jax.random.split(jax.random.key(0), (10, num_chains))
+        params = jnp.float32(1), jnp.float32(1), jnp.ones(DIMENSION)
+        states = jax.vmap(build(*params)[0])(keys[0], jnp.zeros((num_chains, DIMENSION)))
+        return keys, states, *params
+
+    with jax.enable_x64(False):
+        return h100.compile_for_h100(draws, *jax.eval_shape(inputs))
+
+
+def gradient_loops(compiled):
+    """The innermost loops that call the density, in the program's order."""
+    loops = h100.count(compiled).loops_with(_SCOPE)
+    return [loop for loop in loops if len(loop.loops_with(_SCOPE)) == 1]
+
+
+def per_gradient(build, name):
+    (loop,) = gradient_loops(compile_kernel(build))
+    gradients = 2 if name == "mclmc" else 1  # in a step of either library's default
+    return {field: loop.total(field) / gradients for field in ("launches", "megabytes", "waits")}
+
+
+def row(name, logdensity, **options):
+    counts = {"hmckit": per_gradient(partial(ours, name, logdensity, **options), name)}
+    if name in SHARED and not options:
+        counts["BlackJAX"] = per_gradient(partial(theirs, name, logdensity), name)
+    cells = {
+        f"{field}, {who}": counts.get(who, {}).get(field)
+        for field in counts["hmckit"]
+        for who in ("hmckit", "BlackJAX")
+    }
+    label = name + "".join(f", {option}={value}" for option, value in options.items())
+    return {"target": logdensity.__name__, "kernel": label} | cells
+
+
+def run(full):
+    if not h100.is_available():
+        print("\nSkipped: this needs hmckit's `h100` extra, which is for Linux.")
+        return []
+    rows = []
+    with harness.precision(np.float32):
+        for logdensity in (normal, logistic) if full else (normal,):
+            rows += [row(name, logdensity) for name in [*SHARED, "fdhmc"]]
+            rows += [row(name, logdensity, max_halvings=7) for name in ("mams", "nuts")]
+    return rows
