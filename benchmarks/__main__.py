@@ -30,6 +30,7 @@ COMPARISONS = [
     "scaling",
     "workflow",
     "hierarchical",
+    "release",
 ]
 # and these are cached whole.
 PAPERS = [
@@ -43,6 +44,7 @@ PAPERS = [
 SECTIONS = [
     *COMPARISONS,
     *PAPERS,
+    "kit",
     "waiting",
     "samplers",
     "lengths",

@@ -95,7 +95,7 @@ def tune(
         # They are equal already. This tells `shard_map` so.
         same = lambda x: lax.pmax(x, axis_name) if axis_name else x  # noqa: E731
         moved = run.approach.moved if run.approach else jnp.zeros(count, bool)
-        report = Report(*same((spent, num_steps)), same(capped.astype(np.int32)) > 0, moved)
+        report = Report(same(spent), same(num_steps), same(capped.astype(np.int32)) > 0, moved)
         states = tree_state(run.chains.states, model.space.layout)
         position = model.space.to_user(run.chains.states.position)  # Gibbs leaves keep their dtypes
         gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)

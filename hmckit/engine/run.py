@@ -1,5 +1,6 @@
 """Start a run, and plan, advance and review it. All of these are pure."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -146,7 +147,7 @@ def review(setup: Setup, stage: Stage, run: Run, history: History, evaluate: Eva
     """The work of the default warm-up that comes between a stage's blocks."""
     reviews: dict[Stage, Any] = {
         Stage.PER_CHAIN: per_chain.review,
-        Stage.ASCENT: lambda *inputs: per_chain.ascend(*inputs, evaluate),
+        Stage.ASCENT: partial(per_chain.ascend, evaluate=evaluate),
         Stage.POOLING: pooling.review,
         Stage.POOLED: pooled.review,
     }

@@ -22,7 +22,7 @@ class Chains(NamedTuple):
     """What a block of draws reads and changes. Every leaf has a leading axis of chains."""
 
     keys: Numeric  # two 32-bit words each
-    states: State  # with a vector for the position and the gradient
+    states: Any  # a `State`, with a vector for the position and the gradient
     params: Any  # with no metric, unless the user gave or adapts one for each chain
     adaptation: PyTree  # the memory of whatever adapts at each draw, or None
     num_gradients: Numeric
@@ -73,7 +73,7 @@ class Run(NamedTuple):
     """A run between two blocks of draws."""
 
     chains: Chains
-    approach: Approach | None
+    approach: Any  # an `Approach`, in the default warm-up
     status: Status
     metric: Any  # the shared one. In warm-up it is a `LowRank` of fixed shape, under `map`.
     map: Any = ()

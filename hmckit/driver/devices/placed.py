@@ -228,4 +228,5 @@ def _by_placement(run: Run) -> Inputs:
 
 def _as_run(outputs: Inputs) -> Run:
     status, metric, layers = outputs.shared
-    return Run(*outputs.each, fetch(status), metric, fetch(layers))
+    chains, approach = outputs.each
+    return Run(chains, approach, fetch(status), metric, fetch(layers))

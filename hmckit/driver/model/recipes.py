@@ -64,7 +64,7 @@ class Recipe:
     """
 
     name: str
-    kernel: KernelFactory
+    kernel: Callable[..., Any]
     rules: Rules
     options: dict[str, Any] = field(default_factory=dict)
     gibbs: tuple[Update, ...] = ()
@@ -213,7 +213,7 @@ def _tempered(
         raise ValueError("'tempered' takes neither gibbs nor tolerance. Leave them out.")
     for option in options:
         require_choice("option", option, list(inspect.signature(Tempered).parameters))
-    return Tempered(**options, **{} if target is None else {"target_acceptance": target})
+    return Tempered(**options if target is None else options | {"target_acceptance": target})
 
 
 def _factory_for(name: Any, options: dict[str, Any]) -> tuple[str, KernelFactory]:

@@ -116,7 +116,8 @@ def _until_enough(
     if options.min_ess and options.keep.streaming:  # moments cannot be cut short
         num_draws = max(num_draws, runner.carry.num_draws)
     while True:
-        runner.run(num_draws, observers + [partial(_show, show, runner, num_draws)] * bool(show))
+        bar = [partial(_show, show, runner, num_draws)] if show else []
+        runner.run(num_draws, [*observers, *bar])
         result, most = _result(runner, num_draws, saver), MOST_EXTENSION * options.num_draws
         if options.min_ess is None or runner.carry.num_draws < num_draws or num_draws >= most:
             return result

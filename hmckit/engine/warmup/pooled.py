@@ -152,10 +152,11 @@ def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run
     """Give up on a step that shrinks and shrinks to no avail, as it does at a jump or in noise."""
     xp, status, rows = namespace(run.chains), run.status, setup.members(draws.rows)
     positions = rows.position / xp.sqrt(marginal_variances(run.metric))
-    vectors = positions, run.metric.apply_transpose(rows.gradient)
+    forces = run.metric.apply_transpose(rows.gradient)
     found = smoothness.review_step(
         setup.time_per_gradient(status.step_size),
-        *(x.reshape(-1, setup.dimension) for x in vectors),
+        positions.reshape(-1, setup.dimension),
+        forces.reshape(-1, setup.dimension),
         setup.gather(run.chains.states.logdensity),
     )
     step = status.step_size * found.factor

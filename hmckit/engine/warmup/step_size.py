@@ -91,7 +91,7 @@ def update(
     rules: Rules, rule: StepRule, params: PyTree, memory: PyTree, state: State, signal: PyTree
 ) -> tuple[PyTree, PyTree]:
     """Apply the public transforms to each part, after one draw."""
-    updated = []
+    updated: list[tuple[Params, Any]] = []
     for i, (traits, part) in enumerate(zip(rules.parts, parts_of(params), strict=True)):
         if rules.tolerance is not None:
             updated.append(_by_energy(rules, rule, part, memory[i], state, *signal[i]))
