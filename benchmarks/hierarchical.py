@@ -1,10 +1,12 @@
-"""Hierarchical posteriors, centred and not: 4 chains from U(−2, 2), 1,000 draws each, in float32.
+"""Hierarchical posteriors: 4 chains from U(−2, 2), 1,000 draws each (4,000 under jit), in float32.
 
 The figure is the least bulk or tail ESS per gradient, with warm-up and probes counted: the median
 over seeds. A run is right if it is so in `efficiency`, and if the share of its draws below each
-scale's true 5% quantile is within 3 standard errors of 5%. `neck` is that share over all seeds, for
-the scale that is furthest off. Peers run in float64, and a star marks one with a wrong run. NumPyro
-is given the non-centred form, which is what `LocScaleReparam(centered=0)` makes of a centred one.
+scale's true 5% quantile is within 3 standard errors of 5%. It is good if it is also quiet.
+
+Peers run in float64 on the same form of each model, and a star marks one with a wrong run. `warm`
+is the figure under jit with a pilot's `warm_start`, on other data, over an eager run's on those
+data. The last table is a simulation-based calibration, with every data set in one `vmap`.
 """
 
 from functools import cache, partial
@@ -12,17 +14,19 @@ from functools import cache, partial
 import jax
 import numpy as np
 
+import hmckit
 from benchmarks import harness
-from benchmarks.harness import cell, count, median
-from benchmarks.models import GENERATED, HARD_SET, load
+from benchmarks.calibration import calibration
+from benchmarks.harness import cell, count, geometric_mean, median, ratio
+from benchmarks.models import APPLIED, GENERATED, HARD_SET, HELD_OUT, load, with_other_data
 from benchmarks.models.hierarchical_references import NECK
 from benchmarks.peers import SAMPLERS, Run, hmckit_sample, nutpie_nuts
 from benchmarks.scoring import score
-from hmckit import recipe
-from hmckit.diagnostics import ess
+from hmckit.diagnostics import ess, summarize
 
-NUM_DRAWS = 1000
-QUICK = ["funnel", "schools_centred", "radon_centred"]
+NUM_DRAWS, NUM_DRAWS_UNDER_JIT = 1000, 4000
+SETS = {"hard": HARD_SET, "generated": GENERATED, "applied": APPLIED, "held out": HELD_OUT}
+QUICK = ["funnel", "schools_centred", "meta_analysis"]
 WITH_FLOW = ["schools_centred", "funnel"]  # on one seed
 LARGE = 1000  # dimensions, beyond which there are two seeds
 STANDARD_ERRORS = 3
@@ -56,9 +60,25 @@ def flow(posterior, num_draws):
     return lambda seed, starts, args: run(seed, starts[:1], args)
 
 
+def under_jit(posterior, num_draws):
+    """`sample`, compiled once for any seed, data and pilot."""
+
+    @jax.jit
+    def fit(key, starts, args, pilot):
+        options = {"args": args, "num_draws": num_draws, "warm_start": pilot}
+        result = hmckit.sample(key, posterior.logdensity, initial_positions=starts, **options)
+        return result.draws, result.num_gradients, result.doubtful
+
+    def run(seed, starts, args, pilot=None):
+        draws, spent, doubtful = jax.device_get(fit(jax.random.key(seed), starts, args, pilot))
+        return Run(draws, int(spent), "doubtful" * bool(doubtful))
+
+    return run
+
+
 OURS = {
     "hmckit": hmckit_sample,
-    "no-map": partial(hmckit_sample, sampler=recipe("auto", reparameterise=False)),
+    "hmckit-jit": lambda posterior, _: under_jit(posterior, NUM_DRAWS_UNDER_JIT),
 }
 PEERS = {
     "nutpie-low-rank": SAMPLERS["nutpie-low-rank"],
@@ -89,14 +109,29 @@ def runs(who, name, seeds):
             result = prepare(posterior, NUM_DRAWS)(seed, starts, args)
         found = score(posterior, result.draws, result.num_gradients)
         necks, entered = score_necks(posterior, result.draws)
-        return found | {
-            "right": found["right"] and entered,
-            "necks": necks,
-            "warning": result.warning,
-        }
+        right = found["right"] and entered
+        return found | {"right": right, "necks": necks, "warning": result.warning}
 
     found = [harness.measure("hierarchical", who, [name, s], partial(scored, s)) for s in seeds]
     return [record for record in found if record]
+
+
+def warm_over_eager(name, seeds):
+    """Each seed has new data. The pilot saw only the first."""
+
+    def rate(posterior, sampler, seed, **options):
+        starts, args = posterior.starts(seed, dtype=np.float32), posterior.args_as(np.float32)
+        result = sampler(seed, starts, args, **options)
+        summary = summarize(posterior.parameters(result.draws))
+        return np.min([summary.ess_bulk, summary.ess_tail]) / result.num_gradients
+
+    with harness.precision(np.float32):
+        first, others = load(name), {seed: with_other_data(name, 1 + seed) for seed in seeds}
+        options = {"args": first.args_as(np.float32), "progress": False}
+        starts = first.starts(0, dtype=np.float32)
+        pilot = hmckit.sample(0, first.logdensity, initial_positions=starts, **options).params
+        warm, eager = under_jit(first, NUM_DRAWS), hmckit_sample(first, NUM_DRAWS)
+        return [rate(p, warm, s, pilot=pilot) / rate(p, eager, s) for s, p in others.items()]
 
 
 def efficiency(records):
@@ -104,33 +139,46 @@ def efficiency(records):
     return cell(median(records, "ess_per_gradient")) + star
 
 
-def row(name, full):
+def verdicts(route, records):
+    good = [{"good": record["right"] and not record["warning"]} for record in records]
+    silent = [{"wrong": not record["right"] and not record["warning"]} for record in records]
+    return {
+        f"{route}: good": count(good, "good"),
+        f"{route}: silently wrong": count(silent, "wrong"),
+    }
+
+
+def compare(name, full):
+    """A posterior's row, and its records from each of our routes."""
     dimension = load(name).dimension
     seeds = harness.seeds(1 if not full else 2 if dimension > LARGE else 5)
-    ours = runs("hmckit", name, seeds)
-    shares = np.mean([record["necks"] for record in ours], axis=0) if ours else []
-    good = [{"good": record["right"] and not record["warning"]} for record in ours]
-    others = {
+    eager, traced = (runs(who, name, seeds) for who in OURS)
+    peers = {
         who: runs(who, name, seeds[: name in WITH_FLOW] if who == "nutpie-flow" else seeds)
-        for who in ["no-map", *PEERS][: None if full else 1]
-        if who != "numpyro"
+        for who in (PEERS if full else [])
     }
-    if full:
-        by_hand = name.replace("_centred", "_noncentred")
-        others["numpyro"] = (
-            runs("numpyro", by_hand, seeds) if by_hand in HARD_SET + GENERATED else []
-        )
-    return {
-        "posterior": name,
-        "d": dimension,
-        "hmckit": median(ours, "ess_per_gradient"),
-        "right": count(ours, "right"),
-        "and quiet": count(good, "good"),
-        "quietly wrong": sum(not r["right"] and not r["warning"] for r in ours) if ours else None,
-        "neck": f"{max(shares, key=lambda x: abs(x - NECK)):.1%}" if len(shares) else None,
-    } | {who: efficiency(records) for who, records in others.items()}
+    sound = [found for found in peers.values() if found and all(x["right"] for x in found)]
+    best = max((median(found, "ess_per_gradient") for found in sound), default=None)
+    warm = name in APPLIED + HELD_OUT and harness.measure(
+        "hierarchical", "hmckit-warm", [name, len(seeds)], partial(warm_over_eager, name, seeds)
+    )
+    row = {"posterior": name, "d": dimension, "eager": median(eager, "ess_per_gradient")}
+    row |= verdicts("eager", eager) | {"jit": median(traced, "ess_per_gradient")}
+    row |= verdicts("jit", traced) | {"warm": geometric_mean(warm or [])}
+    row |= {who: efficiency(found) for who, found in peers.items()}
+    return row | {"over the best right peer": ratio(row["eager"], best)}, eager, traced
 
 
 def run(full):
-    names = HARD_SET + GENERATED
-    return [row(name, full) for name in harness.targets(names if full else QUICK, names)]
+    known = [name for names in SETS.values() for name in names]
+    found = {name: compare(name, full) for name in harness.targets(known if full else QUICK, known)}
+    rows = [row for row, _, _ in found.values()]
+    for title, names in SETS.items():
+        if own := [found[name] for name in names if name in found]:
+            eager, traced = ([x for each in own for x in each[i]] for i in (1, 2))
+            rows.append({"set": title} | verdicts("eager", eager) | verdicts("jit", traced))
+    with harness.precision(np.float32):
+        for centred in (True, False) if full else ():
+            measure = partial(calibration, centred, 100, NUM_DRAWS_UNDER_JIT)
+            rows.append(harness.measure("hierarchical", "hmckit-ranks", [centred], measure))
+    return [row for row in rows if row]
