@@ -242,3 +242,89 @@ def test_results_and_storage_import_one_way():
 
     for engine in ("hmckit.driver.results", "hmckit.driver.run", "hmckit.adapt"):
         assert engine not in imports("storage/*.py")
+
+
+def walk(logdensity, spread=1.0):
+    """A user's kernel, with a statistic of its own that has a trailing axis."""
+
+    class Info(NamedTuple):
+        acceptance: float
+        went_up: jax.Array
+
+    def step(key, state, params):
+        noise, uniform = jax.random.split(key)
+        move = spread * params.step_size * jax.random.normal(noise, state.position.shape)
+        new = hmckit.State(state.position + move, logdensity(state.position + move))
+        acceptance = jnp.minimum(1, jnp.exp(new.logdensity - state.logdensity))
+        accepted = jax.random.uniform(uniform) < acceptance
+        position, value = (
+            jnp.where(accepted, a, b) for a, b in zip(new[:2], state[:2], strict=True)
+        )
+        return state._replace(position=position, logdensity=value), Info(acceptance, move > 0)
+
+    return hmckit.Kernel(lambda key, x: hmckit.State(x, logdensity(x)), step)
+
+
+def own_params(spread):
+    class Local(NamedTuple):
+        step_size: float
+        count: int
+
+    def update(tuning, params, state, info):
+        return params._replace(count=params.count + 1), tuning
+
+    counting = hmckit.Adaptation(lambda *_: (), update, lambda _, params: params)
+    sampler = hmckit.Sampler(partial(walk, spread=spread), counting, Local(1.0, np.int32(0)))
+    return {"sampler": sampler, "num_warmup": 60}
+
+
+def gibbs(spread):
+    def logdensity(x, mean, sd):
+        return normal(x["a"], mean, sd) - jax.nn.softplus(x["a"][0] * x["n"])
+
+    def update(key, x, mean, sd):
+        logits = -jax.nn.softplus(x["a"][0] * jnp.arange(3))
+        return {"n": jax.random.categorical(key, spread * logits).astype(x["n"].dtype)}
+
+    sampler, start = hmckit.recipe("auto", gibbs=[update]), {"a": ZERO, "n": np.int32(1)}
+    return {"logdensity": logdensity, "initial_position": start, "sampler": sampler}
+
+
+def factory(spread):
+    return {"sampler": hmckit.recipe(partial(walk, spread=spread), target_acceptance=0.3)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [own_params, factory, gibbs])
+def test_a_sampler_from_the_kit_is_resumed_loaded_and_reused(make, tmp_path, monkeypatch):
+    def run(spread=1.0, **options):
+        call = {"logdensity": normal, "initial_position": ZERO, "args": (ZERO, ONE)} | make(spread)
+        return quietly(hmckit.sample, 0, **call, **{"num_draws": 40, "progress": False} | options)
+
+    def save_and_stop(self, snapshot, *arrays):
+        save(self, snapshot, *arrays)
+        if snapshot.num_gradients > 40:
+            assert snapshot.tuned is None
+            raise KeyboardInterrupt
+
+    unbroken, save = run(), saving.Saver.save
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(saving.Saver, "due", True)
+        patch.setattr(saving.Saver, "save", save_and_stop)
+        run(checkpoint=tmp_path)
+    run(checkpoint=tmp_path, num_draws=15)
+    with pytest.raises(ValueError, match="different sampler"):
+        run(spread=1.1, checkpoint=tmp_path)
+    resumed, loaded = run(checkpoint=tmp_path), hmckit.Result.load(tmp_path)
+    for result in (resumed, loaded):
+        assert_identical(*(jax.tree.leaves(x) for x in (result.params, unbroken.params)))
+        assert_identical((result.draws, result.stats), (unbroken.draws, unbroken.stats))
+        assert (result.findings, repr(result)) == (unbroken.findings, repr(unbroken))
+    if make is gibbs:
+        assert loaded.draws["n"].dtype == np.int32
+    else:
+        assert loaded.stats["went_up"].shape == (4, 40, 3)
+    if make is own_params:
+        assert (loaded.params.count, loaded.params.count.dtype) == (60, np.int32)
+    again = run(params=loaded.params)
+    assert_identical(*(jax.tree.leaves(x) for x in (again.params, unbroken.params)))
