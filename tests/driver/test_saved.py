@@ -248,6 +248,7 @@ def walk(logdensity, spread=1.0):
     """A user's kernel, with a statistic of its own that has a trailing axis."""
 
     class Info(NamedTuple):
+        num_gradients: int
         acceptance: float
         went_up: jax.Array
 
@@ -260,7 +261,7 @@ def walk(logdensity, spread=1.0):
         position, value = (
             jnp.where(accepted, a, b) for a, b in zip(new[:2], state[:2], strict=True)
         )
-        return state._replace(position=position, logdensity=value), Info(acceptance, move > 0)
+        return state._replace(position=position, logdensity=value), Info(0, acceptance, move > 0)
 
     return hmckit.Kernel(lambda key, x: hmckit.State(x, logdensity(x)), step)
 
@@ -303,11 +304,12 @@ def test_a_sampler_from_the_kit_is_resumed_loaded_and_reused(make, tmp_path, mon
 
     def save_and_stop(self, snapshot, *arrays):
         save(self, snapshot, *arrays)
-        if snapshot.num_gradients > 40:
+        saves.append(snapshot)
+        if len(saves) > 1:
             assert snapshot.tuned is None
             raise KeyboardInterrupt
 
-    unbroken, save = run(), saving.Saver.save
+    unbroken, save, saves = run(), saving.Saver.save, []
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(saving.Saver, "due", True)
         patch.setattr(saving.Saver, "save", save_and_stop)
@@ -326,5 +328,7 @@ def test_a_sampler_from_the_kit_is_resumed_loaded_and_reused(make, tmp_path, mon
         assert loaded.stats["went_up"].shape == (4, 40, 3)
     if make is own_params:
         assert (loaded.params.count, loaded.params.count.dtype) == (60, np.int32)
+    monkeypatch.setattr(identity, "__version__", "99")  # so the model is compared by its values
+    assert_identical(run(checkpoint=tmp_path).draws, unbroken.draws)
     again = run(params=loaded.params)
     assert_identical(*(jax.tree.leaves(x) for x in (again.params, unbroken.params)))

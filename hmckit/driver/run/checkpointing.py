@@ -14,7 +14,13 @@ from hmckit.driver.model.options import Options
 from hmckit.driver.model.tuned import Tuning, total
 from hmckit.driver.run.map_search import Trial
 from hmckit.driver.run.runner import Carry, Runner
-from hmckit.driver.storage.identity import Call, describe_recipe, describe_sampler, digest_of
+from hmckit.driver.storage.identity import (
+    Call,
+    describe_recipe,
+    describe_sampler,
+    digest_of,
+    fingerprint,
+)
 from hmckit.driver.storage.saving import Saver, Snapshot, Tuned
 from hmckit.engine.ring import Ring
 
@@ -24,6 +30,9 @@ def call_of(key: np.ndarray, model: Model, options: Options, placement: Placemen
     recipe, rules = model.recipe, model.recipe.rules
     name = model.asked.name + ("" if rules.reparameterise else ", not reparameterised")
     name += ", with Gibbs updates" if recipe.gibbs else ""
+    traces = [digest_of(x) for x in (model.traced_sampler, model.sweep) if x]
+    if recipe.own:  # its trace has the shapes of its first params, but not their values
+        traces.append(fingerprint(recipe.params))
     described = describe_recipe(name, rules.target, recipe.options)
     return Call(
         key=key,
@@ -38,7 +47,7 @@ def call_of(key: np.ndarray, model: Model, options: Options, placement: Placemen
         warm_start=model.asked.warm_start,
         sampler=describe_sampler(recipe.own) if recipe.own else described,
         rules={"target_acceptance was given": rules.target_is_fixed, "traits": repr(rules.parts)},
-        traces=[digest_of(x) for x in (model.traced_sampler, model.sweep) if x],
+        traces=traces,
     )
 
 
@@ -86,6 +95,7 @@ class Checkpointing:
         return self._saved
 
     def _sampling(self, states: State, saved: Snapshot) -> Carry:
+        assert saved.tuned is not None
         params, steps_per_draw, num_steps, _, facts, *_ = saved.tuned
         report = WarmupReport(
             **{name: facts[name] for name in WarmupReport._fields if name in facts}

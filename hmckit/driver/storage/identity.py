@@ -54,19 +54,19 @@ class Call(NamedTuple):
 
 def describe_recipe(name: str, target: float, options: Mapping[str, Any]) -> list[Any]:
     """A sampler with the default warm-up, as every format has described it."""
-    return [name, target, sorted(options), _fingerprint(options)]
+    return [name, target, sorted(options), fingerprint(options)]
 
 
 def describe_sampler(sampler: Sequence[Any]) -> list[Any]:
     """A `Sampler` by its params and its functions' names, for when traces cannot be compared."""
-    return ["custom", _fingerprint(tuple(sampler))]
+    return ["custom", fingerprint(tuple(sampler))]
 
 
 def digest_of(traced: Computation) -> str:
     """What a function of the user's computes, and from which numbers, in any process."""
     digests = traced.fingerprint()
     names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(traced.outputs)]
-    return _fingerprint([digests["program"], digests["data"], *names])
+    return fingerprint([digests["program"], digests["data"], *names])
 
 
 def describe_run(call: Call) -> dict[str, Any]:
@@ -78,20 +78,20 @@ def describe_run(call: Call) -> dict[str, Any]:
         "constraints": repr(space.constraints and list(space.constraints.leaves)),
         "position": _describe_layout(space.layout),
         "num_chains": call.num_chains,
-        origin.argument: _fingerprint(fetch(origin.points).astype(np.float32)),
+        origin.argument: fingerprint(fetch(origin.points).astype(np.float32)),
         "sampler": call.sampler,
         "rules": call.rules,
         "num_warmup": call.num_warmup,
-        "params": _fingerprint(call.params),
-        "warm_start": None if call.warm_start is None else _fingerprint(call.warm_start),
+        "params": fingerprint(call.params),
+        "warm_start": None if call.warm_start is None else fingerprint(call.warm_start),
         "thin": call.thin,
         "keep": [keep.streaming, _describe_layout(Layout.of(keep.example))],
         "chain_method": "vectorised" if call.vectorised else "threaded or sequential",
         "versions": [model["jax"], __version__, *map(_version, _BUILDERS)],
-        "traces": list(call.traces),
         "model": model["program"],
         "data": model["data"],
         "kept": kept and kept["program"] + kept["data"],
+        "traces": list(call.traces),  # after the data, which a Gibbs update may read too
     }
     return json.loads(json.dumps(settings))
 
@@ -134,7 +134,7 @@ def _describe_layout(layout: Layout) -> list[str]:
     return [f"{name}: {dtype}{list(shape)}" for name, dtype, shape in leaves]
 
 
-def _fingerprint(tree: PyTree) -> str:
+def fingerprint(tree: PyTree) -> str:
     """A digest of arrays and plain values that is the same in every process."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
