@@ -18,31 +18,36 @@ from benchmarks.peers import hmckit_sample
 from benchmarks.scoring import score
 
 FIRST_SEED, NEVER = 100, 10**9
-# Small enough for their reviews to run in NumPy, so a change takes effect with nothing to compile.
-TARGETS = [*SUITE[: SUITE.index("latent_gp")], "rats_centred", "hmm_drive"]
-# What to replace in `hmckit.adapt.default`, to switch each rule off.
+# Reviews run in NumPy here, so a change takes effect with nothing to compile.
+TARGETS = [*SUITE[: SUITE.index("latent_gp")], "latent_gp", "rats_centred", "hmm_drive"]
+# What to replace in `hmckit.engine.warmup`, to switch each rule off.
 RULES = {
     "none": {},
     "lift stalled chains": {"ascent._FAR_DOWN": -np.inf},
-    "a creeping chain has not arrived": {"alone._CREEPING": 0},
-    "fewest draws alone": {"alone._MIN_DRAWS": 0},
-    "wait for a chain's own dense fit": {"alone._DENSE_PATIENCE": 0},
-    "move trapped chains": {"joining._MASS_NOISE": NEVER},
-    "move late chains": {"joining._FAR_BELOW": NEVER},
+    "a creeping chain has not arrived": {"per_chain._CREEPING": 0},
+    "fewest draws per chain": {"per_chain._MIN_DRAWS": 0},
+    "wait for a chain's own dense fit": {"per_chain._DENSE_PATIENCE": 0},
+    "move trapped chains": {"pooling._MASS_NOISE": NEVER},
+    "move late chains": {"pooling._FAR_BELOW": NEVER},
     "watch for a better mode": {"pooled._WATCH_FOR_MODES": 0},
     "part again": {"pooled._APART": NEVER},
     "stale draws for a dense fit": {"pooled._DENSE_MARGIN": 0},
-    "wait for a pooled dense fit": {"review._WAIT_FOR_DENSE": 0},
-    "wait on a hard target": {"review._DRAWS_PER_HARDNESS": 0},
-    "wait for the slowest feature": {"review._EFFECTIVE_EACH": 0, "review._EFFECTIVE_IN_ALL": 0},
-    "wait for steady values": {"review._LARGEST_CHANGE": NEVER},
-    "wait out a drift": {"review._is_drifting": lambda *_: np.False_},
-    "wait for the widest direction": {"review._STRETCH_GROWTH": NEVER},
-    "raise the acceptance": {"review._HALVING_CURVE": NEVER},
+    "wait for a pooled dense fit": {"recommend._WAIT_FOR_DENSE": 0},
+    "wait on a hard target": {"recommend._DRAWS_PER_DIFFICULTY": 0},
+    "wait for the slowest feature": {
+        "recommend._EFFECTIVE_EACH": 0,
+        "recommend._EFFECTIVE_IN_ALL": 0,
+    },
+    "wait for steady values": {"recommend._LARGEST_CHANGE": NEVER},
+    "wait out a drift": {"recommend._is_drifting": lambda *_: np.False_},
+    "wait for the widest direction": {"recommend._STRETCH_GROWTH": NEVER},
+    "shorten the length under a new metric": {"recommend._NARROWING_MARGIN": NEVER},
+    "wait for the step to settle": {"pooled._LAST_CHANGE": NEVER},
+    "a smaller jump about each chain's own mean": {"lengths._RANDOM_WALK_JUMP": NEVER},
     "lengthen if curved": {"lengths._CURVED_EXTRA": 0},
     "grow the length": {"lengths._WORTH_GROWING": NEVER},
     "shrink the length": {"lengths._SHRINK": 1},
-    "more transitions if hard": {"lengths._MOST_FOR_HARDNESS": 1},
+    "more transitions if hard": {"lengths._MOST_FOR_DIFFICULTY": 1},
     "more transitions if slow": {"lengths._WANTED_ESS": 1},
     "plain sd where cheaper": {"metric._FEWEST_FOR_CHOICE": NEVER},
 }
@@ -53,7 +58,7 @@ def scores(rule, name, seeds):
     with ExitStack() as stack:
         for path, value in RULES[rule].items():
             module, attribute = path.split(".")
-            module = importlib.import_module(f"hmckit.adapt.default.{module}")
+            module = importlib.import_module(f"hmckit.engine.warmup.{module}")
             stack.enter_context(mock.patch.object(module, attribute, value))
         for seed in (FIRST_SEED + s for s in seeds):
             run = hmckit_sample(posterior, 1000)(seed, posterior.starts(seed), posterior.args)

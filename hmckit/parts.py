@@ -3,7 +3,9 @@
 A composed kernel's params are a tuple with one `Params` for each of its *parts*.
 """
 
+from collections import namedtuple
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -111,9 +113,16 @@ def further_fields(info: Any) -> dict[str, Numeric]:
 
 def with_more_gradients(info: Any, count: Numeric) -> Any:
     """The info, having also paid for `count` gradients."""
-    if not hasattr(info, "num_gradients") or not hasattr(info, "_replace"):
+    if not (hasattr(info, "_replace") and hasattr(info, "acceptance")):
         raise TypeError(
             f"The kernel's step returned a {type(info).__name__} as its info. Return a "
-            "hmckit.Info, or a named tuple with at least num_gradients and acceptance."
+            "hmckit.Info, or a named tuple with the field acceptance, by which the step is tuned."
         )
+    if not hasattr(info, "num_gradients"):
+        info = _named_tuple((*info._fields, "num_gradients"))(*info, Info().num_gradients)
     return info._replace(num_gradients=info.num_gradients + count)
+
+
+@cache
+def _named_tuple(fields: tuple[str, ...]) -> Any:
+    return namedtuple("Info", fields)

@@ -27,7 +27,7 @@ EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 
 
 def marked(page):
-    slow = page.name in ("README.md", "adaptation.md")  # they compile the whole warm-up
+    slow = page.name in ("README.md", "adaptation.md", "kernels.md")  # they compile much
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if slow else [])
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree
+from hmckit.diagnostics.checks import is_traced
+from hmckit.driver.devices.programs import compile_quickly
 from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.model import kept, tuned
 from hmckit.driver.model.density import flat_value_and_gradient
@@ -44,7 +46,10 @@ def as_program(function: Callable[..., PyTree], model: Model, *inputs: PyTree) -
     def program(numbers: PyTree, *inputs: PyTree) -> PyTree:
         return function(model.with_numbers(numbers), *inputs)
 
-    return undifferentiable(jax.jit(program), model.numbers, *inputs)
+    inputs = model.numbers, *inputs
+    if is_traced(inputs, jax.device_put(0)):
+        return undifferentiable(jax.jit(program), *inputs)
+    return compile_quickly(jax.jit(program).lower(*inputs))(*inputs)  # it is no part of the user's
 
 
 def warm_up(

@@ -15,7 +15,9 @@ from hmckit.validate import require_choice
 
 # On a CPU, batches pay only for many chains of small and equal steps.
 _BATCHES_FROM, _BATCHES_UP_TO_DIMENSION = 32, 256
-_SMALL = 2048  # chains × dimension up to which compiling the reviews would cost more than the run
+# For few chains, or so few numbers, compiling the reviews would cost more than the run. NumPy also
+# works on the draws that there are, where a program works on all that there might be.
+_SMALL = 2048
 _on_one_device = (  # its name depends on the release of JAX
     getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 )
@@ -123,7 +125,7 @@ def choose_placement(
     threads_pay = on_cpu and not (vectorised and has_linalg)
     threaded = method == "threaded" or (method == "auto" and threads_pay)
     group_size = -(-num_chains // num_cores()) if threaded else num_chains
-    in_numpy = on_cpu and num_chains * dimension <= _SMALL
+    in_numpy = on_cpu and (num_chains * dimension <= _SMALL or num_chains < _BATCHES_FROM)
     return Placement(num_chains, -(-num_chains // group_size), vectorised, None, device, in_numpy)
 
 

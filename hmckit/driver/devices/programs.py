@@ -133,6 +133,11 @@ def _uses_x64() -> bool:
     return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
+def compile_quickly(lowered: Any) -> Any:
+    """For the default backend."""
+    return _compile(lowered, jax.default_backend())
+
+
 def _compile(lowered: Any, platform: str, wanted: dict[str, Any] = _QUICK_COMPILE) -> Any:
     """With those of the wanted options that this XLA has."""
     try:
