@@ -1,4 +1,4 @@
-"""From exact draws and a gradient, the survey finds the scales and a map that makes them normal."""
+"""From exact draws and a gradient, the search finds the scales and a map that makes them normal."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmckit.adapt.funnels import survey as search
-from hmckit.adapt.funnels.survey import survey
+from hmckit.adapt.funnels import search
 from hmckit.dynamics import maps
 
 LOG_SDS = {
@@ -38,18 +37,18 @@ def normal(x, log_sd=0.0):
     return -jnp.sum(0.5 * (x * jnp.exp(-log_sd)) ** 2 + log_sd)
 
 
-def surveyed(logdensity, draws):
+def searched(logdensity, draws):
     """What was found, the gradients that it cost, and the straightened draws and gradients."""
     density = Density(logdensity)
     gradients = density(draws)[1]
-    found = survey(density, draws, gradients)
-    straight, _, gradients = maps.straighten(found.map, draws, 0.0, gradients)
+    found = search.find_map(density, draws, gradients)
+    straight, _, gradients = maps.straighten(found, draws, 0.0, gradients)
     return found, density.count - len(draws), straight, gradients
 
 
 def assert_straight(found, draws, gradients, scales):
     """Independent normals have a roughness of 1. These funnels begin at 4 or more."""
-    assert np.flatnonzero(maps.scale_mask(found.map, draws.shape[1])).tolist() == list(scales)
+    assert np.flatnonzero(maps.scale_mask(found, draws.shape[1])).tolist() == list(scales)
     assert (draws.var(axis=0) * gradients.var(axis=0))[scales].max() < 1.6
 
 
@@ -66,7 +65,7 @@ def funnel(size, log_sd=LOG_SDS["sd"]):
 
 @pytest.mark.parametrize("link", LOG_SDS)
 def test_any_way_of_writing_a_scale(link):
-    found, _, draws, gradients = surveyed(*funnel(8, LOG_SDS[link]))
+    found, _, draws, gradients = searched(*funnel(8, LOG_SDS[link]))
     assert_straight(found, draws, gradients, [0])
 
 
@@ -77,7 +76,7 @@ def test_a_random_walk(by_spline, monkeypatch):
     _, draws = funnel(20)
     draws[:, 1:] = draws[:, 1:].cumsum(axis=1)
     walk = lambda x: normal(x[0] / 1.5) + normal(jnp.diff(x[1:], prepend=0), x[0])  # noqa: E731
-    found, _, draws, gradients = surveyed(walk, draws)
+    found, _, draws, gradients = searched(walk, draws)
     assert_straight(found, draws, gradients, [0])
 
 
@@ -89,7 +88,7 @@ def test_a_non_centred_form_with_strong_data_is_centred(error):
     draws[:, 0] = np.interp(stats.norm.cdf(draws[:, 0]), mass.cumsum() / mass.sum(), grid)
     draws[:, 1:] = (effects + error * draws[:, 1:]) * np.exp(-draws[:, :1])
     strong = lambda x: normal(x) + normal((x[1:] * jnp.exp(x[0]) - effects) / error)  # noqa: E731
-    found, _, draws, gradients = surveyed(strong, draws)
+    found, _, draws, gradients = searched(strong, draws)
     assert_straight(found, draws, gradients, [0])
 
 
@@ -129,15 +128,15 @@ def correlation(u, z, _):
 def test_any_other_hyperparameter_gets_a_spline(effects):
     u, z = np.split(noise(13), [1], axis=1)
     law, x = effects(u, z, np.random.default_rng(1))
-    found, _, draws, gradients = surveyed(lambda x: normal(x[0]) + law(x[0], x[1:]), np.c_[u, x])
+    found, _, draws, gradients = searched(lambda x: normal(x[0]) + law(x[0], x[1:]), np.c_[u, x])
     assert_straight(found, draws, gradients, [0])
 
 
 def test_many_children_cost_fewer_gradients_than_there_are_of_them():
-    found, cost, draws, gradients = surveyed(*funnel(2000))
+    found, cost, draws, gradients = searched(*funnel(2000))
     assert_straight(found, draws, gradients, [0])
     assert cost < 500
-    assert sum(x.size for x in jax.tree.leaves(found.map)) < 10 * 2000
+    assert sum(x.size for x in jax.tree.leaves(found)) < 10 * 2000
 
 
 def test_a_scale_for_every_child():
@@ -145,24 +144,25 @@ def test_a_scale_for_every_child():
     draws[:, 0] *= 0.3
     draws[:, 1:31] *= np.exp(draws[:, :1] + draws[:, 31:])
     local = lambda x: normal(x[0] / 0.3) + normal(x[31:]) + normal(x[1:31], x[0] + x[31:])  # noqa: E731
-    found, _, draws, gradients = surveyed(local, draws)
+    found, _, draws, gradients = searched(local, draws)
     assert_straight(found, draws, gradients, [0, *range(31, 61)])
 
 
-def test_the_mass_in_a_neck_is_known_though_no_draw_lies_there():
-    logdensity, draws = funnel(3)
-    draws = draws[draws[:, 0] > -1.5]
-    (neck,) = surveyed(logdensity, draws)[0].necks
-    # This step is unstable where the sd is under a tenth of that at the centre.
-    truth = stats.norm.cdf((draws[:, 0].mean() - np.log(10)) / 1.5)
-    assert neck.coordinate == 0
-    assert neck.mass_beyond(0.2) == pytest.approx(truth, rel=0.2)
+def test_the_warp_knows_a_tail_that_no_draw_has_reached():
+    """A half-normal sd, whose logarithm has a skewness of −1.5."""
+    draws = noise(4)
+    draws[:, 0] = np.log(abs(draws[:, 0]))
+    draws[:, 1:] *= np.exp(draws[:, :1])
+    skewed = lambda x: x[0] + normal(jnp.exp(x[0])) + normal(x[1:], x[0])  # noqa: E731
+    found = searched(skewed, draws[draws[:, 0] > -2])[0]
+    exact = np.log(stats.halfnorm.ppf(np.arange(0.5, 1000) / 1000))
+    assert abs(stats.skew(found[-1].unbent(exact))) < 0.4
 
 
 def test_targets_with_no_funnel_get_no_map_and_pay_little():
-    found, cost, _, _ = surveyed(normal, noise(300))
-    assert (found, cost) == (((), ()), 1)
+    found, cost, _, _ = searched(normal, noise(300))
+    assert (found, cost) == ((), 1)
     log_gammas = np.log(np.random.default_rng(0).gamma(1, size=(200, 300)))
-    found, cost, _, _ = surveyed(lambda x: jnp.sum(x - jnp.exp(x)), log_gammas)
-    assert found == ((), ())
+    found, cost, _, _ = searched(lambda x: jnp.sum(x - jnp.exp(x)), log_gammas)
+    assert found == ()
     assert cost < 100

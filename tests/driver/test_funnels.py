@@ -8,7 +8,6 @@ from scipy import stats
 
 import hmckit
 from hmckit import adapt, constraints
-from hmckit.adapt.funnels.survey import Survey
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.run.probing import Prober
 from hmckit.dynamics import metrics
@@ -87,8 +86,8 @@ def test_a_fixed_warm_up_keeps_its_length():
 
 def test_a_map_that_slows_the_chains_is_dropped(monkeypatch):
     kink = Warp(np.arange(3), np.zeros(3), np.full(3, 0.01), np.full(3, 0.9))
-    offers = [Survey((kink,))]
-    monkeypatch.setattr(Prober, "survey", lambda *_: offers.pop() if offers else Survey())
+    offers = [(kink,)]
+    monkeypatch.setattr(Prober, "look", lambda *_: offers.pop() if offers else ())
     result = sample_normal()
     assert not offers
     assert not isinstance(result.params.metric, metrics.Straightened)

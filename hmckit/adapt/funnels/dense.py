@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmckit.adapt.funnels.priors import Prior, precision_of
-from hmckit.adapt.funnels.site import Site
+from hmckit.adapt.funnels.priors import NormalPrior, precision_of
+from hmckit.adapt.funnels.probe import Probe
 from hmckit.adapt.funnels.sparse import Leaves
 from hmckit.dynamics.maps import DenseLayer
 
@@ -29,21 +29,21 @@ class Frame(NamedTuple):
 class Term(NamedTuple):
     """A prior in a frame: its curvature is basis·diag(share)·basisᵀ."""
 
-    prior: Prior
+    prior: NormalPrior
     basis: np.ndarray  # (m, r), orthonormal
     share: np.ndarray
     force: np.ndarray  # (m,)
 
 
 def whiten(
-    site: Site, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray, leaves: Leaves | None
+    probe: Probe, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray, leaves: Leaves | None
 ) -> Frame:
     """The frame of the `core`, from its rows of the Hessian. Any `leaves` follow its moves."""
     moves = np.zeros_like(hessian)
     moves[np.arange(len(core)), core] = 1
     if leaves:
         moves[:, leaves.children] = -hessian[:, leaves.children] / leaves.curvature
-    step = site.step[core]
+    step = probe.step[core]
     scaled = step[:, None] * (hessian @ moves.T) * step
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     root = np.sqrt(abs(values).clip(1e-10 * abs(values).max()))  # the centre may be a saddle
@@ -52,7 +52,7 @@ def whiten(
     return Frame(core, ((vectors / root).T * step) @ moves, rows, gradient)
 
 
-def term_of(prior: Prior, frame: Frame, columns: np.ndarray) -> Term:
+def term_of(prior: NormalPrior, frame: Frame, columns: np.ndarray) -> Term:
     """`columns` are the rows of the prior's Q at its support."""
     directions = frame.directions[:, prior.support]
     curvature = directions @ columns[:, prior.support] @ directions.T
@@ -62,7 +62,9 @@ def term_of(prior: Prior, frame: Frame, columns: np.ndarray) -> Term:
     return Term(prior, basis[:, kept], share[kept], force)
 
 
-def dense_layers(site: Site, frame: Frame, terms: list[Term]) -> list[tuple[Prior, DenseLayer]]:
+def dense_layers(
+    probe: Probe, frame: Frame, terms: list[Term]
+) -> list[tuple[NormalPrior, DenseLayer]]:
     """Layers for terms that are given in order of importance.
 
     A layer must not move a point off the axis of a funnel that an inner layer has straightened.
@@ -79,7 +81,7 @@ def dense_layers(site: Site, frame: Frame, terms: list[Term]) -> list[tuple[Prio
     spans = [_apart_from(term.basis, separate[i + 1 :]) for i, term in enumerate(separate)]
     spans += [term.basis for term in overlapping]
     pairs = zip(separate + overlapping, spans, strict=True)
-    return [(term.prior, _layer(site, frame, term, span)) for term, span in pairs]
+    return [(term.prior, _layer(probe, frame, term, span)) for term, span in pairs]
 
 
 def _apart_from(basis: np.ndarray, others: list[Term]) -> np.ndarray:
@@ -91,7 +93,7 @@ def _apart_from(basis: np.ndarray, others: list[Term]) -> np.ndarray:
     return left[:, sines > _INDEPENDENT]
 
 
-def _layer(site: Site, frame: Frame, term: Term, span: np.ndarray) -> DenseLayer:
+def _layer(probe: Probe, frame: Frame, term: Term, span: np.ndarray) -> DenseLayer:
     overlap = span.T @ term.basis
     share, rotation = np.linalg.eigh((overlap * term.share) @ overlap.T)
     directions = rotation.T @ span.T
@@ -99,10 +101,10 @@ def _layer(site: Site, frame: Frame, term: Term, span: np.ndarray) -> DenseLayer
     rows = np.stack([distance, directions - distance]) @ frame.rows
     off_axis = -directions @ term.force / share
     directions = directions @ frame.directions
-    offsets = np.stack([off_axis, -directions @ frame.gradient - off_axis]) - rows @ site.centre
+    offsets = np.stack([off_axis, -directions @ frame.gradient - off_axis]) - rows @ probe.centre
     spare = (0, -len(share) % _PADDING)
     return DenseLayer(
-        precision_of(term.prior.factors, site.centre),
+        precision_of(term.prior.factors, probe.centre),
         np.pad(share.clip(0, 1), spare),
         np.pad(directions, (spare, (0, 0))),
         np.pad(rows, ((0, 0), spare, (0, 0))),

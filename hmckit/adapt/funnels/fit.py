@@ -3,8 +3,8 @@
 import numpy as np
 
 from hmckit.adapt.funnels.dense import dense_layers, term_of, whiten
-from hmckit.adapt.funnels.priors import Prior, without
-from hmckit.adapt.funnels.site import Site
+from hmckit.adapt.funnels.priors import NormalPrior, without
+from hmckit.adapt.funnels.probe import Probe
 from hmckit.adapt.funnels.sparse import Leaves, find_leaves, sparse_layer
 from hmckit.dynamics.maps import DenseLayer, SparseLayer
 
@@ -15,11 +15,11 @@ _MAX_DENSE = 8  # layers, each of which adds to the time of compiling
 
 
 def fit_layers(
-    site: Site, priors: list[Prior], scales: list[int]
-) -> list[tuple[Prior, DenseLayer | SparseLayer]]:
+    probe: Probe, priors: list[NormalPrior], scales: list[int]
+) -> list[tuple[NormalPrior, DenseLayer | SparseLayer]]:
     """The outermost comes first. The priors are given in order of importance."""
-    d = site.centre.size
-    blocks = _independent_blocks(site, priors)
+    d = probe.centre.size
+    blocks = _independent_blocks(probe, priors)
     in_blocks = _union([leaves.children for leaves in blocks])
     room = int(np.clip(_MAX_ENTRIES // d, 32, _MAX_CORE))
     core = np.zeros(0, int)
@@ -29,7 +29,7 @@ def fit_layers(
             core = parents
         else:
             blocks = [other for other in blocks if other is not leaves]
-    small: list[Prior] = []
+    small: list[NormalPrior] = []
     for prior in priors:
         fits = len(np.union1d(core, prior.support)) <= room and len(small) < _MAX_DENSE
         if fits and not prior.is_local and not np.isin(prior.support, in_blocks).any():
@@ -39,9 +39,9 @@ def fit_layers(
     if len(core) + len(others) <= room and (small or len(others) <= SPARSE_FROM):
         core = np.union1d(core, others)
 
-    hessian, gradient = site.columns(core), site.gradient()
-    layers: list[tuple[Prior, DenseLayer | SparseLayer]] = [
-        (leaves.prior, sparse_layer(site, leaves, core, hessian, gradient)) for leaves in blocks
+    hessian, gradient = probe.columns(core), probe.gradient()
+    layers: list[tuple[NormalPrior, DenseLayer | SparseLayer]] = [
+        (leaves.prior, sparse_layer(probe, leaves, core, hessian, gradient)) for leaves in blocks
     ]
     if not small:
         return layers
@@ -51,15 +51,15 @@ def fit_layers(
     if not moving.any() or not np.isfinite(hessian[moving]).all():
         return layers
     following = blocks[0] if blocks and not blocks[0].coupled else None
-    frame = whiten(site, core[moving], hessian[moving], gradient, following)
+    frame = whiten(probe, core[moving], hessian[moving], gradient, following)
     terms = [
         term_of(without(prior, held), frame, columns[~np.isin(prior.support, held)])
         for prior, (columns, _) in zip(small, probed, strict=True)
     ]
-    return [*layers, *dense_layers(site, frame, [term for term in terms if term.share.size])]
+    return [*layers, *dense_layers(probe, frame, [term for term in terms if term.share.size])]
 
 
-def _independent_blocks(site: Site, priors: list[Prior]) -> list[Leaves]:
+def _independent_blocks(probe: Probe, priors: list[NormalPrior]) -> list[Leaves]:
     """The priors that get sparse layers, the largest first. No block holds another's parents."""
     blocks: list[Leaves] = []
     for prior in priors:
@@ -67,7 +67,7 @@ def _independent_blocks(site: Site, priors: list[Prior]) -> list[Leaves]:
             continue
         if any(np.isin(prior.support, other.children).any() for other in blocks):
             continue
-        if leaves := find_leaves(site, prior):
+        if leaves := find_leaves(probe, prior):
             blocks.append(leaves)
     parents = _union([np.setdiff1d(b.prior.support, b.children) for b in blocks])
     lowest = [leaves for leaves in blocks if not np.isin(leaves.children, parents).any()]

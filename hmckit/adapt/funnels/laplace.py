@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmckit.adapt.funnels.site import Site, axes
+from hmckit.adapt.funnels.probe import Probe, axes
 from hmckit.adapt.funnels.strain import HARMFUL
 from hmckit.dynamics.maps import SplineLayer, spline_basis
 
@@ -28,31 +28,31 @@ class Normal(NamedTuple):
     log_mass: float = -np.inf  # the evidence lower bound, which stands for the log marginal
 
 
-def spline_layer(site: Site, scale: int, moving: np.ndarray) -> SplineLayer | None:
+def spline_layer(probe: Probe, scale: int, moving: np.ndarray) -> SplineLayer | None:
     """The layer that keeps the law of `moving` as it is at the centre, wherever `scale` goes."""
-    nearest = np.argsort(abs(site.draws - site.centre)[:, scale])[: len(site.draws) // 3 + 1]
-    near = Site.among(site.evaluate, site.draws[nearest], site.gradients[nearest])
-    start = site.moved(moving, (near.centre - site.centre)[moving]).centre
-    centre = _fit_normal(site, Normal(start, axes(moving, 2 * near.step)), moving)
+    nearest = np.argsort(abs(probe.draws - probe.centre)[:, scale])[: len(probe.draws) // 3 + 1]
+    near = Probe.among(probe.evaluate, probe.draws[nearest], probe.gradients[nearest])
+    start = probe.moved(moving, (near.centre - probe.centre)[moving]).centre
+    centre = _fit_normal(probe, Normal(start, axes(moving, 2 * near.step)), moving)
     if centre is None:
         return None
     # The nodes are an sd apart, or one unit if that is less: a factor of e in a positive scale.
     free, shift = np.append(moving, scale), np.zeros_like(start)
-    slopes = np.cov(site.draws[:, free].T, bias=True)[-1] / site.width[scale] ** 2
-    shift[free] = slopes * min(site.width[scale], 1)
-    first = _fit_normal(site, Normal(centre.mean - shift, centre.root), moving)
+    slopes = np.cov(probe.draws[:, free].T, bias=True)[-1] / probe.width[scale] ** 2
+    shift[free] = slopes * min(probe.width[scale], 1)
+    first = _fit_normal(probe, Normal(centre.mean - shift, centre.root), moving)
     if first is None:
         return None
     # The draws may have shown a strain by chance. This is the true one, and saves most probes.
     widths = np.linalg.svd(first.root[:, moving] @ np.linalg.inv(centre.root[:, moving]))[1]
-    if 2 * np.sum(np.log(widths) ** 2) * (site.width[scale] / shift[scale]) ** 2 < HARMFUL / 2:
+    if 2 * np.sum(np.log(widths) ** 2) * (probe.width[scale] / shift[scale]) ** 2 < HARMFUL / 2:
         return None
-    below = _follow(site, [centre, first], moving, _MOST_NODES - 1)
-    above = _follow(site, [first, centre], moving, _MOST_NODES)
+    below = _follow(probe, [centre, first], moving, _MOST_NODES - 1)
+    above = _follow(probe, [first, centre], moving, _MOST_NODES)
     return _interpolate([*below[::-1], first, centre, *above], len(below) + 1, scale, moving)
 
 
-def _follow(site: Site, nodes: list[Normal], moving: np.ndarray, most: int) -> list[Normal]:
+def _follow(probe: Probe, nodes: list[Normal], moving: np.ndarray, most: int) -> list[Normal]:
     """More fits beyond two `nodes`, at equal steps, until the scale's marginal is negligible."""
     for _ in range(most):
         before, last = nodes[-2:]
@@ -62,13 +62,13 @@ def _follow(site: Site, nodes: list[Normal], moving: np.ndarray, most: int) -> l
         stretch = np.linalg.solve(before.root[:, moving], last.root[:, moving])
         shift, root = last.mean - before.mean, last.root.copy()
         shift[moving], root[:, moving] = shift[moving] @ stretch, root[:, moving] @ stretch
-        if (new := _fit_normal(site, Normal(last.mean + shift, root), moving)) is None:
+        if (new := _fit_normal(probe, Normal(last.mean + shift, root), moving)) is None:
             break
         nodes = [*nodes, new]
     return nodes[2:]
 
 
-def _fit_normal(site: Site, guess: Normal, moving: np.ndarray) -> Normal | None:
+def _fit_normal(probe: Probe, guess: Normal, moving: np.ndarray) -> Normal | None:
     """Newton's method, with the derivatives averaged over fixed draws from the guess.
 
     That makes it a variational fit, which a kink or a heavy tail does not upset.
@@ -76,7 +76,7 @@ def _fit_normal(site: Site, guess: Normal, moving: np.ndarray) -> Normal | None:
     noise, best = _white_noise(len(moving)), guess
     for _ in range(_MOST_STEPS):
         mean, root, _ = guess
-        values, gradients = site.evaluate(mean + noise @ root)
+        values, gradients = probe.evaluate(mean + noise @ root)
         log_mass = values.mean() + np.linalg.slogdet(root[:, moving])[1]
         if not (log_mass > best.log_mass and np.isfinite(gradients).all()):  # it overshot
             if best is guess:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hmckit.adapt.funnels.probe import Probe, axes
 from hmckit.adapt.funnels.scales import MANY_LOCAL, Scale
-from hmckit.adapt.funnels.site import Site, axes
 from hmckit.dynamics.maps import NO_FLOOR, Precision, SparseLayer
 
 # A prior is probed where the log of its precision is this much higher, and drowns all else.
@@ -19,12 +19,12 @@ _NONLINEAR = 0.01  # of a gradient over one sd: too much for a normal effect
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The term −½·φ·(x − x*)ᵀQ(x − x*) of a log density, where φ is 1 at the site's centre."""
+class NormalPrior:
+    """The term −½·φ·(x − x*)ᵀQ(x − x*) of a log density, where φ is 1 at the probe's centre."""
 
     factors: list[list[Scale]]  # of φ: one list, or one for each of `support`. The first leads.
     support: np.ndarray  # the coordinates in Q
-    neck: Site  # where φ is huge
+    neck: Probe  # where φ is huge
     gain: np.ndarray  # (d,): φ − 1 there
 
     @property
@@ -40,9 +40,9 @@ class Prior:
         """In the user's coordinates. It is fitted in centred ones."""
         return self.leaders[0].standardised is not None
 
-    def log_precisions(self, site: Site) -> np.ndarray:
-        """The logarithm of φ at each of the site's draws."""
-        return precision_of(self.factors, site.centre).log_and_slopes(site.draws)[0]
+    def log_precisions(self, probe: Probe) -> np.ndarray:
+        """The logarithm of φ at each of the probe's draws."""
+        return precision_of(self.factors, probe.centre).log_and_slopes(probe.draws)[0]
 
     def force(self, gradient: np.ndarray) -> np.ndarray:
         """The term's part of the gradient at the centre."""
@@ -94,10 +94,10 @@ def centring(
     return (SparseLayer(precision, np.ones(r), children, *alone),)
 
 
-def gather(site: Site, scales: list[Scale]) -> list[Prior]:
+def gather(probe: Probe, scales: list[Scale]) -> list[NormalPrior]:
     """The priors of some centred scales. Those with a single child each make one prior."""
     by_index = {scale.coordinate: scale for scale in scales}
-    aside, indices = site.off_centre(), np.array(list(by_index))
+    aside, indices = probe.off_centre(), np.array(list(by_index))
     descents = [_descend(aside, scale, indices) for scale in scales]
     claimed: dict[int, list[int]] = {index: [] for index in by_index}
     terms = []
@@ -112,40 +112,40 @@ def gather(site: Site, scales: list[Scale]) -> list[Prior]:
 
     single = sorted((term for term in terms if len(term[1]) == 1), key=lambda term: term[1][0])
     if len(single) < MANY_LOCAL or len({term[1][0] for term in single}) < len(single):
-        return [_prior(site, [term]) for term in terms]
-    return [_prior(site, single), *(_prior(site, [term]) for term in terms if len(term[1]) > 1)]
+        return [_prior(probe, [term]) for term in terms]
+    return [_prior(probe, single), *(_prior(probe, [term]) for term in terms if len(term[1]) > 1)]
 
 
-def without(prior: Prior, held: np.ndarray) -> Prior:
+def without(prior: NormalPrior, held: np.ndarray) -> NormalPrior:
     """A prior with a single φ, less some coordinates."""
     return replace(prior, support=np.setdiff1d(prior.support, held))
 
 
-def _prior(site: Site, terms: list[tuple[list[Scale], np.ndarray, float, float]]) -> Prior:
+def _prior(probe: Probe, terms: list[tuple[list[Scale], np.ndarray, float, float]]) -> NormalPrior:
     factors, supports, shifts, gains = map(list, zip(*terms, strict=True))
-    support, gain = np.concatenate(supports), np.full(site.centre.size, gains[0])
+    support, gain = np.concatenate(supports), np.full(probe.centre.size, gains[0])
     gain[support] = gains
     leaders = np.array([own[0].coordinate for own in factors])
-    return Prior(factors, support, site.moved(leaders, np.array(shifts)), gain)
+    return NormalPrior(factors, support, probe.moved(leaders, np.array(shifts)), gain)
 
 
 def _descend(
-    site: Site, scale: Scale, all_scales: np.ndarray
+    probe: Probe, scale: Scale, all_scales: np.ndarray
 ) -> tuple[Scale, float, float, np.ndarray, list[int]]:
     """Go deep into a neck. Return the shift, φ − 1 there, its effects and its other factors."""
     index, child = scale.coordinate, scale.child
-    u = site.draws[:, index].mean()
-    site = site.moved(index, u - site.centre[index])
+    u = probe.draws[:, index].mean()
+    probe = probe.moved(index, u - probe.centre[index])
     side = np.sign(scale.log_precision(u + 1) - scale.log_precision(u))
     logs = scale.log_precision(u + side * _DESCENT) - scale.log_precision(u)
     shifts = side * np.array([0, 1, _DESCENT[:-1][logs[:-1] < _DEPTH].size + 1])
-    level, near, deep = gradients = site.along(index, shifts)
+    level, near, deep = gradients = probe.along(index, shifts)
     # The gain is measured, since a scale may have a floor that its law does not know of.
-    slopes = (gradients - site.moved(child, 3 * site.width[child]).along(index, shifts))[:, child]
+    slopes = (gradients - probe.moved(child, 3 * probe.width[child]).along(index, shifts))[:, child]
     growth = (slopes[2] - slopes[0]) / (slopes[1] - slopes[0])
     response = abs(deep - level)
     acted_on = response > _KEEPS_UP * growth * abs(near - level)
     acted_on[all_scales] = False
-    acted_on &= response * site.step > 1e-7 * (response * site.step)[acted_on].max(initial=0)
+    acted_on &= response * probe.step > 1e-7 * (response * probe.step)[acted_on].max(initial=0)
     partners = all_scales[response[all_scales] > _PARTNER * response[index]].tolist()
     return scale, shifts[2], growth * np.expm1(logs[0]), np.flatnonzero(acted_on), partners

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmckit.adapt.funnels.site import Site
+from hmckit.adapt.funnels.probe import Probe
 from hmckit.base import Numeric
 from hmckit.dynamics.maps import links
 from hmckit.trees import namespace
@@ -54,29 +54,29 @@ def surprise(middle: Numeric, draws: Numeric, gradients: Numeric) -> Numeric:
     return unexpected * draws.std(axis=0)
 
 
-def find_scales(site: Site, surprises: np.ndarray) -> list[Scale]:
+def find_scales(probe: Probe, surprises: np.ndarray) -> list[Scale]:
     """Try the likeliest coordinates, for as long as that turns up scales."""
-    site = site.off_centre()
-    here, patience = site.gradient(), _BATCH
+    probe = probe.off_centre()
+    here, patience = probe.gradient(), _BATCH
     found: dict[int, Scale] = {}
     children: set[int] = set()
     kin: dict[int, list[Scale]] = {}  # scales with one child, by its distance from them
     # Strong correlations inflate a surprise, so suspects are ranked in conditional sds.
-    order = np.argsort(-surprises * site.step / site.width)
+    order = np.argsort(-surprises * probe.step / probe.width)
     for index in order[surprises[order] > SURPRISING].tolist():
         if not patience:
             break
         if index in children or index in found:
             continue
-        sweep = np.insert(site.along(index, SHIFTS[SHIFTS != 0]), 2, here, axis=0)
+        sweep = np.insert(probe.along(index, SHIFTS[SHIFTS != 0]), 2, here, axis=0)
         sweep[:, index] = 0
         patience -= 1
-        if scale := _identify(site, index, sweep):
+        if scale := _identify(probe, index, sweep):
             new, patience = [scale], _BATCH
             if _is_local(scale, sweep):
                 alike = kin.setdefault(scale.child - index, [])
                 alike.append(scale)
-                new = _whole_array(site, here, alike) if len(alike) == MANY_LOCAL else new
+                new = _whole_array(probe, here, alike) if len(alike) == MANY_LOCAL else new
                 children |= {each.child for each in new}
             found |= {each.coordinate: each for each in new}
     return [found[index] for index in sorted(found)]
@@ -88,19 +88,19 @@ def _is_local(scale: Scale, sweep: np.ndarray) -> bool:
     return bool(np.count_nonzero(sweep[0] != sweep[-1]) <= _MOST_FACTORS)
 
 
-def _whole_array(site: Site, here: np.ndarray, alike: list[Scale]) -> list[Scale]:
+def _whole_array(probe: Probe, here: np.ndarray, alike: list[Scale]) -> list[Scale]:
     """Scales at one distance from their children belong to one array. Bisect for its ends."""
-    model, x = alike[0], site.centre
+    model, x = alike[0], probe.centre
     gap, narrow = model.child - model.coordinate, np.sign(np.diff(model.log_precision([0, 1])))
 
     def is_outside(index: int) -> bool:
         if not (0 <= index < x.size and 0 <= (child := index + gap) < x.size):
             return True
         if model.standardised is not None:
-            far = site.along(index, narrow * _VANISHED)[0, child]
+            far = probe.along(index, narrow * _VANISHED)[0, child]
             return not abs(far + x[child]) < _ROUNDING * abs(x[child]) <= abs(here + x)[child]
         shifts = narrow * SHIFTS[2:]
-        near, far = site.along(index, shifts[1:])[:, child] - here[child]
+        near, far = probe.along(index, shifts[1:])[:, child] - here[child]
         expected = np.exp(model.log_precision(x[index] + shifts))
         growth = (expected[2] - expected[0]) / (expected[1] - expected[0])
         return not abs(np.log(far / near / growth)) < _MISFIT
@@ -115,36 +115,36 @@ def _whole_array(site: Site, here: np.ndarray, alike: list[Scale]) -> list[Scale
     ]
 
 
-def _identify(site: Site, index: int, sweep: np.ndarray) -> Scale | None:
+def _identify(probe: Probe, index: int, sweep: np.ndarray) -> Scale | None:
     """`sweep` holds the gradients of the other coordinates at each of SHIFTS."""
-    changes = np.linalg.norm(np.diff(sweep, axis=0) * site.step, axis=1)
+    changes = np.linalg.norm(np.diff(sweep, axis=0) * probe.step, axis=1)
     for side, outer, inner in ((-1, changes[0], changes[1]), (1, changes[3], changes[2])):
         if outer < _FADING * inner:
-            scale = _non_centred(site, index, side, sweep) or _centred(site, index, side, sweep)
+            scale = _non_centred(probe, index, side, sweep) or _centred(probe, index, side, sweep)
             if scale:
                 return scale
     return None
 
 
-def _non_centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale | None:
+def _non_centred(probe: Probe, index: int, side: int, sweep: np.ndarray) -> Scale | None:
     """Its children are the coordinates that are left with a standard normal law when it is 0."""
-    x = site.centre
+    x = probe.centre
     freed = abs(sweep[2] + x) > _ROUNDING * abs(x)
     freed[index], pull = False, abs(sweep[2 + 2 * side] + x)
     # Go far only on good evidence, as some densities (an ODE's, say) are very slow out there.
     for shift, left in ((_FADED, 0.3 * pull), (_VANISHED, 0.0)):
         if freed.any():
-            (far,) = site.along(index, np.array([side * shift]))
+            (far,) = probe.along(index, np.array([side * shift]))
             freed &= abs(far + x) < left + _ROUNDING * abs(x)
     children = np.flatnonzero(freed)
     if not children.size:
         return None
     # With the children at zero the effects stay put, so their gradient is the sd times a constant.
-    zeroed = site.moved(children, -x[children])
+    zeroed = probe.moved(children, -x[children])
     pulls = zeroed.along(index, SHIFTS)[:, children]
     child, pull = children[abs(pulls[2]).argmax()], pulls[:, abs(pulls[2]).argmax()]
     # The noise of the data can switch them off too. But its curvature grows only as its pull does.
-    two, step = [2, 2 - side], site.step[child]
+    two, step = [2, 2 - side], probe.step[child]
     curvature = (
         pull[two] - zeroed.moved(child, step).along(index, SHIFTS[two])[:, child]
     ) / step - 1
@@ -155,19 +155,19 @@ def _non_centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale 
     return Scale(index, -powers, int(child), children)
 
 
-def _centred(site: Site, index: int, side: int, sweep: np.ndarray) -> Scale | None:
+def _centred(probe: Probe, index: int, side: int, sweep: np.ndarray) -> Scale | None:
     """A child's gradient is linear in the child, with a slope that follows one of the laws."""
     narrow = 0 if side > 0 else 4
-    response = abs(sweep[narrow] - sweep[2]) * site.step
+    response = abs(sweep[narrow] - sweep[2]) * probe.step
     ranked = np.argsort(-response)[: np.count_nonzero(response > 0.01 * response.max())]
     for child in ranked[:: max(1, len(ranked) // _TRIES)][:_TRIES].tolist():
-        reach = 3 * site.width[child]
-        above = site.moved(child, reach).along(index, SHIFTS[[narrow, 2]])[:, child]
-        below = site.moved(child, -reach).along(index, SHIFTS[[narrow, 2]])[:, child]
+        reach = 3 * probe.width[child]
+        above = probe.moved(child, reach).along(index, SHIFTS[[narrow, 2]])[:, child]
+        below = probe.moved(child, -reach).along(index, SHIFTS[[narrow, 2]])[:, child]
         prior = np.array([below, sweep[[narrow, 2], child], above]) @ [1, -1]
         if abs(np.diff(prior, 2)[0]) < _NONLINEAR * (prior[0] - prior[2]):
-            slopes = sweep[:, child] - site.moved(child, reach).along(index, SHIFTS)[:, child]
-            if (powers := _law(site.centre[index], slopes)) is not None:
+            slopes = sweep[:, child] - probe.moved(child, reach).along(index, SHIFTS)[:, child]
+            if (powers := _law(probe.centre[index], slopes)) is not None:
                 return Scale(index, powers, child, None)
     return None
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmckit.adapt.funnels.priors import Prior, precision_of
-from hmckit.adapt.funnels.site import Site
+from hmckit.adapt.funnels.priors import NormalPrior, precision_of
+from hmckit.adapt.funnels.probe import Probe
 from hmckit.dynamics.maps import SparseLayer
 
 _COLOURS = 37  # groups probed at once; a prime, so that no regular layout falls into one group
@@ -16,27 +16,29 @@ _DATA_NEIGHBOURS = 3  # the coordinates besides its parents that a child's data 
 class Leaves(NamedTuple):
     """The independent children of a prior, with the diagonals of its Q and of the Hessian."""
 
-    prior: Prior
+    prior: NormalPrior
     children: np.ndarray
     prior_curvature: np.ndarray
     curvature: np.ndarray
     coupled: bool  # through the data
 
 
-def find_leaves(site: Site, prior: Prior) -> Leaves | None:
+def find_leaves(probe: Probe, prior: NormalPrior) -> Leaves | None:
     """None if the children depend on each other, as in a random walk."""
     children = prior.support
     if not prior.is_local:
         # A row of Q responds to as many colours as it has entries, and a parent's has the most.
-        probes = _coloured(children, site.width, seed=0)
+        probes = _coloured(children, probe.width, seed=0)
         response = abs(prior.neck.curvature(probes)[:, children])
         degree = (response > 1e-4 * response.max(axis=0)).sum(axis=0)
         children = children[degree <= np.median(degree)]
-    deep, other = (_diagonal(prior.neck, children, site.width, 1, seed) for seed in (1, 2))
+    deep, other = (_diagonal(prior.neck, children, probe.width, 1, seed) for seed in (1, 2))
     if not np.mean(abs(other / deep - 1) < _COUPLED) > 0.95:
         return None
-    curvature = _diagonal(site, children, site.step, _COLOURS, seed=1)
-    coupled = np.median(abs(_diagonal(site, children, site.step, 1, 2) / curvature - 1)) > _COUPLED
+    curvature = _diagonal(probe, children, probe.step, _COLOURS, seed=1)
+    coupled = (
+        np.median(abs(_diagonal(probe, children, probe.step, 1, 2) / curvature - 1)) > _COUPLED
+    )
     own = (deep - curvature) / prior.gain[children]
     if not np.all(own > 0):
         return None
@@ -44,7 +46,7 @@ def find_leaves(site: Site, prior: Prior) -> Leaves | None:
 
 
 def sparse_layer(
-    site: Site, leaves: Leaves, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
+    probe: Probe, leaves: Leaves, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
 ) -> SparseLayer:
     """Each child's normal law given the `core`, whose rows of the Hessian are `hessian`."""
     prior, children = leaves.prior, leaves.children
@@ -54,7 +56,7 @@ def sparse_layer(
     on_distance[parents[linear]] = rows[linear][:, children] / leaves.prior_curvature
     on_mean = hessian[:, children] / leaves.curvature
 
-    reach = site.width[core, None] / site.width[children]
+    reach = probe.width[core, None] / probe.width[children]
     is_parent = abs(on_distance) * reach > 1e-4
     count = min(len(core), is_parent.sum(axis=0).max() + _DATA_NEIGHBOURS)
     nearest = np.argsort(-np.where(is_parent, np.inf, abs(on_mean) * reach), axis=0)[:count]
@@ -63,14 +65,14 @@ def sparse_layer(
 
     off_axis = -prior.force(gradient)[children] / leaves.prior_curvature
     pull = -gradient[children] / leaves.curvature - off_axis
-    offsets = np.stack([off_axis - site.centre[children], pull])
+    offsets = np.stack([off_axis - probe.centre[children], pull])
     return SparseLayer(
-        precision_of(prior.factors, site.centre),
+        precision_of(prior.factors, probe.centre),
         leaves.prior_curvature / leaves.curvature,
         children.astype(np.int32),
         neighbours.astype(np.int32),
         weights,
-        offsets - (weights * site.centre[neighbours]).sum(axis=-1),
+        offsets - (weights * probe.centre[neighbours]).sum(axis=-1),
     )
 
 
@@ -85,9 +87,9 @@ def _coloured(
 
 
 def _diagonal(
-    site: Site, indices: np.ndarray, lengths: np.ndarray, colours: int, seed: int
+    probe: Probe, indices: np.ndarray, lengths: np.ndarray, colours: int, seed: int
 ) -> np.ndarray:
     """The Hessian's diagonal, which is exact if no two indices of one colour are coupled."""
     shifts = _coloured(indices, lengths, seed, colours)
     own = np.arange(len(indices)) % colours, indices
-    return site.curvature(shifts)[own] / shifts[own]
+    return probe.curvature(shifts)[own] / shifts[own]

@@ -6,7 +6,7 @@ about 1 + strain times slower than it would if they were constant.
 
 import numpy as np
 
-from hmckit.adapt.funnels.site import Site
+from hmckit.adapt.funnels.probe import Probe
 
 HARMFUL = 1.0
 _MOST = 4  # hyperparameters, each of which may cost a layer
@@ -16,9 +16,9 @@ _ECHO = 0.1  # of a strain: what its children may still seem to have, once it is
 _SOFTENING, _RESPONSE = 0.2, 0.65
 
 
-def hyperparameters(site: Site) -> list[int]:
+def hyperparameters(probe: Probe) -> list[int]:
     """The coordinates with a harmful strain, the worst first. Each adds to those before it."""
-    positions, sizes = site.draws - site.centre, _log_sizes(site)
+    positions, sizes = probe.draws - probe.centre, _log_sizes(probe)
     found: list[int] = []
     least = HARMFUL
     for _ in range(_MOST):
@@ -36,8 +36,8 @@ def hyperparameters(site: Site) -> list[int]:
     return found
 
 
-def _log_sizes(site: Site) -> np.ndarray:
-    sizes = abs(site.gradients)
+def _log_sizes(probe: Probe) -> np.ndarray:
+    sizes = abs(probe.gradients)
     logs = np.log(sizes + _SOFTENING * np.median(sizes, axis=0) + 1e-30) / _RESPONSE
     return logs - logs.mean(axis=0)
 

@@ -47,7 +47,7 @@ def after_review(
         return run, trial._replace(looked_at=0)
     if _may_fit(setup, run, trial) and _is_due(setup, status, trial):
         prober = Prober(engine.ensemble)
-        found = prober.survey(rings, int(status.num_draws), run.map).map
+        found = prober.look(rings, int(status.num_draws), run.map)
         spent = trial.num_gradients + prober.num_gradients
         trial = trial._replace(looked_at=int(status.num_draws), num_gradients=spent)
         if found:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from hmckit.adapt.funnels.scales import SURPRISING, surprise
-from hmckit.adapt.funnels.survey import Survey, survey
+from hmckit.adapt.funnels.search import find_map
 from hmckit.base import Numeric, PyTree
 from hmckit.driver.devices.ensemble import Ensemble
 from hmckit.driver.devices.placement import fetch
@@ -29,10 +29,10 @@ class Prober:
     def __init__(self, ensemble: Ensemble):
         self.ensemble, self.num_gradients = ensemble, 0
 
-    def survey(self, rings: list[Ring], num_draws: int, current: maps.Map) -> Survey:
+    def look(self, rings: list[Ring], num_draws: int, current: maps.Map) -> maps.Map:
         """Look for funnels around the latest of a stage's draws."""
         draws = self._draws_worth_probing(rings, num_draws)
-        return survey(self.evaluate, draws[0], draws[1], current) if draws else Survey()
+        return find_map(self.evaluate, draws[0], draws[1], current) if draws else ()
 
     def _draws_worth_probing(self, rings: list[Ring], num_draws: int) -> list[np.ndarray]:
         """Some positions and their gradients. A Gaussian's never leave an accelerator."""

@@ -1,4 +1,4 @@
-"""The place where a density is probed: the middle of some warm-up draws."""
+"""Probe a density by finite differences, around the middle of some warm-up draws."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ _BATCH = 2**20  # numbers in the points of one call
 
 
 @dataclass(frozen=True)
-class Site:
+class Probe:
     """A density, a centre, and the distances that suit each coordinate there."""
 
     evaluate: Evaluate
@@ -29,8 +29,8 @@ class Site:
     step: np.ndarray  # of finite differences
 
     @classmethod
-    def among(cls, evaluate: Evaluate, draws: np.ndarray, gradients: np.ndarray) -> "Site":
-        """The site of these draws (n, d)."""
+    def among(cls, evaluate: Evaluate, draws: np.ndarray, gradients: np.ndarray) -> "Probe":
+        """A probe at the mean of these draws (n, d)."""
         centre = draws.mean(axis=0)
         width = np.maximum(draws.std(axis=0), 1e-6 * abs(centre) + 1e-30)
         conditional = 1 / (_SD_PER_MEDIAN * np.median(abs(gradients), axis=0) + 1e-30)
@@ -38,19 +38,19 @@ class Site:
             evaluate, draws, gradients, centre, width, _STEP * np.minimum(conditional, width)
         )
 
-    def through(self, layers: maps.Map) -> "Site":
+    def through(self, layers: maps.Map) -> "Probe":
         """The same draws and density in the coordinates that `layers` straighten."""
         draws, _, gradients = maps.straighten(layers, self.draws, 0.0, self.gradients)
-        return Site.among(maps.straightened_density(layers, self.evaluate), draws, gradients)
+        return Probe.among(maps.straightened_density(layers, self.evaluate), draws, gradients)
 
-    def moved(self, indices: np.ndarray | int, shifts: np.ndarray | float) -> "Site":
-        """The site with some coordinates of its centre shifted."""
+    def moved(self, indices: np.ndarray | int, shifts: np.ndarray | float) -> "Probe":
+        """The probe with some coordinates of its centre shifted."""
         centre = self.centre.copy()
         centre[indices] += shifts
         return replace(self, centre=centre)
 
-    def off_centre(self) -> "Site":
-        """A nearby site at which no gradient vanishes by symmetry."""
+    def off_centre(self) -> "Probe":
+        """A nearby probe at which no gradient vanishes by symmetry."""
         rng = np.random.default_rng(0)
         shifts = rng.choice([-1, 1], self.step.size) * rng.uniform(1, 2, self.step.size) * self.step
         return replace(self, centre=self.centre + shifts)

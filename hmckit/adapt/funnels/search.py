@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmckit.adapt.funnels import necks
 from hmckit.adapt.funnels.fit import fit_layers
 from hmckit.adapt.funnels.laplace import MAX_DIMENSION, spline_layer
-from hmckit.adapt.funnels.necks import Neck
-from hmckit.adapt.funnels.priors import Prior, centring, gather
+from hmckit.adapt.funnels.priors import NormalPrior, centring, gather
+from hmckit.adapt.funnels.probe import Evaluate, Probe
 from hmckit.adapt.funnels.scales import SURPRISING, Scale, find_scales, surprise
-from hmckit.adapt.funnels.site import Evaluate, Site
 from hmckit.adapt.funnels.strain import HARMFUL, hyperparameters
+from hmckit.adapt.funnels.warp import unskewing
 from hmckit.dynamics.maps import (
     DenseLayer,
     Map,
@@ -28,20 +27,14 @@ from hmckit.dynamics.maps import (
 _HARMFUL_SD = 0.6  # of one log curvature: it then spans a factor of 10, and no step size suits it
 _HARMFUL_BEND = 2.5  # as measured, when the skew of the scale itself adds 1 or so
 _SLIGHT = 0.15  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
+_REACH = 10.0  # in the log of a precision; beyond it lies under 1% of any flat neck
 _ROUND_TRIP = 1e-5  # sds; far more than float64 loses in the deepest neck
 _SMOOTH = 2.5  # a roughness that noise and correlations explain
 _WORTH_A_REFIT = 1.5  # times less roughness in the roughest scale, since the tuning starts again
 
 
-class Survey(NamedTuple):
-    """What the probes found."""
-
-    map: Map = ()  # if one is worth its cost, and better than the current one
-    necks: tuple[Neck, ...] = ()  # of every funnel, in the user's coordinates
-
-
 class _Funnel(NamedTuple):
-    prior: Prior
+    prior: NormalPrior
     layer: DenseLayer | SparseLayer | None  # a non-centred prior may need only to be centred
 
     @property
@@ -54,89 +47,87 @@ class _Funnel(NamedTuple):
 
 
 @np.errstate(all="ignore")  # probes go where a density may overflow
-def survey(
+def find_map(
     evaluate: Evaluate, draws: np.ndarray, gradients: np.ndarray, current: Map = ()
-) -> Survey:
-    """Probe a density around its draws (n, d), which may have been made under a `current` map."""
-    site = Site.among(evaluate, draws, gradients)
-    if current and _is_straight(site, current):
-        return Survey()
-    surprises = surprise(site.gradient(), draws, gradients)
+) -> Map:
+    """A map that is worth a trial, or (). The draws (n, d) may be from under a `current` one."""
+    probe = Probe.among(evaluate, draws, gradients)
+    if current and _is_straight(probe, current):
+        return ()
+    surprises = surprise(probe.gradient(), draws, gradients)
     if not surprises.max() > SURPRISING:
-        return Survey()
+        return ()
     try:
-        found = _straighten(site, find_scales(site, surprises))
+        found = _straighten(probe, find_scales(probe, surprises))
     except np.linalg.LinAlgError:  # some probes were not finite
-        return Survey()
-    worthy = found.map and _inverts(found.map, site) and _is_better(site, found.map, current)
-    return found if worthy else Survey(necks=found.necks)
+        return ()
+    worthy = found and _inverts(found, probe) and _is_better(probe, found, current)
+    return found if worthy else ()
 
 
-def _straighten(site: Site, scales: list[Scale]) -> Survey:
+def _straighten(probe: Probe, scales: list[Scale]) -> Map:
     """Layers for the normal priors, splines for what they leave, and a warp of all their scales."""
-    funnels = _normal_layers(site, scales)
-    straight = site.through(_assemble(site, scales, funnels))
-    severities = [_severity_of(site, straight, funnel) for funnel in funnels]
+    funnels = _normal_layers(probe, scales)
+    straight = probe.through(_assemble(probe, scales, funnels))
+    severities = [_severity_of(probe, straight, funnel) for funnel in funnels]
     kept = [
         funnel for funnel, severity in zip(funnels, severities, strict=True) if severity > _SLIGHT
     ]
-    layers = _assemble(site, scales, kept)
-    splines = _spline_layers(site, layers)
+    layers = _assemble(probe, scales, kept)
+    splines = _spline_layers(probe, layers)
     if not splines and max(severities, default=0) < 1:
-        return Survey()
-    straight = site.through(layers + splines)
-    shared = [funnel for funnel in kept if not funnel.prior.is_local]
-    reaches = {funnel.scale: necks.reach_of(funnel.prior) for funnel in shared}
+        return ()
+    leaders = (prior.leaders[0] for prior, _ in kept if not prior.is_local)
+    reaches = {scale.coordinate: _REACH / abs(scale.powers).max() for scale in leaders}
     reaches |= {int(layer.scales[0]): np.ptp(layer.knots) for layer in splines}
-    marginals = [necks.measure_marginal(straight, *pair) for pair in reaches.items()]
-    pairs = zip(shared, marginals, strict=False)
-    found = (necks.neck_of(site, funnel.prior, funnel.share, law) for funnel, law in pairs)
-    warps = (necks.unskewing(marginals),) if marginals else ()
-    return Survey(layers + splines + warps, tuple(found))
+    layers += splines
+    return (*layers, unskewing(probe.through(layers), reaches)) if reaches else layers
 
 
-def _normal_layers(site: Site, scales: list[Scale]) -> list[_Funnel]:
+def _normal_layers(probe: Probe, scales: list[Scale]) -> list[_Funnel]:
     """They are fitted where every prior is centred. The outermost comes first."""
-    centred = site.through(centring(scales, site.centre))
+    centred = probe.through(centring(scales, probe.centre))
     priors = gather(centred, scales) if scales else []
     # No direction's curvature varies more than the precision does.
-    priors = [p for p in priors if _severity(p.log_precisions(site), len(p.support)) > _SLIGHT]
-    priors.sort(key=lambda prior: -prior.log_precisions(site).std(axis=0).mean())
+    priors = [p for p in priors if _severity(p.log_precisions(probe), len(p.support)) > _SLIGHT]
+    priors.sort(key=lambda prior: -prior.log_precisions(probe).std(axis=0).mean())
     fitted = fit_layers(centred, priors, [scale.coordinate for scale in scales]) if priors else []
     funnels = [_Funnel(*pair) for pair in fitted if all(np.isfinite(x).all() for x in pair[1][1:])]
     covered, bare = {funnel.scale for funnel in funnels}, (_Funnel(p, None) for p in priors)
     return funnels + [x for x in bare if x.prior.non_centred and x.scale not in covered]
 
 
-def _assemble(site: Site, scales: list[Scale], funnels: list[_Funnel]) -> Map:
+def _assemble(probe: Probe, scales: list[Scale], funnels: list[_Funnel]) -> Map:
     children = {int(i) for prior, _ in funnels if prior.non_centred for i in prior.support}
-    return (*centring(scales, site.centre, children), *(layer for _, layer in funnels if layer))
+    return (*centring(scales, probe.centre, children), *(layer for _, layer in funnels if layer))
 
 
-def _spline_layers(site: Site, layers: Map) -> tuple[SplineLayer, ...]:
+def _spline_layers(probe: Probe, layers: Map) -> tuple[SplineLayer, ...]:
     """One for each hyperparameter that `layers` leave strained, while each halves a roughness."""
-    d, found = site.centre.size, []
-    if d > MAX_DIMENSION or not (strained := hyperparameters(site := site.through(layers))):
+    d, found = probe.centre.size, []
+    if d > MAX_DIMENSION or not (strained := hyperparameters(probe := probe.through(layers))):
         return ()
     held = np.isin(np.arange(d), strained) | (scale_mask(layers, d) if layers else False)
     for scale in () if held.all() else strained:
-        layer = spline_layer(site, scale, np.flatnonzero(~held))
+        layer = spline_layer(probe, scale, np.flatnonzero(~held))
         if layer is None:
             break
-        before, site = site, site.through((layer,))
-        if not _roughness(site)[scale] < _roughness(before)[scale] / 2:
+        before, probe = probe, probe.through((layer,))
+        if not _roughness(probe)[scale] < _roughness(before)[scale] / 2:
             break
         found.append(layer)
     return tuple(found)
 
 
-def _severity_of(site: Site, straight: Site, funnel: _Funnel) -> float:
+def _severity_of(probe: Probe, straight: Probe, funnel: _Funnel) -> float:
     """Above 1 if a prior's curvature varies harmfully, or a non-centred one's ridge bends."""
     prior, share = funnel.prior, funnel.share
-    severity = _severity(necks.curvature_change(prior, share, prior.log_precisions(site)))
-    if prior.non_centred and not prior.is_local:
-        severity = max(severity, _curable_bend(site, straight, funnel.scale))
-    return severity
+    log_precisions = prior.log_precisions(probe)
+    log_curvatures = np.log(1 - share + share * np.exp(log_precisions))
+    if not prior.non_centred:
+        return _severity(log_curvatures)
+    bend = 0 if prior.is_local else _curable_bend(probe, straight, funnel.scale)
+    return max(_severity(log_curvatures - log_precisions), bend)
 
 
 def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> float:
@@ -146,37 +137,37 @@ def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> 
     return float(max(strain / HARMFUL, variances.max(initial=0) / _HARMFUL_SD**2))
 
 
-def _curable_bend(site: Site, straight: Site, scale: int) -> float:
+def _curable_bend(probe: Probe, straight: Probe, scale: int) -> float:
     """Above 1 for a harmful bend. 0 if the map leaves one, as with a GP's length scale."""
-    bent, left = (_bend(where, scale) for where in (site, straight))
+    bent, left = (_bend(where, scale) for where in (probe, straight))
     worst = int(surprise(straight.gradient(), straight.draws, straight.gradients).argmax())
     cured = left < bent / 2 and (worst == scale or _bend(straight, worst) < _HARMFUL_BEND)
     return cured * bent / _HARMFUL_BEND
 
 
-def _bend(site: Site, scale: int) -> float:
+def _bend(probe: Probe, scale: int) -> float:
     """Var(u) times the variance of what is not linear in ∂ log p/∂u."""
-    (row,) = site.columns(np.array([scale]))
-    return float(site.width[scale] ** 2 * np.var(site.gradients[:, scale] + site.draws @ row))
+    (row,) = probe.columns(np.array([scale]))
+    return float(probe.width[scale] ** 2 * np.var(probe.gradients[:, scale] + probe.draws @ row))
 
 
-def _roughness(site: Site) -> np.ndarray:
+def _roughness(probe: Probe) -> np.ndarray:
     """Var(u)·Var(∂ log p/∂u) for each coordinate u: 1 for independent normals, and else more."""
-    return site.draws.var(axis=0) * site.gradients.var(axis=0)
+    return probe.draws.var(axis=0) * probe.gradients.var(axis=0)
 
 
-def _is_straight(site: Site, layers: Map) -> bool:
-    straight, scales = site.through(layers), scale_mask(layers, site.centre.size)
+def _is_straight(probe: Probe, layers: Map) -> bool:
+    straight, scales = probe.through(layers), scale_mask(layers, probe.centre.size)
     return _roughness(straight)[scales].max() < _SMOOTH and not hyperparameters(straight)
 
 
-def _is_better(site: Site, new: Map, current: Map) -> bool:
-    scales = scale_mask(new + current, site.centre.size)
-    after, before = (_roughness(site.through(layers))[scales].max() for layers in (new, current))
+def _is_better(probe: Probe, new: Map, current: Map) -> bool:
+    scales = scale_mask(new + current, probe.centre.size)
+    after, before = (_roughness(probe.through(layers))[scales].max() for layers in (new, current))
     return not current or _WORTH_A_REFIT * after < before
 
 
-def _inverts(layers: Map, site: Site) -> bool:
+def _inverts(layers: Map, probe: Probe) -> bool:
     """A layer that moved its own scales would have a wrong Jacobian, and this would show it."""
-    back = to_user(layers, to_straight(layers, site.draws)[0])[0]
-    return bool((abs(back - site.draws) < _ROUND_TRIP * site.width).all())
+    back = to_user(layers, to_straight(layers, probe.draws)[0])[0]
+    return bool((abs(back - probe.draws) < _ROUND_TRIP * probe.width).all())
