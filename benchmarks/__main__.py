@@ -48,6 +48,7 @@ SECTIONS = [
     "waiting",
     "samplers",
     "lengths",
+    "likelihoods",
     "evidence",
     "tracing",
     "disk_cache",

@@ -74,6 +74,14 @@ def test_a_start_may_leave_sites_out():
         assert_moments(sample(poisson, 3, COUNTS, **start).draws["rate"], 10 / 4, 10 / 16)
 
 
+@slow
+def test_a_warm_start_reaches_the_sampler():
+    cold = sample(poisson, 3, COUNTS)
+    warm = sample(poisson, 3, COUNTS + 1, warm_start=cold.params)
+    assert warm.num_warmup < cold.num_warmup
+    assert_moments(warm.draws["rate"], 13 / 4, 13 / 16)
+
+
 def subsampled():
     with numpyro.plate("row", 10, subsample_size=5):
         numpyro.sample("x", dist.Normal())

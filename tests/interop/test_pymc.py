@@ -102,6 +102,8 @@ def test_what_cannot_be_sampled_is_named():
         hmckit.sample_pymc(poisson())
     with pytest.raises(TypeError, match="Use num_warmup="):
         hmckit.sample_pymc(0, poisson(), tune=10)
+    with pytest.raises(TypeError, match="warm_start must be"):
+        hmckit.sample_pymc(0, poisson(), warm_start="yesterday")
     with pytest.raises(ValueError, match="initvals has 'rte'"):
         hmckit.sample_pymc(0, poisson(), initvals={"rte": 1.0})
     with pm.Model(), pytest.raises(ValueError, match=r"'y'.*no one log density"):
