@@ -332,3 +332,14 @@ def test_a_sampler_from_the_kit_is_resumed_loaded_and_reused(make, tmp_path, mon
     assert_identical(run(checkpoint=tmp_path).draws, unbroken.draws)
     again = run(params=loaded.params)
     assert_identical(*(jax.tree.leaves(x) for x in (again.params, unbroken.params)))
+
+
+def test_format_3_goes_on(tmp_path):
+    """Version 0.3.0 wrote the fixture, by this call with 20 draws. Never rewrite it."""
+    fixture = Path(__file__).with_name("checkpoint-format-3")
+    old = hmckit.Result.load(fixture)
+    new = quietly(
+        sample_normal, checkpoint=shutil.copytree(fixture, tmp_path / "run"), num_draws=50
+    )
+    assert old.doubtful
+    assert_identical((new.draws[:, :20], new.params), (old.draws, old.params))
