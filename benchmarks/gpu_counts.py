@@ -16,7 +16,7 @@ from benchmarks import h100, harness
 
 NUM_CHAINS, DIMENSION = 1024, 100
 SHARED = ["hmc", "nuts", "mams", "mclmc"]  # The kernels that BlackJAX has too.
-_SCOPE = "target_density"
+_SCOPE = "logdensity_and_gradient"  # as hmckit names its own calls
 _PRECISIONS = np.linspace(0.5, 2, DIMENSION, dtype=np.float32)
 _DESIGN = np.random.default_rng(0).normal(size=(200, DIMENSION)).astype(np.float32)
 
@@ -31,9 +31,12 @@ def logistic(x):
     return -0.5 * jnp.sum(x**2) - jnp.sum(jax.nn.softplus(_DESIGN @ x))
 
 
-def ours(name, logdensity, step_size, length, variances, **options):
+def ours(name, logdensity, step_size, length, variances, dense=False, **options):
     kernel = getattr(hmckit, name)(logdensity, **options)
-    params = hmckit.Params(step_size, length, hmckit.metrics.diagonal(variances))
+    metric = (
+        hmckit.metrics.dense(jnp.diag(variances)) if dense else hmckit.metrics.diagonal(variances)
+    )
+    params = hmckit.Params(step_size, length, metric)
     return kernel.init, lambda key, state: kernel.step(key, state, params)
 
 
@@ -81,6 +84,38 @@ def per_gradient(build, name):
     return {field: loop.total(field) / gradients for field in ("launches", "megabytes", "waits")}
 
 
+def compile_traced_sample(logdensity):
+    """The default `sample` under `jit`, for 100 draws, with its warm-up and its checks."""
+
+    def fit(key, starts):
+        result = hmckit.sample(key, logdensity, initial_positions=starts, num_draws=100)
+        return result.draws, result.doubtful
+
+    with jax.enable_x64(False):
+        return h100.compile_for_h100(fit, jax.random.key(0), jnp.zeros((NUM_CHAINS, DIMENSION)))
+
+
+def sampling_loops(compiled):
+    """The costs of traced `sample`'s last loop: of a draw, a lone gradient and a batched one."""
+
+    def depth(cost):
+        return max((1 + depth(x) for x in cost.nested if x.loops_with(_SCOPE)), default=0)
+
+    draw = [loop for loop in h100.count(compiled).nested if loop.loops_with(_SCOPE)][-1]
+    lone, batches = sorted(draw.nested, key=depth)
+    return draw, lone, batches.nested[0]
+
+
+def traced_rows():
+    compiled = compile_traced_sample(normal)
+    names = "each draw", "each gradient", "each gradient in a batch of four"
+    return [
+        {"traced `sample`": name, "launches": x.launches, "copies": x.copies}
+        | {"megabytes": x.megabytes, "waits": x.waits + (x.name == "for") / 4}
+        for name, x in zip(names, sampling_loops(compiled), strict=True)
+    ]
+
+
 def row(name, logdensity, **options):
     counts = {"hmckit": per_gradient(partial(ours, name, logdensity, **options), name)}
     if name in SHARED and not options:
@@ -103,4 +138,6 @@ def run(full):
         for logdensity in (normal, logistic) if full else (normal,):
             rows += [row(name, logdensity) for name in [*SHARED, "fdhmc"]]
             rows += [row(name, logdensity, max_halvings=7) for name in ("mams", "nuts")]
-    return rows
+        # Traced `sample` always carries a dense metric at this size.
+        rows += [row("mams", normal, dense=True, max_halvings=n) for n in (0, 7)]
+        return rows + traced_rows()

@@ -189,11 +189,11 @@ def _read(fused):
             continue
         users = [each for each in fused.values() if name in each.operands]
         updates = [u for u in users if u.opcode in _WRITES_A_PART and u.operands[0] == name]
-        if users and updates == users:
-            new = (fused[each.operands[_WRITES_A_PART[each.opcode]]] for each in updates)
-            total += sum(each.size for each in new) - parameter.size
-        elif users and all(each.opcode in _READS_A_PART for each in users):
-            total += min(sum(each.size for each in users), parameter.size)
-        else:
+        slices = [each for each in users if each.opcode in _READS_A_PART]
+        if not users or len(updates) + len(slices) < len(users):
             total += parameter.size
+            continue
+        total += min(sum(each.size for each in slices), parameter.size)
+        for each in updates:
+            total += fused[each.operands[_WRITES_A_PART[each.opcode]]].size - parameter.size
     return total

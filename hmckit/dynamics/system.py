@@ -47,11 +47,11 @@ def differentiate(logdensity: LogDensity) -> Callable[..., tuple[Array, PyTree]]
     if not callable(logdensity):
         raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
 
-    def evaluate(position: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
+    def logdensity_and_gradient(position: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
         with full_precision():
             return value_and_gradient(logdensity, position, *args)
 
-    return jax.jit(evaluate)
+    return jax.jit(logdensity_and_gradient)  # profiles show this name
 
 
 def full_precision() -> AbstractContextManager[object]:

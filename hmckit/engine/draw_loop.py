@@ -6,6 +6,7 @@ sampling alike, and the draws do not depend on where one block ends and the next
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from hmckit.dynamics.lanes import any_lane, is_idle
 from hmckit.dynamics.metrics import Straightened
 from hmckit.engine.keys import step_key
 from hmckit.engine.ring import STANDARD, Columns, Ring
+from hmckit.engine.rounds import play_round
 from hmckit.engine.setup import Rules
 from hmckit.engine.state import Chains, flat_state, tree_state
 from hmckit.engine.warmup import step_size
@@ -118,8 +120,7 @@ class DrawLoop:
     def _in_rounds(self, loop: Loop, chains: Chains, rings: Ring) -> _Chain:
         """In each round, the chains that have ended a draw begin their next. None waits long.
 
-        If lengths are uneven, a round is one step of the integrator. Otherwise it lasts until half
-        of the chains have ended, which is all of them if none has halved its step.
+        If lengths are uneven, a round is one step of the integrator. Otherwise see `play_round`.
         """
         num_steps = self.plan.block.num_steps
 
@@ -146,24 +147,21 @@ class DrawLoop:
             chain = self._adapted(chain, self._signal(chain, info), ended)
             return chain._replace(n=jnp.where(ended, chain.n + 1, chain.n))
 
-        def until_half_end(chains: _Chain, walks: Any) -> Any:
-            live = chains.n < num_steps
-            masked = jax.vmap(lambda chain, walk: select(walk.running, advance(chain, walk), walk))
-            return lax.while_loop(
-                lambda walks: any_lane(2 * (walks.running & live).sum() > live.sum()),
-                lambda walks: varying_like(masked(chains, walks), walks),
-                walks,
-            )
+        def one_round(carry: Any) -> Any:
+            chains, walks, credit = carry
+            walks = varying_like(jax.vmap(begin)(chains, walks), carry)
+            tick = partial(jax.vmap(advance), chains)
+            if self.rules.traits.uneven:
+                walks = tick(walks)
+            else:
+                walks, credit = play_round(tick, walks, chains.n < num_steps, credit)
+            return varying_like((jax.vmap(finish)(chains, walks), walks, credit), carry)
 
-        def play_round(carry: Any) -> Any:
-            chains, walks = carry[0], varying_like(jax.vmap(begin)(*carry), carry)
-            walks = (jax.vmap(advance) if self.rules.traits.uneven else until_half_end)(
-                chains, walks
-            )
-            return varying_like((jax.vmap(finish)(chains, walks), walks), carry)
+        def unfinished(carry: Any) -> Array:
+            return any_lane((carry[0].n < num_steps).any())
 
-        unfinished = lambda carry: any_lane((carry[0].n < num_steps).any())  # noqa: E731
-        return lax.while_loop(unfinished, play_round, jax.vmap(start)(chains, rings))[0]
+        first = *jax.vmap(start)(chains, rings), jnp.asarray(num_steps, np.int32)
+        return lax.while_loop(unfinished, one_round, varying_like(first, first))[0]
 
     def _repeat(self, step: Callable[[_Chain, Array], _Chain], first: _Chain) -> _Chain:
         """Under the caller's `vmap`, the steps of a fit that has ended do not count."""

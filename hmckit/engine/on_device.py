@@ -80,7 +80,7 @@ class DeviceLoop:
             shape = chunks.shape[1], len(chunks) * capacity, *chunks.shape[3:]
             return chunks.swapaxes(0, 1).reshape(shape)[:, :num_draws]
 
-        firsts = np.arange(0, num_draws, capacity, dtype=np.int32)
+        firsts = jnp.arange(0, num_draws, capacity, dtype=np.int32)
         (run, kept), rows = lax.scan(chunk, varying_like((run, kept), run), firsts)
         return run, kept, jax.tree.map(by_chain, rows)
 

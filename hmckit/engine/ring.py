@@ -15,7 +15,12 @@ from hmckit.trees import namespace
 
 STANDARD = ("logdensity", *Info._fields, "energy_variance")  # the first columns, of any kernel
 _AVERAGED = ("acceptance", "energy_variance")
-_FLAGS_AND_COUNTS = {"diverged": bool, "capped": bool, "num_gradients": "i4", "num_steps": "i4"}
+_FLAGS_AND_COUNTS: dict[str, Any] = {
+    "diverged": bool,
+    "capped": bool,
+    "num_gradients": "i4",
+    "num_steps": "i4",
+}
 
 
 class Ring(NamedTuple):

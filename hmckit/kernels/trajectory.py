@@ -29,6 +29,12 @@ class _Walk(NamedTuple):
     running: Array
     tries: Any  # a `Halving`, or None
 
+    @property
+    def steps_left(self) -> Array:
+        """With halving, how many more ticks it is likely to need at the least."""
+        done = self.tries.num_steps + (self.tries.taken >> self.tries.level)
+        return jnp.where(self.running, self.wanted_steps - done, 0)
+
 
 def trajectory_kernel(
     logdensity: LogDensity,
