@@ -17,8 +17,9 @@ from hmckit.trees import namespace
 
 # Steps, in units of 1/|force|. Tuning settles above 2 for a Gaussian, and above 0.3 for funnels,
 # ridges, kinks and walls. At the first of these, a smooth density has no error to speak of.
-_STALLED, _FALLBACK, _UNHINDERED = 0.01, 0.5, 1.5
-STALLED_STEPS = 16  # the most steps that a trajectory is worth after a stall
+_STALLED, _FALLBACK = 0.01, 0.5
+_UNHINDERED = 1.4  # times the fourth root of the dimension, where a Gaussian has 1.6 or more
+_MOST_STEPS = 16
 _HOPELESS_ROUNDING = 0.25  # of a log density that is positive, and so would only round more
 
 _LINES, _SEGMENTS = 8, 16
@@ -33,7 +34,7 @@ class StepReview(NamedTuple):
 
     Attributes:
         stalled: A smaller step would not help. End warm-up, multiply the step by `factor`, and
-            shorten trajectories to `STALLED_STEPS` of it.
+            shorten trajectories to `stalled_steps` of it.
         factor: 1 unless stalled.
         suspect: The step is smaller than a Gaussian would need, so a `probe` is worth its cost.
     """
@@ -61,7 +62,14 @@ def review_step(
     stalled = time * force < _STALLED
     hopeless = logdensity.max() * xp.finfo(logdensity.dtype).eps > _HOPELESS_ROUNDING
     factor = xp.where(stalled, _FALLBACK / (time * force), 1)
-    return StepReview(stalled | hopeless, factor, time * force < _UNHINDERED)
+    return StepReview(
+        stalled | hopeless, factor, time * force < _UNHINDERED * forces.shape[1] ** 0.25
+    )
+
+
+def stalled_steps(dimension: int) -> float:
+    """The steps that a trajectory is worth after a stall: a quarter orbit, if that is cheap."""
+    return min(1.5 * dimension**0.5 / _FALLBACK, _MOST_STEPS)
 
 
 @np.errstate(all="ignore")

@@ -12,7 +12,8 @@ _CAPPED_SHARE = 0.01  # fewer capped trajectories cost nothing in mixing
 _BIAS_MARGIN = 1.25  # warm-up aims at the tolerance itself, and its estimate is noisy
 _FIRST_ORDER = 0.3  # sds. A larger predicted bias can fall well short of the real one.
 _FAR_BELOW = 0.6  # of the target acceptance: tuning never ends so low
-_NEVER_REJECTS = 0.998  # nor so high
+_NEARLY_ALL = 0.75  # of the steps are halved: tuning leaves a few at most
+_NEVER_REJECTS = 0.998  # an acceptance higher than tuning ever aims at
 
 
 class WarmupReport(NamedTuple):
@@ -78,16 +79,16 @@ def unsuited_params(stats: dict[str, Numeric], target: Numeric, doubtful: Numeri
     """Did a run with the user's `params=` go wrong, at a step that tuning would never choose?"""
     acceptance = stats["acceptance"].mean()
     too_large = acceptance < _FAR_BELOW * target
-    if "halvings" in stats:  # they keep the acceptance up
-        too_large |= (stats["halvings"] > 1).mean() > 0.5
+    if "num_halved" in stats:  # halvings keep the draws right, at many times the cost
+        wasteful = (stats["num_halved"] / stats["num_steps"]).mean() > _NEARLY_ALL
+        too_large, doubtful = too_large | wasteful, doubtful | wasteful
     too_small = (acceptance > _NEVER_REJECTS) & (target < 1)
     message = (
-        "params= does not suit this density: its step is far too {large:small|large}, and "
-        "{acceptance:.0%} of moves are accepted. params= is used as it is, so it fits only the "
-        "posterior that it was tuned for. Pass it as warm_start= to tune it again, or leave it out."
+        "params= does not suit this density: its step is far too {large:small|large}. params= is "
+        "used as it is, so it fits only the posterior that it was tuned for. Pass it as "
+        "warm_start= to tune it again, or leave it out."
     )
-    numbers = {"large": too_large, "acceptance": acceptance}
-    return Check("params", doubtful & (too_large | too_small), message, numbers)
+    return Check("params", doubtful & (too_large | too_small), message, {"large": too_large})
 
 
 def unsettled(warmup: WarmupReport, num_steps: Numeric) -> Check:

@@ -92,7 +92,7 @@ def sample_traced(key: Any, model: Model, options: Options) -> Result:
         at_point = partial(flat_value_and_gradient, logdensity, space.layout)
         evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
         if ring is not None and model.adapts:
-            draws = tuned.draws_to_probe(ring)
+            draws = tuned.draws_to_probe(ring, run.chains.states.position)
             tuning = tuned.with_smoothness(tuning, loop.setup, run.status, draws, evaluate)
         if model.density.needs_gradient_check:
             leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)

@@ -91,9 +91,10 @@ def with_smoothness(
     return tuning._replace(report=report, num_gradients=tuning.num_gradients + spent)
 
 
-def draws_to_probe(ring: Ring) -> Numeric:
-    """Some of the first chain's, which do not depend on how the chains are grouped."""
-    return ring.positions[0, :FEWEST_ROWS]
+def draws_to_probe(ring: Ring, positions: Numeric) -> Numeric:
+    """Some of the first chain's, and the ends of a few chains, in case each has hardly moved."""
+    ends = positions[np.arange(FEWEST_ROWS // 2) % len(positions)]
+    return namespace(ring, positions).concatenate([ring.positions[0, :FEWEST_ROWS:2], ends])
 
 
 def sampling_run(model: Model, keys: Numeric, states: State, tuning: Tuning, thin: int) -> Run:

@@ -135,7 +135,8 @@ class Runner:
         if model.recipe.own and model.adapts:
             tuning = tuning._replace(params=_without_copies(tuning.params, count))
         if run.status.suspect:
-            draws, evaluate = fetch(tuned.draws_to_probe(rings[0])), self.placed.ensemble.evaluate
+            ends, evaluate = fetch(run.chains.states.position), self.placed.ensemble.evaluate
+            draws = fetch(tuned.draws_to_probe(rings[0], ends[:count]))
             tuning = tuned.with_smoothness(tuning, setup, run.status, draws, evaluate)
         return tuning._replace(
             params=_as_scalars(tuning.params),

@@ -144,7 +144,7 @@ def _refit(
     if setup.dimension > ALWAYS_DENSE:  # a mode's mass could not be judged
         return reviewed
     parted = open_ended & status.agreed & (status.num_steps < per_chain.MAX_DRAWS)
-    parted &= _lie_apart(setup, draws, fresh)
+    parted &= ~reviewed.status.stalled & _lie_apart(setup, draws, fresh)
     return when(parted, lambda: per_chain.begin(setup, run), reviewed)
 
 
@@ -160,10 +160,11 @@ def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run
         setup.gather(run.chains.states.logdensity),
     )
     step = status.step_size * found.factor
-    length = xp.minimum(
-        status.length, smoothness.STALLED_STEPS * step / setup.step_unit * setup.length_unit
+    longest = smoothness.stalled_steps(setup.dimension) * step / setup.step_unit * setup.length_unit
+    # With `jump` at 1, slow mixing earns a draw no further transitions.
+    given_up = run.with_status(
+        stage=Stage.SAMPLING, step_size=step, length=longest, jump=1, stalled=True
     )
-    given_up = run.with_status(stage=Stage.SAMPLING, step_size=step, length=length, stalled=True)
     steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
     halves_deeply = reviewed.status.cost > _DEEP_HALVING * xp.maximum(steps, 1)
     return choose(found.stalled, given_up, reviewed).with_status(
