@@ -16,10 +16,10 @@ from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.trees import namespace
 
 # Steps, in units of 1/|force|. Tuning settles above 2 for a Gaussian, and above 0.3 for funnels,
-# ridges, kinks and walls. At the first of these, a smooth density has no error to speak of.
-_STALLED, _FALLBACK = 0.01, 0.5
+# ridges, kinks and walls. At the first of these, a smooth density has no error to speak of, and
+# the second is still stable.
+_STALLED, _FALLBACK = 0.01, 1.2
 _UNHINDERED = 1.4  # times the fourth root of the dimension, where a Gaussian has 1.6 or more
-_MOST_STEPS = 16
 _HOPELESS_ROUNDING = 0.25  # of a log density that is positive, and so would only round more
 
 _LINES, _SEGMENTS = 8, 16
@@ -34,7 +34,7 @@ class StepReview(NamedTuple):
 
     Attributes:
         stalled: A smaller step would not help. End warm-up, multiply the step by `factor`, and
-            shorten trajectories to `stalled_steps` of it.
+            shorten trajectories to a few steps.
         factor: 1 unless stalled.
         suspect: The step is smaller than a Gaussian would need, so a `probe` is worth its cost.
     """
@@ -46,7 +46,7 @@ class StepReview(NamedTuple):
 
 @np.errstate(all="ignore")
 def review_step(
-    time: Numeric, positions: Numeric, forces: Numeric, logdensity: Numeric
+    time: Numeric, positions: Numeric, forces: Numeric, logdensity: Numeric, substeps: Numeric = 1
 ) -> StepReview:
     """Is the step far smaller than the curvature explains? The mean squared force is its trace.
 
@@ -55,21 +55,20 @@ def review_step(
         positions: Recent draws of all chains over the metric's marginal sds, shaped (n, d).
         forces: Their whitened gradients.
         logdensity: The log densities at the chains, in the dtype that the kernel used.
+        substeps: How many times its plain cost a step took on average, because of halving.
     """
     xp = namespace(time, positions, forces, logdensity)
     # Between two walls there may be no force, and the draws' spread is then what limits a step.
     force = xp.maximum((forces**2).sum(axis=1).mean() ** 0.5, 1 / positions.std(axis=0).min())
-    stalled = time * force < _STALLED
-    hopeless = logdensity.max() * xp.finfo(logdensity.dtype).eps > _HOPELESS_ROUNDING
+    stalled = time * force < _STALLED * substeps
     factor = xp.where(stalled, _FALLBACK / (time * force), 1)
-    return StepReview(
-        stalled | hopeless, factor, time * force < _UNHINDERED * forces.shape[1] ** 0.25
-    )
+    suspect = time * force < _UNHINDERED * forces.shape[1] ** 0.25 * substeps
+    return StepReview(stalled | is_hopeless(logdensity), factor, suspect)
 
 
-def stalled_steps(dimension: int) -> float:
-    """The steps that a trajectory is worth after a stall: a quarter orbit, if that is cheap."""
-    return min(1.5 * dimension**0.5 / _FALLBACK, _MOST_STEPS)
+def is_hopeless(logdensity: Numeric) -> Numeric:
+    """Whether some chain's log density has grown beyond what its floats can resolve."""
+    return logdensity.max() * namespace(logdensity).finfo(logdensity.dtype).eps > _HOPELESS_ROUNDING
 
 
 @np.errstate(all="ignore")

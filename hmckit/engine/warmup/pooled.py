@@ -31,6 +31,7 @@ _SLOWING = 4  # the gap between reviews is a quarter of the draws so far
 _DENSE_MARGIN = 1.25  # some draws are rejections, which add nothing to a fit
 _LAST_CHANGE = 1.5  # of the step size in the last block; after more, it may still be on its way
 _DEEP_HALVING = 8  # times the gradients of a plain trajectory, on average; a jump costs far more
+_STALLED_STEPS = 16  # at most, in a trajectory after warm-up has given up
 _APART = 5  # standard deviations of a chain's own log density
 
 
@@ -83,6 +84,10 @@ def resume(setup: Setup, run: Run, memory: PyTree = None) -> Run:
     """Hand the pooled step size and length to every chain, and plan the next block."""
     xp, status = namespace(run.chains), run.status
     step = step_size.within_limits(setup, status)
+    if setup.is_hamiltonian:  # the next review will give up, so spend nothing until then
+        hopeless = smoothness.is_hopeless(setup.gather(run.chains.states.logdensity))
+        one_step = step / setup.step_unit * setup.length_unit
+        status = status._replace(length=xp.where(hopeless, one_step, status.length))
     steps_per_draw = lengths.steps_per_draw(setup, step, status.length)
     status = status._replace(step_size=step, steps_per_draw=steps_per_draw)
     since = status.num_draws - status.last_review
@@ -153,23 +158,24 @@ def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run
     xp, status, rows = namespace(run.chains), run.status, setup.members(draws.rows)
     positions = rows.position / xp.sqrt(marginal_variances(run.metric))
     forces = run.metric.apply_transpose(rows.gradient)
+    steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
+    substeps = reviewed.status.cost / xp.maximum(steps, 1)
     found = smoothness.review_step(
         setup.time_per_gradient(status.step_size),
         positions.reshape(-1, setup.dimension),
         forces.reshape(-1, setup.dimension),
         setup.gather(run.chains.states.logdensity),
+        xp.where(substeps > _DEEP_HALVING, substeps, 1),
     )
     step = status.step_size * found.factor
-    longest = smoothness.stalled_steps(setup.dimension) * step / setup.step_unit * setup.length_unit
+    # A trajectory that meets a jump is halved to the last, so then it must be short.
+    steps = 1 if setup.rules.traits.max_halvings else min(setup.dimension**0.5 + 1, _STALLED_STEPS)
+    length = steps * step / setup.step_unit * setup.length_unit
     # With `jump` at 1, slow mixing earns a draw no further transitions.
     given_up = run.with_status(
-        stage=Stage.SAMPLING, step_size=step, length=longest, jump=1, stalled=True
+        stage=Stage.SAMPLING, step_size=step, length=length, jump=1, stalled=True
     )
-    steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
-    halves_deeply = reviewed.status.cost > _DEEP_HALVING * xp.maximum(steps, 1)
-    return choose(found.stalled, given_up, reviewed).with_status(
-        suspect=found.suspect | halves_deeply
-    )
+    return choose(found.stalled, given_up, reviewed).with_status(suspect=found.suspect)
 
 
 def _lie_apart(setup: Setup, draws: Window, fresh: Numeric) -> Numeric:
