@@ -1,5 +1,6 @@
 """A doubtful run says so once, by name; a healthy one says nothing."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -30,7 +31,7 @@ def centred_schools(p):
 
 @pytest.mark.parametrize("name", ["auto", "nuts"])
 def test_a_funnel_that_is_left_alone_names_its_scale(name):
-    sampler = hmckit.recipe(name, target_acceptance=0.8, reparameterise=False)
+    sampler = hmckit.recipe(name, target_acceptance=0.8, reparameterise=False, max_halvings=0)
     start, support = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
     found = findings(hmckit.sample, 0, centred_schools, start, constraints=support, sampler=sampler)
     assert found["divergences"] == "tau"
@@ -94,7 +95,7 @@ def test_caps_are_reported(sampler):
 
 
 def test_steps_that_are_too_short_or_too_long():
-    fixed = {"num_warmup": 0, "sampler": "hmc"}
+    fixed = {"num_warmup": 0, "sampler": hmckit.recipe("hmc", max_halvings=0)}
     assert {"rhat", "ess"} <= set(findings(sample_normal, params=Params(0.01, 0.01), **fixed))
     assert "stuck" in findings(sample_normal, params=Params(5.0, 10.0), **fixed)
     streamed = findings(
@@ -112,6 +113,64 @@ def test_many_short_chains_use_nested_rhat():
     assert sample_normal(num_chains=256, num_draws=4).findings == ()
     with pytest.warns(hmckit.SamplingWarning, match="nested R-hat"):
         sample_normal(num_chains=256, num_draws=4, num_warmup=0, params=Params(0.01, 0.01))
+
+
+def test_params_that_do_not_suit_the_density():
+    params = sample_normal().params
+    for sd in (0.03, 0.001):
+        assert next(iter(findings(sample_normal, sd=sd * ONE, params=params))) == "params"
+
+
+def faulty(x, curvature, jump, edge, holes, spacing):
+    """A standard normal, but for the fault that is turned on. Rounding spares the gradient."""
+    value = 0.5 * curvature * jnp.sum(x**2)
+    rounded = 0.5 * curvature * jnp.sum((jnp.round(x / spacing) * spacing) ** 2)
+    value += jnp.where(x[0] > 0, jump, 0) + jnp.round(1e4 * (rounded - value)) / 1e4
+    value = jnp.where(abs(jnp.sin(1e6 * x.sum())) > 1 - holes, -np.inf, value)
+    return jnp.where(x[0] > edge, np.inf, value)
+
+
+FAULTS = [
+    ({"curvature": 1.0}, "unbounded", "sign"),
+    ({"jump": 3.0}, "jump", "a jump"),
+    ({"edge": 2.0}, "not_finite", "+inf"),
+    ({"holes": 0.7}, "not_finite", "not finite around the chains"),
+    ({"spacing": 1.4}, "noise", "TF32"),
+]
+
+
+def with_fault(**changes):
+    """As arrays, so that one program serves every fault."""
+    defaults = {"curvature": -1.0, "jump": 0.0, "edge": np.inf, "holes": 0.0, "spacing": 1e-6}
+    return tuple(np.float32(x) for x in (defaults | changes).values())
+
+
+def fit_faulty(args):
+    return hmckit.sample(0, faulty, np.zeros(3, np.float32), args=args, progress=False)
+
+
+@pytest.mark.parametrize(("fault", "kind", "words"), FAULTS, ids=[str(x[0]) for x in FAULTS])
+def test_a_faulty_density_is_named_first_and_costs_little(fault, kind, words):
+    with jax.enable_x64(False):
+        result, sound = (quietly(fit_faulty, with_fault(**x)) for x in (fault, {}))
+    assert result.findings[0].kind == kind and words in result.findings[0].message
+    assert not sound.doubtful and result.num_gradients < 300 * sound.num_gradients
+
+
+@pytest.mark.slow
+def test_faulty_densities_are_named_under_jit():
+    with jax.enable_x64(False):
+        flags = jax.jit(lambda args: fit_faulty(args).flags)
+        assert not any(flags(with_fault()).values())
+        assert all(flags(with_fault(**fault))[kind] for fault, kind, _ in FAULTS)
+
+
+def test_streamed_means_have_errors():
+    result = sample_normal(keep=hmckit.expectations())
+    stored, streamed = sample_normal().summary(), result.summary()
+    assert not result.doubtful and "q50" not in repr(streamed)
+    np.testing.assert_allclose(streamed.mcse, stored.mcse, rtol=3 * 0.13)
+    np.testing.assert_array_equal(streamed.rhat, result.expectations.rhat)
 
 
 def test_healthy_runs_are_silent():
