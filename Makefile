@@ -1,9 +1,10 @@
 # Each target installs what it needs into $(VENV), so Python 3.11+ and make are enough.
 PYTHON ?= python3
 VENV ?= .venv
+CUDA ?= 12
 RUN = "$(VENV)/bin/python"
 
-.PHONY: help demo test test-slow lint docs notebooks refresh-notebooks bench
+.PHONY: help demo test test-slow test-gpu gpu-counts gpu-report lint docs notebooks refresh-notebooks bench
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /make \1: /p' Makefile
@@ -16,6 +17,21 @@ test: $(VENV)/.has-test ## run the quick tests; ARGS= goes to pytest
 
 test-slow: $(VENV)/.has-test ## run the long statistical checks
 	$(RUN) -m pytest -n 2 -m slow $(ARGS)
+
+# The CUDA plugin pins JAX, so it has an environment of its own.
+H100 = $(MAKE) --silent VENV="$(VENV)-h100" "$(VENV)-h100/.has-h100" && \
+	JAX_PLATFORMS=cpu "$(VENV)-h100/bin/python"
+
+test-gpu: ## compile for an H100 and bound the counts; this needs Linux, but no GPU
+	$(H100) -c "import jax_cuda13_plugin"
+	$(H100) -m pytest -n 2 tests/gpu $(ARGS)
+
+gpu-counts: ## print those counts beside BlackJAX's
+	$(H100) -m benchmarks gpu_counts --full
+
+gpu-report: $(VENV)/.has-gpu-report ## check the draws on your GPU, and time them beside BlackJAX
+	@if command -v nvidia-smi >/dev/null; then $(RUN) -m pip install --quiet "jax[cuda$(CUDA)]"; fi
+	$(RUN) -m benchmarks.gpu_report $(ARGS)
 
 lint: $(VENV)/.has-lint ## check style and types
 	$(RUN) -m ruff check .

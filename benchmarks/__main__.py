@@ -27,6 +27,7 @@ COMPARISONS = [
     "clock",
     "costly",
     "step_cost",
+    "gpu_counts",
     "scaling",
     "workflow",
     "hierarchical",

@@ -16,7 +16,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        stages: [lint docs notebooks, tests, package oldest, newest]
+        stages: [lint docs notebooks, tests, gpu, package oldest, newest]
     steps:
       - uses: actions/checkout@v4
         with:
