@@ -1,6 +1,8 @@
 """The direction of imports, and the public names."""
 
 import ast
+import collections
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -46,6 +48,26 @@ def test_imports_run_one_way_and_use_only_public_jax():
 def test_the_citation_is_of_this_version():
     citation = (Path(__file__).parents[1] / "CITATION.cff").read_text()
     assert f"version: {hmckit.__version__}" in citation.splitlines()
+
+
+def test_no_folders_or_modules_import_each_other():
+    modules = {}
+    for path in PACKAGE.rglob("*.py"):
+        if path.name != "__init__.py":
+            modules[".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)] = path
+    for depth in (3, 9):  # the folders of a package, and single modules
+        graph = collections.defaultdict(set)
+        for own, path in modules.items():
+            found = {x for name in imported(path) for x in (name, name.rpartition(".")[0])}
+            ours, *theirs = (".".join(x.split(".")[:depth]) for x in (own, *found & set(modules)))
+            graph[ours] |= set(theirs) - {ours}
+        graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")]
+    names = [x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef)]
+    assert [x for x, count in collections.Counter(names).items() if count > 1 and x[0] != "_"] == []
 
 
 def test_importing_loads_nothing_slow():

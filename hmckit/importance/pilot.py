@@ -66,7 +66,7 @@ class Pilot:
     def anneal(self) -> float:
         """Raise the likelihood's power from 0 to 1, and return a rough log evidence.
 
-        Half of the particles are resampled, as in sequential Monte Carlo. The rest are scouts,
+        Half of the particles are resampled, as in sequential Monte Carlo. The rest are explorers,
         which stay in a mode even while tempering makes it look unimportant.
         """
         half, beta, log_evidence = self.size // 2, 0.0, 0.0
@@ -80,8 +80,8 @@ class Pilot:
             beta = 1.0 if rise >= 1 - beta else beta + rise
             log_evidence += log_mean_exp(rise * values)
             index = self._resample(rise * values, self.size)
-            scouting = (np.arange(self.size) >= half) & np.isfinite(self.particles.loglikelihood)
-            self.particles = self.particles.take(np.where(scouting, np.arange(self.size), index))
+            exploring = (np.arange(self.size) >= half) & np.isfinite(self.particles.loglikelihood)
+            self.particles = self.particles.take(np.where(exploring, np.arange(self.size), index))
             self._mix(beta, half)
             if beta == 1:
                 return log_evidence
@@ -149,14 +149,14 @@ class Pilot:
         return np.concatenate(suspects)
 
     def _climb(self, position: np.ndarray, metric: np.ndarray) -> Particles:
-        """Steepest ascent, with a stride that grows until it overshoots."""
-        particles, stride = self.evaluate(position), np.ones((self.size, 1))
+        """Steepest ascent, with a step that grows until it overshoots."""
+        particles, step = self.evaluate(position), np.ones((self.size, 1))
         for _ in range(60):
             uphill = unit(particles.gradient() @ metric) @ metric.T
-            new = self.evaluate(particles.position + stride * uphill)
+            new = self.evaluate(particles.position + step * uphill)
             higher = new.logdensity() > particles.logdensity()
             particles = particles.update(higher, new)
-            stride *= np.where(higher, 2, 0.3)[:, None]
+            step *= np.where(higher, 2, 0.3)[:, None]
         return particles
 
     def _resample(self, log_weights: np.ndarray, size: int) -> np.ndarray:
@@ -174,7 +174,7 @@ class Pilot:
         travelled = 0.0
         for _ in range(MAX_MOVES):
             acceptance, jump = self._move(beta)
-            acceptance[:shared] = acceptance[:shared].mean()  # each scout has its own step
+            acceptance[:shared] = acceptance[:shared].mean()  # each explorer has its own step
             self.steps = np.minimum(self.steps * np.exp(acceptance - 0.7), 1.0)
             travelled += jump[:shared].mean()
             if travelled > 2:

@@ -63,9 +63,9 @@ def can_merge(jaxpr: Any, buffers: PyTree = None) -> bool:
 
 
 def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.Array]]:
-    """`function(each, shared, ring)` as a marked call, which also returns a receipt to output.
+    """`function(each, shared, ring)` as a marked call, which also returns the first entry of each argument.
 
-    XLA aborts if such a call has an argument that it never reads. So the receipt reads them all,
+    XLA aborts if such a call has an argument that it never reads. So those entries read them all,
     but for the ring, which `function` must rewrite: one more read would make XLA copy it.
     """
 
@@ -76,17 +76,17 @@ def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.A
         def call(given: list[jax.Array], ring: PyTree) -> tuple[PyTree, jax.Array]:
             pending = iter(given)
             arrays = [next(pending) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
-            receipt = jnp.stack([x.ravel()[0].astype(np.float32) for x in given])
-            return function(*jax.tree.unflatten(structure, arrays), ring), receipt
+            first_entries = jnp.stack([x.ravel()[0].astype(np.float32) for x in given])
+            return function(*jax.tree.unflatten(structure, arrays), ring), first_entries
 
-        outputs, receipt = call([x for x in leaves if x.size], ring)
-        return outputs, set_xla_metadata(receipt, **{MARK: "true", "inlineable": "false"})
+        outputs, first_entries = call([x for x in leaves if x.size], ring)
+        return outputs, set_xla_metadata(first_entries, **{MARK: "true", "inlineable": "false"})
 
     return marked
 
 
 def reads_every_argument(lowered: Any, inputs: PyTree) -> bool:
-    """Whether the marked call takes what the receipt reads, and JAX has added nothing to that."""
+    """Whether the marked call takes just those arguments, and JAX has added nothing to that."""
     parts, name = lowered.compiler_ir().body.operations, "mhlo.frontend_attributes"
     main = next(x for x in parts if x.operation.name == "func.func")
     tagged = [x for x in main.body.blocks[0].operations if name in x.attributes]
