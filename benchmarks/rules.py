@@ -44,6 +44,7 @@ RULES = {
     "shorten the length under a new metric": {"recommend._NARROWING_MARGIN": NEVER},
     "wait for the step to settle": {"pooled._LAST_CHANGE": NEVER},
     "a smaller jump about each chain's own mean": {"lengths._RANDOM_WALK_JUMP": NEVER},
+    "raise the acceptance": {"recommend._HALVING_CURVE": NEVER},
     "lengthen if curved": {"lengths._CURVED_EXTRA": 0},
     "grow the length": {"lengths._WORTH_GROWING": NEVER},
     "shrink the length": {"lengths._SHRINK": 1},

@@ -67,8 +67,9 @@ def sample(
         args: Data, which reach the log density as they are. New data of the same shapes compile
             nothing, here or in a closure.
         sampler: "auto" (always exact), "nuts", "hmc", "fdhmc", "mams", "mclmc", "mchmc",
-            "adaptive_step_hmc" or "billiard"; a `recipe`, with options or your own kernel; or your
-            own `Sampler`. The first three and "mams" halve their step where it fails.
+            "adaptive_step_hmc", "billiard", or "tempered" for separate modes; a `recipe`, with
+            options or your own kernel; or your own `Sampler`. The first three and "mams" halve
+            their step where it fails.
         num_chains: The number of chains.
         num_draws: Draws to keep from each chain. One draw of "mclmc" or "mchmc" is the steps
             that cover one decoherence length.

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import is_traced
-from hmckit.driver.devices.programs import compile_quickly
 from hmckit.driver.conclude import Drawn, result_of
+from hmckit.driver.devices.programs import compile_quickly
 from hmckit.driver.model import kept, tuned
 from hmckit.driver.model.density import flat_value_and_gradient
 from hmckit.driver.model.model import Model

@@ -79,9 +79,8 @@ class Rules:
 
     @property
     def raises_acceptance(self) -> bool:
-        """A Hamiltonian kernel that cannot halve its step needs a shorter one where it curves."""
-        traits = self.traits
-        return bool(traits.integrator) and not (self.target_is_fixed or traits.max_halvings)
+        """Where curvature varies, a shorter step mixes better, even if it could be halved."""
+        return bool(self.traits.integrator) and not self.target_is_fixed
 
 
 @dataclass(frozen=True)

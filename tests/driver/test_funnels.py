@@ -100,11 +100,10 @@ def test_reparameterise_must_be_a_bool():
 
 
 @pytest.mark.slow
-def test_under_jit_a_neck_is_doubtful_unless_params_bring_a_map(schools):
-    fit = jax.jit(lambda key, params: sample_schools(key, params=params))
-    plain = [fit(jax.random.key(seed), None) for seed in range(8)]
-    assert all(result.doubtful for result in plain)
-    assert sum(("neck", "tau") in [x[:2] for x in result.findings] for result in plain) > 4
+def test_under_jit_halving_enters_the_neck_and_params_bring_a_map(schools):
+    fit = jax.jit(lambda key, params: sample_schools(key, params=params, num_draws=4000))
+    for seed in range(3):
+        assert_neck_is_right(fit(jax.random.key(seed), None))
     mapped = fit(jax.random.key(0), schools.params)
     assert not mapped.doubtful
     assert mapped.straightened == ("tau",)

@@ -185,7 +185,7 @@ def test_what_needs_the_host_is_refused_under_jit(option):
         ({"positions": {"a": np.zeros(4), "b": 0.0}}, "positions needs the same leading axis"),
         ({"num_warmup": -1}, "num_warmup must be at least 0"),
         ({"sampler": "nutz"}, "Did you mean 'nuts'"),
-        ({"sampler": hmckit.Sampler(hmckit.hmc, hmckit.adapt.chees)}, "hmckit.warmup"),
+        ({"sampler": hmckit.Sampler(hmckit.hmc, hmckit.adapt.chees)}, "Call it"),
     ],
 )
 def test_bad_arguments_of_tune_are_named(options, message):

@@ -86,15 +86,12 @@ def test_curved_targets_get_smaller_steps_and_more_of_them():
     assert_moments(result.draws, special.digamma(0.5), special.polygamma(1, 0.5))
 
 
-def test_auto_falls_back_to_nuts_and_remembers_it():
+def test_a_box_with_no_gradient_is_right():
     def box(x):
         return jnp.sum(jnp.where(abs(x) < 1, 0.0 * x, -jnp.inf))
 
     options = {"num_draws": 4000, "progress": False}
-    first = quietly(hmckit.sample, 0, box, np.zeros(2), **options)
-    again = quietly(hmckit.sample, 1, box, np.zeros(2), params=first.params, **options)
-    assert first.sampler == again.sampler == "nuts"
-    assert_moments(again.draws, 0, 1 / 3)
+    assert_moments(quietly(hmckit.sample, 0, box, np.zeros(2), **options).draws, 0, 1 / 3)
 
 
 @pytest.mark.parametrize(

@@ -147,8 +147,8 @@ def recipe(
             that declares its `Traits`, it is given a whitened density of a flat vector, and only
             `params.step_size` is tuned for it.
         target_acceptance: For an exact sampler, the mean acceptance to aim at. The default is
-            0.8, unless the kernel declares another. For a built-in kernel that does not halve
-            its steps, warm-up raises that as far as 0.96 on a target far from Gaussian.
+            0.8, unless the kernel declares another. For a built-in Hamiltonian kernel,
+            warm-up raises that as far as 0.96 on a target far from Gaussian.
         tolerance: For an unadjusted sampler, the bias to allow in any coordinate's mean or
             standard deviation, as a fraction of that standard deviation. The default is 0.1.
         reparameterise: Whether an eager `sample` may learn a map that straightens funnels.
@@ -202,6 +202,11 @@ def resolve_sampler(sampler: Any) -> Recipe:
         )
     if not callable(sampler.kernel):
         raise TypeError("Sampler.kernel must be a function of the log density, like hmckit.nuts.")
+    if callable(sampler.adaptation):
+        raise TypeError(
+            "Sampler.adaptation must be an Adaptation, not a function. Call it, as in "
+            "hmckit.adapt.dual_averaging()."
+        )
     rules = replace(_rules_for(sampler.kernel)[0], adapts_itself=True)
     return Recipe(getattr(sampler, "name", "custom"), sampler.kernel, rules, own=sampler)
 
