@@ -63,7 +63,7 @@ def can_merge(jaxpr: Any, buffers: PyTree = None) -> bool:
 
 
 def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.Array]]:
-    """`function(each, shared, ring)` as a marked call, which also returns the first entry of each argument.
+    """`function(each, shared, ring)` as a marked call. It returns each argument's first entry too.
 
     XLA aborts if such a call has an argument that it never reads. So those entries read them all,
     but for the ring, which `function` must rewrite: one more read would make XLA copy it.
