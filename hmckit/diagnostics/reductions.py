@@ -19,7 +19,8 @@ def means(*arrays: Numeric, axes: tuple[int, ...] = (-1,)) -> Sequence[Numeric]:
     """Of arrays of one shape. Booleans give shares."""
     if namespace(arrays) is np:
         return [x.mean(axis=axes) for x in arrays]
-    floats = [x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(np.float32) for x in arrays]
+    dtype = jnp.result_type(np.float32, *{x.dtype for x in arrays})  # XLA cannot mix precisions
+    floats = [x.astype(dtype) for x in arrays]
     count = math.prod(arrays[0].shape[axis] for axis in axes)
     return [total / count for total in _together(jax.lax.add, 0, floats, axes)]
 

@@ -167,6 +167,13 @@ def test_the_host_and_the_device_find_the_same_faults(batch, i):
     assert {kind for kind, flag in eager.flags.items() if flag is True} == set(expected)
 
 
+@pytest.mark.slow
+def test_the_device_judges_float64_draws():
+    with jax.enable_x64(True):
+        run = jax.tree.map(lambda x: x.astype(float) if np.result_type(x) == "f4" else x, healthy())
+        assert not jax.jit(lambda run: report(run, draws=run["x"]).doubtful)(run)
+
+
 def test_sticky_draws_lie_in_the_tail():
     result = report(faulty("sticky"))
     marked = result.draws["b"][..., 0][result.stats["sticky"]]

@@ -135,8 +135,11 @@ class Runner:
         if model.recipe.own and model.adapts:
             tuning = tuning._replace(params=_without_copies(tuning.params, count))
         if run.status.suspect:
-            ends, evaluate = fetch(run.chains.states.position), self.placed.ensemble.evaluate
-            draws = fetch(tuned.draws_to_probe(rings[0], ends[:count]))
+            ensemble, ends = self.placed.ensemble, fetch(run.chains.states.position)[:count]
+            ring, evaluate = rings[0], ensemble.evaluate
+            if ensemble.placement.in_numpy:  # so that nothing compiles
+                ring, evaluate = fetch(ring), ensemble.evaluate_as_starts
+            draws = fetch(tuned.draws_to_probe(ring, ends))
             tuning = tuned.with_smoothness(tuning, setup, run.status, draws, evaluate)
         return tuning._replace(
             params=_as_scalars(tuning.params),
