@@ -75,7 +75,8 @@ def checked_constant(
         if (share := 1 - np.isfinite(own.log_prior).sum() / _BATCH) > 0.01:
             raise ValueError(
                 f"{share:.0%} of sample_prior's draws are not finite, or lie outside log_prior's "
-                "support or the constraints. Give the two the same bounds, or leave both out."
+                "support or the constraints. Give the two the same bounds. A very vague prior "
+                "can underflow: narrow it, or use float64."
             )
         varies = (own.position.std(axis=0) > 0).all()
         aim = math.inf if normalised else _AIM

@@ -157,7 +157,7 @@ def find_modes(axis_name: Hashable | None = None) -> Adaptation:
         return params._replace(modes=modes, search=search), steps
 
     def final(steps: Array, params: Any) -> Any:
-        return params._replace(search=None if params.search is None else 0 * params.search)
+        return params._replace(search=None)
 
     return Adaptation(lambda params, state: jnp.int32(0), update, final)
 
