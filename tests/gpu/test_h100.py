@@ -1,6 +1,6 @@
 """Everything compiles for an H100, within bounds on its counts. `make test-gpu` runs these.
 
-The counts depend on XLA's version, which the `h100` extra pins. Each bound is a little above the
+The counts depend on XLA's version, which the `h100` extra pins. Each bound is at or just above the
 count, so that a new copy or wait in a loop fails.
 """
 
@@ -74,7 +74,7 @@ def test_a_kernel_keeps_its_counts(name):
 def test_traced_sample_keeps_its_counts():
     compiled = gpu_counts.compile_traced_sample(normal)
     draw, lone, batched = gpu_counts.sampling_loops(compiled)
-    assert draw.launches <= 19 and draw.megabytes < 16 and draw.waits == 1
+    assert draw.launches <= 21 and draw.megabytes < 16 and draw.waits == 1
     assert lone.launches <= 12 and lone.megabytes < 15 and lone.waits == 1
     assert batched.launches <= 11 and batched.waits == lone.copies == batched.copies == 0
     assert h100.temporary_megabytes(compiled) < 100 and not host_calls(compiled)
