@@ -24,9 +24,11 @@ from hmckit.dynamics.maps import (
     to_user,
 )
 
-_HARMFUL_SD = 0.6  # of one log curvature: it then spans a factor of 10, and no step size suits it
+# Of one log curvature, which then spans a factor of 6. Early draws of eight schools, where a map
+# pays fivefold, give 0.54 or more; those of hierarchies with no neck give under 0.4.
+_HARMFUL_SD = 0.45
 _HARMFUL_BEND = 2.5  # as measured, when the skew of the scale itself adds 1 or so
-_SLIGHT = 0.15  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
+_SLIGHT = 0.25  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
 _REACH = 10.0  # in the log of a precision; beyond it lies under 1% of any flat neck
 _ROUND_TRIP = 1e-5  # sds; far more than float64 loses in the deepest neck
 _SMOOTH = 2.5  # a roughness that noise and correlations explain
