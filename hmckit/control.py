@@ -1,12 +1,25 @@
 """Control flow that runs on NumPy arrays as Python, and on JAX arrays as one program."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree
 from hmckit.trees import namespace, varying_like
+
+
+@contextmanager
+def as_numpy_would() -> Iterator[None]:
+    """Broadcast and promote freely. An overflow is left for the checks at the end to report."""
+    with (
+        np.errstate(all="ignore"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def conform(new: PyTree, old: PyTree) -> PyTree:

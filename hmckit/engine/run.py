@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hmckit.base import Adaptation, Info, Kernel, Numeric, PyTree, State
-from hmckit.control import conform
+from hmckit.control import as_numpy_would, conform
 from hmckit.dynamics.metrics import Straightened
 from hmckit.engine.adapting import AdaptingLoop
 from hmckit.engine.draw_loop import Block, DrawLoop, Plan
@@ -45,6 +45,7 @@ class Kernels(NamedTuple):
     adaptation: Adaptation | None  # a `Sampler`'s own
 
 
+@as_numpy_would()
 def start(
     setup: Setup, chains: Chains, budget: Numeric, has_params: Numeric, warm: WarmStart | None
 ) -> Run:
@@ -143,6 +144,7 @@ def after_block(stage: Stage, run: Run, chains: Chains, block: Block) -> Run:
         )
 
 
+@as_numpy_would()
 def review(setup: Setup, stage: Stage, run: Run, history: History, evaluate: Evaluate) -> Run:
     """The work of the default warm-up that comes between a stage's blocks."""
     reviews: dict[Stage, Any] = {
@@ -151,13 +153,7 @@ def review(setup: Setup, stage: Stage, run: Run, history: History, evaluate: Eva
         Stage.POOLING: pooling.review,
         Stage.POOLED: pooled.review,
     }
-    # A runaway chain is reported at the end, not as an overflow.
-    with (
-        np.errstate(all="ignore"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        return conform(reviews[stage](setup, run, history), run)
+    return conform(reviews[stage](setup, run, history), run)
 
 
 def adapting_loop(setup: Setup, kernels: Kernels, vectorised: bool) -> AdaptingLoop:

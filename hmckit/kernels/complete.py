@@ -17,6 +17,7 @@ def completed(kernel: Any, logdensity: LogDensity) -> Kernel:
     require_kernel(kernel)
 
     def filled(state: State) -> State:
+        require_state(state)
         flat = jnp.asarray(flatten(state.position))
         value = logdensity(state.position) if state.logdensity is None else state.logdensity
         zeros = jax.tree.map(jnp.zeros_like, state.position)
@@ -37,6 +38,14 @@ def completed(kernel: Any, logdensity: LogDensity) -> Kernel:
         return filled(state), info
 
     return Kernel(init, step, getattr(kernel, "loop", None)).with_traits(traits_of(kernel))
+
+
+def require_state(state: Any) -> None:
+    if not all(hasattr(state, name) for name in State._fields[:5]):
+        raise TypeError(
+            f"The kernel's state is a {type(state).__name__}, but here it must be a hmckit.State. "
+            "Keep anything of your own in its field extra."
+        )
 
 
 def require_kernel(kernel: Any) -> None:

@@ -8,6 +8,7 @@ from jax import Array
 
 from hmckit.base import Info, Kernel, Params, PyTree, State, traits_of
 from hmckit.dynamics.noise import as_key
+from hmckit.kernels.complete import require_state
 from hmckit.parts import ComposedInfo, is_part, standard_info
 
 
@@ -49,6 +50,8 @@ def compose(*kernels: Kernel) -> Kernel:
     def init(key: Array, position: PyTree) -> State:
         keys = jax.random.split(as_key(key), len(kernels))
         states = [kernel.init(k, position) for kernel, k in zip(kernels, keys, strict=True)]
+        for state in states:
+            require_state(state)
         if len({(state.logdensity is None, state.gradient is None) for state in states}) > 1:
             raise ValueError(
                 "Composed kernels share what a state caches, but only some of these fill "

@@ -73,6 +73,10 @@ def with_gibbs(factory: Callable[[LogDensity], Kernel], updates: Sequence[Update
             value = value.astype(state.logdensity.dtype)
             state = state._replace(position=free, logdensity=value, gradient=gradient)
             state, info = factory(given(fixed)).step(key, state, params)
+            if hasattr(info, "log_weight"):  # the updates keep the density, and not a weighted law
+                info = info._replace(
+                    log_weight=jnp.where(info.log_weight == 0, info.log_weight, np.nan)
+                )
             return joined(state, fixed), with_more_gradients(info, 1)
 
         return Kernel(init, step).with_traits(traits_of(factory(logdensity)))

@@ -86,6 +86,11 @@ def hmc(
     if bounds is None:
         return unbounded.with_traits(traits)
     require_pair(bounds)
+    if getattr(logdensity, "is_whitened", False):
+        raise ValueError(
+            "bounds would apply to whitened coordinates here, since the kernel that wraps this one "
+            "declares no traits. Return wrapper.with_traits(inner.traits), or use constraints=."
+        )
 
     def bounded(layout: Layout) -> Kernel:
         def drift(system: System, point: Point, time: Array) -> Point:

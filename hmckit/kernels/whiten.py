@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hmckit.base import Kernel, LogDensity, PyTree, State, traits_of
 from hmckit.control import conform
 from hmckit.dynamics import maps, metrics
-from hmckit.dynamics.lanes import any_lane
-from hmckit.dynamics.noise import as_key, nth_key
+from hmckit.dynamics.noise import as_key
 from hmckit.dynamics.system import differentiate, full_precision
+from hmckit.kernels.caches import checksum, renewed, where_stale
 from hmckit.parts import metric_of, with_metric, with_more_gradients
 from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
 KernelFactory = Callable[[LogDensity], Any]
-_FAR_STEP = np.uint32(2**31)  # no run takes a step of this number, so its key is free
 
 
 class _Whitened(NamedTuple):
@@ -37,8 +36,8 @@ class _Whitened(NamedTuple):
 def whitened(factory: KernelFactory) -> KernelFactory:
     """Wrap a factory of kernels for a flat vector and the identity metric.
 
-    The inner kernel is initialised again, for one gradient, whenever the metric has changed or
-    something else has moved the chain. So it may cache whatever it likes.
+    The inner kernel's caches are renewed, for one gradient, whenever the metric has changed or
+    something else has moved the chain.
     """
 
     def build(logdensity: LogDensity) -> Kernel:
@@ -49,9 +48,10 @@ def whitened(factory: KernelFactory) -> KernelFactory:
             layout, flat = Layout.of(position), jnp.asarray(flatten(position))
             value, gradient = value_and_gradient(position)
             inner = factory(lambda x: logdensity(layout.unflatten(x)))
-            shapes = jax.eval_shape(inner.init, as_key(key), flat)
-            blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-            own = _Whitened(blank, flat, flat, jnp.uint32(0))
+            # The first step renews this under its metric, and keeps only its memory.
+            own = _Whitened(
+                jax.tree.map(jnp.asarray, inner.init(as_key(key), flat)), flat, flat, jnp.uint32(0)
+            )
             position, zeros = layout.unflatten(flat), jnp.zeros_like(flat)
             state = State(position, value.astype(flat.dtype), gradient, zeros, jnp.int32(0))
             return varying_like(state._replace(extra=own), state, key)
@@ -70,18 +70,17 @@ def whitened(factory: KernelFactory) -> KernelFactory:
                     with full_precision():
                         return logdensity(layout.unflatten(position)) + log_determinant
 
+                density.is_whitened = True  # type: ignore[attr-defined]
                 return density
 
             def afresh(old: _Whitened) -> _Whitened:
                 anchor = maps.to_straight(layers, x)[0]
                 own = old._replace(anchor=anchor, whitened_anchor=_solve(linear, anchor))
-                inner = factory(density_for(own)).init(nth_key(key, _FAR_STEP), own.whitened_anchor)
-                return varying_like(
-                    select(stale, conform(own._replace(state=inner), old), old), old
-                )
+                init, z = factory(density_for(own)).init, own.whitened_anchor
+                return own._replace(state=renewed(init, key, z, old.state))
 
-            stale = state.extra.checksum != _checksum(metric, state)
-            own = lax.cond(any_lane(stale), afresh, lambda same: same, state.extra)
+            stale = state.extra.checksum != checksum(state, metric)
+            own = where_stale(stale, afresh, state.extra)
             density, before = density_for(own), own.state
             if isinstance(before, State):
                 before = before._replace(num_draws=state.num_draws)
@@ -106,7 +105,7 @@ def whitened(factory: KernelFactory) -> KernelFactory:
                 momentum=state.momentum if momentum is None else momentum[: x.size],
                 num_draws=state.num_draws + 1,
             )
-            own = own._replace(state=conform(after, own.state), checksum=_checksum(metric, state))
+            own = own._replace(state=conform(after, own.state), checksum=checksum(state, metric))
             return state._replace(extra=own), with_more_gradients(info, spent)
 
         return Kernel(init, step).with_traits(traits_of(factory(logdensity)))
@@ -123,15 +122,3 @@ def _solve(metric: Any, vector: Array, transposed: bool = False) -> Array:
         return shrink(vector) / metric.scale if transposed else shrink(vector / metric.scale)
     apply = metric.apply_transpose if transposed else metric.apply
     return jnp.linalg.solve(jax.jacfwd(apply)(vector), vector)
-
-
-def _checksum(metric: Any, state: State) -> Array:
-    """Exact, so that it never depends on how a program rounds. It is odd, and so never blank."""
-    total = jnp.uint32(0)
-    for leaf in jax.tree.leaves((metric, state.position, state.logdensity, state.gradient)):
-        leaf = jnp.asarray(leaf)
-        leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(np.float32)
-        bits = lax.bitcast_convert_type(leaf, np.uint32).ravel()
-        weights = 2 * lax.iota(np.uint32, bits.size) + 1
-        total = 31 * total + ((bits ^ (bits >> 15)) * weights).sum(dtype=np.uint32)
-    return 2 * total + 1

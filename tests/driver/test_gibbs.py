@@ -100,7 +100,7 @@ def test_an_update_sees_the_users_coordinates():
 
 @pytest.mark.slow
 def test_among_the_steps_of_a_users_kernel():
-    assert_right(sample(mala, thin=3).draws["included"])
+    assert_right(sample(mala, thin=10).draws["included"])
 
 
 @pytest.mark.slow
@@ -120,3 +120,32 @@ def test_tune_and_build():
         lambda key, state: hmckit.run(key, sampler.build(logdensity), state, params, 3000)
     )
     assert_right(run(jax.random.split(jax.random.key(0), 4), states)[1][0]["included"])
+
+
+@pytest.mark.parametrize("applies_metric", [False, True])
+def test_a_kernel_keeps_its_memory_and_renews_its_caches(applies_metric):
+    """A guided walk, whose direction is memory. With m ~ N(0, 1) and x ~ N(m, 1), Var x = 2."""
+
+    def guided_walk(logdensity):
+        def init(key, position):
+            value = logdensity(position)
+            return hmckit.State(position, value, extra=(1.0, value))
+
+        def step(key, state, params):
+            (noise_key, key), (direction, cached) = jax.random.split(key), state.extra
+            move = direction * abs(jax.random.normal(noise_key))
+            new = init(key, jax.tree.map(lambda x: x + move, state.position))
+            new = new._replace(extra=(direction, new.logdensity))
+            turned = state._replace(extra=(-direction, cached))
+            return hmckit.accept(key, new.logdensity - cached, new, turned)
+
+        return hmckit.Kernel(init, step).with_traits(hmckit.Traits(applies_metric))
+
+    def update(key, p):
+        return {"m": p["x"] / 2 + jax.random.normal(key) / np.sqrt(2)}
+
+    sampler = hmckit.recipe(guided_walk, gibbs=[update])
+    kernel = sampler.build(lambda p: -(p["m"] ** 2 + (p["x"] - p["m"]) ** 2) / 2)
+    state = kernel.init(key := jax.random.key(0), {"m": 0.0, "x": 0.0})
+    draws = hmckit.run(key, kernel, state, hmckit.Params(1.0), 40_000)[1][0]
+    assert_moments(draws["x"][None], 0, 2)

@@ -46,6 +46,10 @@ def both(logdensity):
     return hmckit.compose(hmckit.hmc(logdensity), hmckit.random_walk(logdensity))
 
 
+def hidden_bounds(logdensity):
+    return hmckit.Kernel(*hmckit.hmc(logdensity, bounds=(-1.0, 1.0)))
+
+
 class Widths(NamedTuple):
     widths: Any
     repeats: Any = 1
@@ -157,6 +161,8 @@ def test_params_and_info_of_its_own_are_kept_saved_and_reused(tmp_path):
             "tuple of 2",
         ),
         (lambda: sample_normal(params=hmckit.Params(1), warm_start=hmckit.Params(1)), "only one"),
+        (lambda: hmckit.recipe("mclmc", weighted=True, gibbs=[print]), "weighted"),
+        (lambda: sample_normal(sampler=hmckit.recipe(hidden_bounds)), "whitened coordinates"),
         (lambda: sample_normal(warm_start=0.1), "warm_start must be a hmckit.Params"),
     ],
 )

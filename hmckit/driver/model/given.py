@@ -67,6 +67,8 @@ def is_per_chain(params: PyTree, recipe: Recipe) -> bool:
     """Whether they have a leading axis of chains. Those of a sampler's own type have one more."""
     if is_standard(params):
         return np.ndim(parts_of(params)[0].step_size) > 0
+    if not recipe.own:
+        return False
     ours, usual = (dict(jax.tree.leaves_with_path(x)) for x in (params, recipe.params))
     return {np.ndim(ours[path]) - np.ndim(usual[path]) for path in ours.keys() & usual} == {1}
 

@@ -75,7 +75,7 @@ class Model:
         chosen = resolve_sampler(sampler)
         asked = Asked(chosen.name, params, warm_start)
         if chosen.name == "auto" and Given.is_for_nuts(params):
-            chosen = recipe("nuts")
+            chosen = recipe("nuts", gibbs=chosen.gibbs, **chosen.options)
         chosen = chosen.with_halvings() if halves else chosen
         origin.require_inside(chosen.bounds)
         if chosen.is_built_in and (sigma := chosen.options.get("sigma")) is not None:

@@ -13,7 +13,9 @@ from hmckit.adapt.by_parts import by_parts
 from hmckit.adapt.warmup import for_parts
 from hmckit.base import Adaptation, Kernel, LogDensity, Params, Traits, traits_of
 from hmckit.driver.model.named import NAMED, billiard_cycle
+from hmckit.dynamics.hamiltonians import Power
 from hmckit.engine.setup import Rules
+from hmckit.kernels.caches import kept_fresh
 from hmckit.kernels.complete import completed, require_kernel
 from hmckit.kernels.gibbs import Update, with_gibbs
 from hmckit.kernels.hmc import hmc
@@ -90,7 +92,13 @@ class Recipe:
             return self.kernel
         if self.rules.whitens and not self.own:
             return whitened(self.kernel)
-        return lambda logdensity: completed(self.kernel(logdensity), logdensity)
+
+        def build(logdensity: LogDensity) -> Kernel:
+            kernel = completed(self.kernel(logdensity), logdensity)
+            # Nothing else moves a `Sampler`'s chains, and only built-in kernels have a loop.
+            return kernel if self.own or kernel.loop else kept_fresh(kernel)
+
+        return build
 
     @property
     def is_built_in(self) -> bool:
@@ -175,6 +183,11 @@ def recipe(
         raise ValueError(
             "A kernel with bounds cannot be composed with one that is given a whitened density. "
             "Use constraints= in place of bounds."
+        )
+    if gibbs and (options.get("weighted") or options.get("hamiltonian", Power(1)) != Power(1)):
+        raise ValueError(
+            "gibbs cannot be used with a kernel whose draws are weighted, as the two keep "
+            "different laws. Leave out weighted= and hamiltonian=."
         )
     if all(part.exact for part in rules.parts):
         rules = _exact(label, rules, target_acceptance, tolerance)

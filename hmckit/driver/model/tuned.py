@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree, State
-from hmckit.control import when
+from hmckit.control import as_numpy_would, when
 from hmckit.diagnostics import smoothness
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.model.given import is_per_chain
@@ -51,7 +51,7 @@ def opening(model: Model, setup: Setup, count: int, num_warmup: int | None) -> t
             else engine.for_each(params, count)
         )
     elif given.warm_start is not None:
-        with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+        with as_numpy_would():
             warm = WarmStart.of(setup, given.warm_start, dtype)
     return params, (np.int32(budget), np.bool_(given.params is not None), warm)
 
