@@ -27,7 +27,7 @@ class ComposedInfo(Info):
         info.parts = parts
         return info
 
-    def _replace(self, /, **changes: Any) -> "ComposedInfo":  # type: ignore[override]
+    def _replace(self, /, **changes: Any) -> "ComposedInfo":
         return self.of(Info(*self)._replace(**changes), self.parts)
 
 

@@ -39,7 +39,7 @@ class _Cached:
         return vars(block).setdefault(self.compute.__name__, self.compute(block))
 
 
-class Block:
+class DrawBlock:
     """Finite NumPy or JAX draws shaped (coordinate, chain, draw). Its statistics share one sort.
 
     Weights, if any, are shaped (chain, draw) and sum to 1. `ranker` is a class from `ranks`.
@@ -174,7 +174,7 @@ class Block:
         return (1 + supermeans.var(axis=1, ddof=1) / within) ** 0.5
 
 
-Statistics = Callable[[Block], Sequence[Numeric]]
+Statistics = Callable[[DrawBlock], Sequence[Numeric]]
 
 
 def as_draws(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
@@ -288,8 +288,8 @@ def _of_block(statistics: Statistics, values: Numeric, weights: Numeric, ranker:
     if weights is not None:  # a weightless draw may hold anything
         heaviest = values.reshape(len(values), -1)[:, weights.argmax(), None, None]
         values = xp.where(weights[None] > 0, values, heaviest)
-    block = Block(values, weights, ranker)
+    block = DrawBlock(values, weights, ranker)
     finite = xp.isfinite(block.extremes[0]) & xp.isfinite(block.extremes[1])
     if xp is np and not finite.all():
-        block = Block(np.where(finite[:, None, None], values, 0), weights, ranker)
+        block = DrawBlock(np.where(finite[:, None, None], values, 0), weights, ranker)
     return xp.where(finite[None], xp.stack(statistics(block)), np.nan)

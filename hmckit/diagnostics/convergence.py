@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics.blocks import Block, as_draws, map_blocks
+from hmckit.diagnostics.blocks import DrawBlock, as_draws, map_blocks
 from hmckit.trees import leaf_name
 from hmckit.validate import require_choice, require_count
 
@@ -35,7 +35,7 @@ def ess(draws: PyTree, method: str = "bulk") -> PyTree:
         >>> hmckit.diagnostics.ess(draws)["a"] > 3000
         array([ True,  True])
     """
-    methods = {"bulk": Block.ess_bulk, "tail": Block.ess_tail, "mean": Block.ess_mean}
+    methods = {"bulk": DrawBlock.ess_bulk, "tail": DrawBlock.ess_tail, "mean": DrawBlock.ess_mean}
     require_choice("method", method, methods)
     return _map_coordinates(methods[method], draws)
 
@@ -53,7 +53,7 @@ def rhat(draws: PyTree) -> PyTree:
         The same pytree without the first two axes. It is NaN where `ess` is, and infinite where
         chains stand still at different values.
     """
-    return _map_coordinates(Block.rhat, draws)
+    return _map_coordinates(DrawBlock.rhat, draws)
 
 
 def mcse(draws: PyTree) -> PyTree:
@@ -65,7 +65,7 @@ def mcse(draws: PyTree) -> PyTree:
     Returns:
         The same pytree without the first two axes. It is NaN where `ess` is.
     """
-    return _map_coordinates(Block.mcse, draws)
+    return _map_coordinates(DrawBlock.mcse, draws)
 
 
 def nested_rhat(draws: PyTree, num_superchains: int) -> PyTree:
@@ -94,7 +94,7 @@ def nested_rhat(draws: PyTree, num_superchains: int) -> PyTree:
     return _map_coordinates(lambda block: block.nested_rhat(num_superchains), draws)
 
 
-def _map_coordinates(statistic: Callable[[Block], Numeric], draws: PyTree) -> PyTree:
+def _map_coordinates(statistic: Callable[[DrawBlock], Numeric], draws: PyTree) -> PyTree:
     def of_leaf(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
         leaf = as_draws(path, leaf)
         return map_blocks(lambda block: [statistic(block)], 1, [leaf]).reshape(leaf.shape[2:])[()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from hmckit.base import Numeric
 from hmckit.diagnostics import batches
-from hmckit.diagnostics.blocks import MIN_DRAWS, Block, columns, map_blocks
+from hmckit.diagnostics.blocks import MIN_DRAWS, DrawBlock, columns, map_blocks
 from hmckit.diagnostics.checks import Check, Names, is_traced, known_false, num_superchains
 from hmckit.diagnostics.estimators import largest, tail_size
 from hmckit.diagnostics.reductions import means
@@ -82,7 +82,7 @@ def survey(leaves: Sequence[Numeric], weights: Numeric, min_ess: float = 0) -> S
     """One pass with rough ranks. The host then ranks exactly whatever is near a limit."""
     num_chains, num_draws = leaves[0].shape[:2]
 
-    def statistics(block: Block) -> Survey:
+    def statistics(block: DrawBlock) -> Survey:
         xp = block.xp
         if not _is_nested(num_chains, num_draws):
             rhat = block.rhat()

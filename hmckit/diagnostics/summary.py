@@ -10,7 +10,7 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics import notebook
-from hmckit.diagnostics.blocks import Block, as_draws, map_blocks, normalize
+from hmckit.diagnostics.blocks import DrawBlock, as_draws, map_blocks, normalize
 from hmckit.diagnostics.checks import Finding, Names, indexed, is_traced
 from hmckit.diagnostics.streaming import Moments
 from hmckit.trees import flatten, leaf_name
@@ -173,7 +173,7 @@ def summarize_moments(moments: Moments) -> Summary:
 
 
 def _table(leaves: list[np.ndarray], weights: Numeric) -> np.ndarray:
-    def columns(block: Block) -> list[np.ndarray]:
+    def columns(block: DrawBlock) -> list[np.ndarray]:
         diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
         return [*block.mean_and_sd, *block.quantiles, *diagnostics]
 

@@ -8,8 +8,8 @@ import numpy as np
 from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
-from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
+from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.tuned import Tuning, total
 from hmckit.driver.results.report import make_result
 from hmckit.driver.results.result import Result
@@ -27,16 +27,20 @@ class Drawn(NamedTuple):
 
 
 def result_of(
-    model: Model, options: Options, tuning: Tuning, drawn: Drawn, notes: tuple[Finding, ...] = ()
+    problem: Problem,
+    options: Options,
+    tuning: Tuning,
+    drawn: Drawn,
+    notes: tuple[Finding, ...] = (),
 ) -> Result:
     """The checks on the chains' ends see only the coordinates that the kernel moves."""
-    setup, last, report = model.setup(options.num_chains), drawn.last, tuning.report
+    setup, last, report = problem.setup(options.num_chains), drawn.last, tuning.report
     if setup.gibbs_leaves:
         is_free = [i not in setup.gibbs_leaves for i in range(len(setup.layout.shapes))]
         among_free = np.append(np.where(is_free, np.cumsum(is_free) - 1, -1), -1)
         leaf = namespace(report.wrong_gradient).asarray(among_free)[report.wrong_gradient]
         report = report._replace(wrong_gradient=leaf)
-    own_checks = getattr(model.recipe.own, "checks", None)
+    own_checks = getattr(problem.recipe.own, "checks", None)
     return make_result(
         draws=drawn.draws,
         moments=drawn.moments,
@@ -44,27 +48,27 @@ def result_of(
         params=tuning.params,
         num_gradients=total(tuning.num_gradients, drawn.stats["num_gradients"]),
         num_warmup=tuning.num_steps,
-        sampler=model.recipe.kernel_name,
-        layout=model.free_layout,
-        origins=setup.free(model.origin.points),
+        sampler=problem.recipe.kernel_name,
+        layout=problem.free_layout,
+        origins=setup.free(problem.origin.points),
         first_positions=setup.free(drawn.first_positions),
         last=State(setup.free(last.position), last.logdensity, setup.free(last.gradient)),
         warmup=report,
         checks=own_checks(drawn.draws, drawn.stats, tuning.params) if own_checks else (),
         notes=notes,
-        **check_settings(model, options, last),
+        **check_settings(problem, options, last),
     )
 
 
-def check_settings(model: Model, options: Options, states: State) -> dict[str, Any]:
+def check_settings(problem: Problem, options: Options, states: State) -> dict[str, Any]:
     """The plain values that the checks go by. A checkpoint holds them too."""
-    recipe, rules = model.recipe, model.recipe.rules
+    recipe, rules = problem.recipe, problem.recipe.rules
     size = jax.tree.leaves(states.momentum)[0].shape[-1] if rules.tolerance else 1
     return {
         "tolerance": rules.tolerance,
         "energy_target": rules.target * size if rules.tolerance else 1.0,
         "target_acceptance": 1.0 if rules.tolerance else rules.target,
-        "params_given": model.given.params is not None,
+        "params_given": problem.given.params is not None,
         "weighted": not recipe.is_built_in or rules.tolerance is not None,
         "min_ess": options.min_ess,
         "watched": sorted(options.watched or ()),

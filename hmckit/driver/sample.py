@@ -15,8 +15,8 @@ from hmckit.base import LogDensity, PyTree, SamplingWarning
 from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.devices.placement import require_placement
 from hmckit.driver.model.density import Expectations, Keep
-from hmckit.driver.model.model import Model, origin_for
 from hmckit.driver.model.options import Options, checked_num_warmup
+from hmckit.driver.model.problem import Problem, origin_for
 from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
 from hmckit.driver.results.report import warning_text
 from hmckit.driver.results.result import Result
@@ -114,17 +114,17 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
         if not traced:
             stack.enter_context(no_mesh())
         key: Any = as_key(call.key) if traced else host_words(call.key)
-        model, options = _checked(call, watched, traced)
-        if not (traced or is_traced(model.numbers, options.keep.constants)):
+        problem, options = _checked(call, watched, traced)
+        if not (traced or is_traced(problem.numbers, options.keep.constants)):
             where = call.chain_method, call.mesh, call.checkpoint
-            return sample_eagerly(key, model, options, *where, call.progress)
+            return sample_eagerly(key, problem, options, *where, call.progress)
         _require_traceable(checkpoint=call.checkpoint, min_ess=call.min_ess, mesh=call.mesh)
-        return sample_traced(call.key, model, options)
+        return sample_traced(call.key, problem, options)
 
 
 def _checked(
     call: SimpleNamespace, watched: Collection[str] | None, traced: bool
-) -> tuple[Model, Options]:
+) -> tuple[Problem, Options]:
     sampler = at_the_door(call.sampler)
     require_placement(call.chain_method, call.mesh)
     starts = call.initial_position, call.initial_positions
@@ -142,7 +142,7 @@ def _checked(
     if not traced:
         require_room(options, options.num_draws, Columns.of({}, origin.space.dtype).num_bytes)
     example = getattr(sampler, "params", None)
-    model = Model.of(
+    problem = Problem.of(
         call.logdensity,
         origin,
         sampler,
@@ -152,7 +152,7 @@ def _checked(
         warm_start=with_classes(call.warm_start, example),
         halves=True,
     )
-    return model, options
+    return problem, options
 
 
 def warn(result: Result) -> None:

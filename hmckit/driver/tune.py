@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.base import LogDensity, PyTree, State
-from hmckit.driver.model.model import Model, origin_for
 from hmckit.driver.model.options import checked_num_warmup
+from hmckit.driver.model.problem import Problem, origin_for
 from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
 from hmckit.driver.model.starts import require_chains
 from hmckit.driver.storage.records import with_classes
@@ -84,11 +84,11 @@ def tune(
         len(origin.points),
         with_classes(warm_start, getattr(chosen, "params", None)),
     )
-    model = Model.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
+    problem = Problem.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
 
-    def run(model: Model, key: Array) -> tuple[State, Any, Report]:
+    def run(problem: Problem, key: Array) -> tuple[State, Any, Report]:
         _, _, run, _, (params, _, num_steps, spent, found) = warm_up(
-            model, key, count, num_warmup, axis_name
+            problem, key, count, num_warmup, axis_name
         )
         capped = found.capped | found.stalled | found.bad_start
         capped |= found.bad_index is not None and found.bad_index.raised
@@ -96,10 +96,10 @@ def tune(
         same = lambda x: lax.pmax(x, axis_name) if axis_name else x  # noqa: E731
         moved = run.approach.moved if run.approach else jnp.zeros(count, bool)
         report = Report(same(spent), same(num_steps), same(capped.astype(np.int32)) > 0, moved)
-        states = tree_state(run.chains.states, model.space.layout)
-        position = model.space.to_user(run.chains.states.position)  # Gibbs leaves keep their dtypes
+        states = tree_state(run.chains.states, problem.space.layout)
+        position = problem.space.to_user(run.chains.states.position)
         gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)
         states = states._replace(position=position, gradient=gradient)
-        return states, params if model.recipe.own else same(params), report
+        return states, params if problem.recipe.own else same(params), report
 
-    return as_program(run, model, key)
+    return as_program(run, problem, key)

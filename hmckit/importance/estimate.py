@@ -14,7 +14,7 @@ from hmckit.dynamics.metrics import Dense
 from hmckit.dynamics.noise import as_key
 from hmckit.importance.pilot import Mode, Particles, Pilot, robust_scale
 from hmckit.importance.prior import PriorConstant, prior_constant
-from hmckit.importance.runner import BATCH, MAX_LENGTHS, Runner, Start
+from hmckit.importance.runner import BATCH, MAX_LENGTHS, Launch, TrajectoryRunner
 from hmckit.importance.trajectories import Draw, Settings
 from hmckit.importance.weights import effective_size, log_mean_exp, pareto_k, standard_error
 from hmckit.tracing import no_mesh, plain_settings
@@ -96,7 +96,7 @@ def evidence(
                 "loop, which compiles once, or use hmckit.importance.all_lengths."
             )
         with no_mesh():
-            runner = Runner(as_key(key), loglikelihood, log_prior, sample_prior, args)
+            runner = TrajectoryRunner(as_key(key), loglikelihood, log_prior, sample_prior, args)
             result, doubts = _estimate(runner, num_trajectories, normalised_prior)
     if doubts:
         warnings.warn("\n".join(doubts), SamplingWarning, stacklevel=2)
@@ -104,7 +104,7 @@ def evidence(
 
 
 def _estimate(
-    runner: Runner, num_trajectories: int | None, normalised_prior: bool
+    runner: TrajectoryRunner, num_trajectories: int | None, normalised_prior: bool
 ) -> tuple[Evidence, list[str]]:
     """The estimate, and any reasons to doubt it."""
     with np.errstate(all="ignore"):  # wild proposals overflow, and are rejected
@@ -118,7 +118,7 @@ def _estimate(
         offset = runner.dtype.type(np.median(pilot.particles.loglikelihood[: BATCH // 2]))
         modes = pilot.find_modes(runner.draw_prior)
 
-    def run(start: Start, settings: Settings, size: int) -> Draw:
+    def run(start: Launch, settings: Settings, size: int) -> Draw:
         draws = runner.run(start, settings, offset, size)
         shift = float(offset) - (0 if start.from_prior else constant.value)
         return draws._replace(log_weight=draws.log_weight.astype(float) + shift)
@@ -175,12 +175,12 @@ def _estimate(
     return result, [text for text, applies in doubts.items() if applies]
 
 
-def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Start, Settings]]:
+def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Launch, Settings]]:
     """Settings worth a trial, the likeliest to do well first."""
     log_masses, means, factors, metrics, steps = map(np.array, zip(*modes, strict=True))
     masses = np.exp(log_masses - log_masses[0])
     shares = 0.8 * masses / masses.sum() + 0.2 / len(modes)
-    start = Start(
+    start = Launch(
         np.log(shares), means, factors, np.linalg.inv(factors), np.linalg.slogdet(factors)[1]
     )
     metric, d = metrics[0], means.shape[1]
@@ -209,8 +209,8 @@ def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Start, Se
 
 
 def _choose(
-    run: Callable[[Start, Settings, int], Draw], candidates: Iterator[tuple[Start, Settings]]
-) -> tuple[Start, Settings, int]:
+    run: Callable[[Launch, Settings, int], Draw], candidates: Iterator[tuple[Launch, Settings]]
+) -> tuple[Launch, Settings, int]:
     """Try candidates until one gives even weights. Return the best, and the size to run."""
     trials = []
     for start, settings in candidates:
@@ -222,7 +222,7 @@ def _choose(
     def bound(draws: Draw, errors: float) -> float:
         return log_mean_exp(draws.log_weight) + errors * min(standard_error(draws.log_weight), 1)
 
-    def merit(trial: tuple[Start, Settings, Draw]) -> tuple[bool, float]:
+    def merit(trial: tuple[Launch, Settings, Draw]) -> tuple[bool, float]:
         # Weights can look even because they miss part of the posterior: then their mean is low.
         complete = bound(trial[2], 2) >= max(bound(draws, -2) for *_, draws in trials)
         return complete, effective_size(trial[2].log_weight) / math.sqrt(trial[1].max_steps)

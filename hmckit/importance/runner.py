@@ -23,7 +23,7 @@ BATCH = 1024  # particles of the pilot, and trajectories in memory at once
 MAX_LENGTHS = 1024
 
 
-class Start(NamedTuple):
+class Launch(NamedTuple):
     """Where trajectories start: a mixture of normals fitted to the posterior, or the prior."""
 
     log_shares: Numeric
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
     run: Callable[..., Draw]
 
 
-class Runner:
+class TrajectoryRunner:
     """Calls the compiled functions on fresh random numbers, and counts their gradients."""
 
     def __init__(self, key: Array, *model: PyTree) -> None:
@@ -84,14 +84,14 @@ class Runner:
     def draw_prior(self) -> np.ndarray:
         return np.asarray(self.problem.sample_prior((self.constants, self.edges), self.keys()))
 
-    def draw_start(self, start: Start, temperature: float) -> np.ndarray:
+    def draw_start(self, start: Launch, temperature: float) -> np.ndarray:
         if start.from_prior:
             return self.draw_prior()
         mode = self.rng.choice(len(start.means), BATCH, p=np.exp(start.log_shares))
         noise = math.sqrt(temperature) * self.rng.standard_normal((BATCH, start.means.shape[1]))
         return start.means[mode] + (noise @ start.factors.mT)[mode, np.arange(BATCH)]
 
-    def run(self, start: Start, settings: Settings, offset: Numeric, size: int) -> Draw:
+    def run(self, start: Launch, settings: Settings, offset: Numeric, size: int) -> Draw:
         data, inputs = (self.constants, self.edges), self.cast((start, settings, offset))
         firsts = (self.draw_start(start, settings.temperature) for _ in range(0, size, BATCH))
         batches = [self.problem.run(data, self.keys(), self.cast(x), *inputs) for x in firsts]
@@ -159,7 +159,7 @@ def _compile(
         return *differentiate(likelihood)(z), *differentiate(prior)(z)
 
     def run(
-        data: tuple, key: Array, first: Array, start: Start, settings: Settings, offset: Array
+        data: tuple, key: Array, first: Array, start: Launch, settings: Settings, offset: Array
     ) -> Draw:
         (likelihood, prior), edges = densities(*data), data[1]
         heat, prior_kept = jnp.sqrt(settings.temperature), start.from_prior

@@ -15,7 +15,7 @@ from hmckit.driver.model.density import Expectations
 from hmckit.driver.results.arviz import Source
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import fit, sample
-from hmckit.interop.programs import Program
+from hmckit.interop.programs import TracedFunction
 from hmckit.tempering import Tempered
 
 Point: TypeAlias = dict[str, Any]
@@ -193,7 +193,7 @@ def _search(model: Translation, start: _Start, error: ValueError) -> Point | Non
         return None
     given = {name: np.asarray(x, model.centre[name].dtype) for name, x in start.given.items()}
     test = jax.vmap(inspect_point) if start.argument == "initial_positions" else inspect_point
-    program = Program.of(test, start.rest | given)
+    program = TracedFunction.of(test, start.rest | given)
     found, generator, without_gradient = start.rest, np.random.default_rng(1), set[str]()
     for radius in _SEARCH_RADII:
         has_value, has_gradient = jax.device_get(program(found | given))

@@ -15,7 +15,7 @@ from hmckit.interop.fitting import Point, Translation, check_values, fit_transla
 from hmckit.interop.numpyro_export import snapshot
 from hmckit.interop.numpyro_model import NumPyroModel
 from hmckit.interop.numpyro_prior import numpyro_prior
-from hmckit.interop.programs import Program
+from hmckit.interop.programs import TracedFunction
 from hmckit.trees import namespace
 from hmckit.validate import require_count, require_extra
 
@@ -110,7 +110,7 @@ def _starts(key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any
         return found.param_info.z, found.param_info.potential_energy
 
     key = as_key(key)
-    starts, energies = Program.of(search, key, values)(key, values)
+    starts, energies = TracedFunction.of(search, key, values)(key, values)
     if is_traced(energies):
         return starts
     starts = jax.device_get(starts)

@@ -12,7 +12,7 @@ import numpy as np
 from hmckit.driver.results.arviz import Group, Source
 from hmckit.interop.fitting import Point
 from hmckit.interop.numpyro_model import NumPyroModel, Site, load_enumeration, raw_key
-from hmckit.interop.programs import Program
+from hmckit.interop.programs import TracedFunction
 
 _BATCH_BYTES = 2**24  # of results from one call to the device; its other memory is one draw's
 
@@ -65,7 +65,7 @@ def _dims(sites: dict[str, Site]) -> dict[str, list[str]]:
 def _for_each_draw(function: Callable[[Point, Any], Point], draw: Point) -> Callable[..., Group]:
     """Trace `function(draw, key)`, and return what maps it over a posterior."""
     try:
-        program = Program.of(
+        program = TracedFunction.of(
             lambda x, words: function(x, raw_key(words)), draw, np.zeros(2, np.uint32)
         )
     except Exception as error:  # the run is sound, so this waits until someone asks

@@ -16,7 +16,7 @@ import numpy as np
 
 from hmckit.diagnostics.blocks import is_traced
 from hmckit.interop.fitting import Point
-from hmckit.interop.programs import Program
+from hmckit.interop.programs import TracedFunction
 from hmckit.tracing.arguments import first_that_works
 from hmckit.validate import require_extra
 
@@ -144,14 +144,14 @@ class NumPyroModel:
         values = constrain(jax.tree.map(jnp.asarray, discrete))
         return {name: x for name, x in values.items() if not depends[name]}
 
-    def values_of(self, names: list[str]) -> Program:
+    def values_of(self, names: list[str]) -> TracedFunction:
         """A program from a raw key to these sites' values, at a random point of the model."""
 
         def values(words: jax.Array) -> Point:
             messages = self._run_anywhere(words)
             return {name: messages[name]["value"] for name in names}
 
-        return Program.of(values, _KEY)
+        return TracedFunction.of(values, _KEY)
 
     def _run_anywhere(self, words: Any) -> dict[str, Any]:
         handlers = self.numpyro.handlers

@@ -10,13 +10,13 @@ from hmckit.base import PyTree
 from hmckit.tracing import trace
 
 
-class Program(NamedTuple):
+class TracedFunction(NamedTuple):
     """A function as it was when it was traced. It is compiled when first called."""
 
     traced: Any
 
     @classmethod
-    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Program":
+    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "TracedFunction":
         """Trace `function` for arguments like `examples`."""
         return cls(trace(function, *examples))
 

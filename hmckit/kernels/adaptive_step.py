@@ -21,7 +21,7 @@ from hmckit.dynamics.integrators import (
 )
 from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System, differentiate
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.kernels.shaped import shaped_kernel
 from hmckit.trees import Layout, flatten
 from hmckit.validate import require_count, require_fraction
@@ -102,7 +102,7 @@ def adaptive_step_hmc(
     start_cost, rate_cost = (2, 1) if sigma is None else (sigma_cost, sigma_cost)
     step_cost = gradients_per_step(integrator) + rate_cost
 
-    def begin(layout: Layout, key: Array, system: System, draw: Draw) -> _Walk:
+    def begin(layout: Layout, key: Array, system: System, draw: Departure) -> _Walk:
         d, dtype = draw.point.position.size, draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, d + 1, 1, dtype)
         point = draw.point._replace(momentum=noise[:d])

@@ -15,7 +15,7 @@ from hmckit.dynamics.flows import dot, norm, normalise
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.roots import Search, refine, start_search
 from hmckit.dynamics.system import Point, System
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.trees import select
 from hmckit.validate import require_choice, require_count
 
@@ -138,7 +138,7 @@ def billiard(
     require_count("max_bounces", max_bounces)
     rest, timed = _rest_in_ball if region == "ball" else _rest_in_cube, fixed == "duration"
 
-    def begin(key: Array, system: System, draw: Draw) -> _Walk:
+    def begin(key: Array, system: System, draw: Departure) -> _Walk:
         start = draw.point
         d, dtype = start.position.size, start.position.dtype
         if region == "ball":  # a sphere in d + 2 dimensions projects uniformly onto the ball

@@ -21,7 +21,7 @@ from hmckit.kernels.looping import walk_to_end
 from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
 
-class Draw(NamedTuple):
+class Departure(NamedTuple):
     """What a transition starts from."""
 
     point: Point
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 def build_kernel(
     logdensity: LogDensity,
-    begin: Callable[[Array, System, Draw], Any],
+    begin: Callable[[Array, System, Departure], Any],
     advance: Callable[[System, Any], Any] | None = None,
     finish: Callable[[System, Point, Any], Outcome] | None = None,
     *,
@@ -80,7 +80,7 @@ def build_kernel(
         state = state._replace(extra=init_extra(as_key(key), state)) if init_extra else state
         return varying_like(state, state, key)
 
-    def unpack(state: State, params: Params) -> tuple[System, Draw]:
+    def unpack(state: State, params: Params) -> tuple[System, Departure]:
         layout, position = Layout.of(state.position), jnp.asarray(flatten(state.position))
 
         def density(vector: Array) -> tuple[Array, Array]:
@@ -101,7 +101,7 @@ def build_kernel(
             position = jnp.concatenate([position, state.padding])
         force = system.metric.apply_transpose(gradient)
         point = Point(position, state.momentum, value, gradient, force, jnp.zeros_like(value))
-        return system, Draw(point, state.num_draws, state.extra)
+        return system, Departure(point, state.num_draws, state.extra)
 
     def pack(state: State, params: Params, start: Point, outcome: Outcome) -> tuple[State, Info]:
         point, layout = outcome.point, Layout.of(state.position)

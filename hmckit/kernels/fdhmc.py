@@ -11,11 +11,11 @@ from hmckit.dynamics.flows import canonical, norm
 from hmckit.dynamics.integrators import Integrator, leapfrog
 from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms
 from hmckit.dynamics.system import Point, System
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.validate import require_count, require_fraction
 
 
-class Path(NamedTuple):
+class Flight(NamedTuple):
     """The state of the fixed-distance leapfrog."""
 
     point: Point
@@ -28,22 +28,26 @@ class Path(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    path: Path
+    path: Flight
     first_momentum: Array
     first_speed: Array
     uniform: Array
     running: Array
 
 
-def start_path(system: System, point: Point, tau: Array, distance: Array, end_kicks: bool) -> Path:
+def start_path(
+    system: System, point: Point, tau: Array, distance: Array, end_kicks: bool
+) -> Flight:
     """Prepare to drift for a time τ."""
     if end_kicks:
         point = canonical.kick(point, tau - system.step_size / 2)
     origin = jnp.zeros_like(point.position)
-    return Path(point, norm(point.momentum), tau, distance, origin, jnp.int32(0), jnp.bool_(False))
+    return Flight(
+        point, norm(point.momentum), tau, distance, origin, jnp.int32(0), jnp.bool_(False)
+    )
 
 
-def extend_path(system: System, path: Path, end_kicks: bool) -> Path:
+def extend_path(system: System, path: Flight, end_kicks: bool) -> Flight:
     """Drift, stopping early where the distance runs out, and kick."""
     epsilon, momentum = system.step_size, path.point.momentum
     speed = norm(momentum)
@@ -53,7 +57,7 @@ def extend_path(system: System, path: Path, end_kicks: bool) -> Path:
     # A path that ends within its first drift keeps τ, which makes it its own inverse.
     last_tau = jnp.where(path.num_steps == 0, path.time, time)
     last_kick = last_tau - epsilon / 2 if end_kicks else 0
-    return Path(
+    return Flight(
         point=canonical.kick(point, jnp.where(arrived, last_kick, epsilon)),
         speed=speed,
         time=jnp.where(arrived, last_tau, epsilon),
@@ -94,7 +98,7 @@ def fdhmc(
             "For another integrator use hmckit.hmc or hmckit.mams."
         )
 
-    def begin(key: Array, system: System, draw: Draw) -> _Walk:
+    def begin(key: Array, system: System, draw: Departure) -> _Walk:
         d, dtype = draw.point.position.size, draw.point.position.dtype
         noise, (fraction, uniform) = normals_and_uniforms(key, d + 1, 2, dtype)
         momentum = noise[:d] * (norm(noise) / norm(noise[:d]))  # its size is χ(d + 1)

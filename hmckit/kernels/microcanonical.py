@@ -25,7 +25,7 @@ from hmckit.dynamics.integrators import (
     yoshida,
 )
 from hmckit.dynamics.system import System
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.trees import select
 
 
@@ -64,7 +64,7 @@ def microcanonical_kernel(
             travelled, jnp.full_like(state.logdensity, -jnp.inf) if is_newtonian else None
         )
 
-    def transition(key: Array, system: System, draw: Draw) -> Outcome:
+    def transition(key: Array, system: System, draw: Departure) -> Outcome:
         travelled, highest = draw.extra
         disturb, travelled = decohere(key, system, draw.point.momentum, travelled)
         # An undone step keeps this direction too, or a chain could stay in a corner for good.

@@ -26,7 +26,7 @@ from hmckit.dynamics.integrators import (
 from hmckit.dynamics.lanes import computed_once, write_row
 from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.trees import select, varying_like
 from hmckit.validate import require_count
 
@@ -145,7 +145,7 @@ def nuts(
     if require_count("max_depth", max_depth) > 30:
         raise ValueError(f"max_depth counts doublings, so it is at most 30, not {max_depth}.")
 
-    def begin(key: Array, system: System, draw: Draw) -> _Walk:
+    def begin(key: Array, system: System, draw: Departure) -> _Walk:
         d, dtype = draw.point.position.size, draw.point.position.dtype
         momentum, (for_side,) = normals_and_uniforms(key, d, 1, dtype)
         point, zero = draw.point._replace(momentum=momentum), jnp.zeros((), dtype)

@@ -10,7 +10,7 @@ from hmckit.dynamics.accept import describe, metropolis
 from hmckit.dynamics.flows import canonical
 from hmckit.dynamics.noise import normals_and_uniforms
 from hmckit.dynamics.system import Point, System
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.validate import require_count
 
 
@@ -38,7 +38,7 @@ def random_walk(logdensity: LogDensity, *, max_steps: int = 1024) -> Kernel:
     """
     require_count("max_steps", max_steps)
 
-    def begin(key: Array, system: System, draw: Draw) -> _Walk:
+    def begin(key: Array, system: System, draw: Departure) -> _Walk:
         zero = jnp.zeros_like(draw.point.logdensity)
         point = draw.point._replace(momentum=jnp.zeros_like(draw.point.momentum))
         return _Walk(point, key, zero, zero - jnp.inf, jnp.int32(0), jnp.bool_(True))

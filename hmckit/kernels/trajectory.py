@@ -13,7 +13,7 @@ from hmckit.dynamics.flows import Flow
 from hmckit.dynamics.integrators import Integrator, gradients_per_step, integrate
 from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms
 from hmckit.dynamics.system import Point, System
-from hmckit.kernels.build import Draw, Outcome, build_kernel
+from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.trees import select
 from hmckit.validate import require_count, require_fraction
 
@@ -60,7 +60,7 @@ def trajectory_kernel(
     require_fraction("jitter", jitter, allow_zero=True)
     halves = isinstance(max_halvings, Array) or bool(max_halvings)
 
-    def begin(key: Array, system: System, draw: Draw) -> _Walk:
+    def begin(key: Array, system: System, draw: Departure) -> _Walk:
         size, dtype = draw.point.position.size, draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, size, 1, dtype)
         point = draw.point._replace(momentum=flow.momentum(noise))

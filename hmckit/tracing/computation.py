@@ -17,7 +17,7 @@ from hmckit.tracing.constants import Packing, pack, settle
 from hmckit.tracing.context import settings
 from hmckit.tracing.keys import digest
 from hmckit.tracing.precision import check_numbers
-from hmckit.tracing.program import Constant, Program, capture
+from hmckit.tracing.program import Constant, Listing, capture
 from hmckit.tracing.rolling import rolled
 from hmckit.tracing.sources import find_sources, watching
 
@@ -49,7 +49,7 @@ class Computation:
     needs_gradient_check: bool
     calls_host: bool
     has_linalg: bool
-    program: Program = field(repr=False)
+    program: Listing = field(repr=False)
     packing: Packing = field(repr=False)
     _as_written: Callable[[], "Computation"] | None = field(default=None, repr=False)
 
@@ -99,7 +99,7 @@ def trace_density(
 
 
 class _Traced(NamedTuple):
-    program: Program
+    program: Listing
     constants: list[Constant]
     inputs: tuple[PyTree, ...]
     outputs: PyTree
@@ -206,7 +206,7 @@ def _contents(value: Any) -> np.ndarray:
 
 
 def _bind_function(
-    program: Program, packing: Packing, structure: Any, constants: Sequence[Any]
+    program: Listing, packing: Packing, structure: Any, constants: Sequence[Any]
 ) -> Callable[..., PyTree]:
     rest, known = replay.prepare(program, packing.unpack(constants))
     call = partial(_call, rolled(rest), structure, known)
@@ -214,7 +214,7 @@ def _bind_function(
 
 
 def _bind_with_gradient(
-    program: Program, packing: Packing, structure: Any, constants: Sequence[Any]
+    program: Listing, packing: Packing, structure: Any, constants: Sequence[Any]
 ) -> LogDensity:
     """A density whose derivative is the gradient that was traced. XLA removes the indirection."""
     rest, known = replay.prepare(program, packing.unpack(constants))

@@ -8,12 +8,12 @@ import numpy as np
 
 from hmckit.tracing.masks import check_mask
 from hmckit.tracing.precision import made_float, precision_loss
-from hmckit.tracing.program import Constant, Hoisted, Program
+from hmckit.tracing.program import Constant, Hoisted, Listing
 from hmckit.tracing.sources import is_conversion
 
 
 def settle(
-    program: Program, constants: list[Constant], find_sources: Callable[[], list[np.ndarray]]
+    program: Listing, constants: list[Constant], find_sources: Callable[[], list[np.ndarray]]
 ) -> None:
     """Replace each new NumPy constant by a private copy, and check it against its source."""
     new = {i: c for i, c in enumerate(constants) if not c.settled and _is_on_host(c.value)}
@@ -55,7 +55,7 @@ def _originals(sources: list[np.ndarray], converted: list[Any]) -> dict[int, np.
     return {id(y): x for y, x in zip(results, arrays, strict=True) if id(y) in ids}
 
 
-def _check_precision(source: np.ndarray, program: Program, values: dict[int, np.ndarray]) -> None:
+def _check_precision(source: np.ndarray, program: Listing, values: dict[int, np.ndarray]) -> None:
     """Raise an error if the program holds the source in 32 bits, and that destroys it."""
     narrow = {i: x for i, x in values.items() if x.size == source.size and x.itemsize == 4}
     if not narrow or not (precision_loss(source, True) or precision_loss(source, False)):

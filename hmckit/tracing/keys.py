@@ -35,6 +35,7 @@ def describe(value: Any, objects: list[Hashable], hides_code: bool) -> str:
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, tuple | list):
+        hides_code &= not hasattr(value, "random_bits")  # a key's generator reads no data
         return f"({','.join(describe(x, objects, hides_code) for x in value)})"
     if isinstance(value, frozenset | set):
         return f"{{{','.join(sorted(describe(x, objects, hides_code) for x in value))}}}"

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmckit.tracing.program import Hoisted, Program
+from hmckit.tracing.program import Hoisted, Listing
 
 # A series is destroyed if most of the steps between its neighbours change by this fraction,
 _STEP_ERROR = 0.1
@@ -113,7 +113,7 @@ def _loses_steps(series: np.ndarray, size: float) -> bool:
     return 2 * lost.sum() > real.sum()
 
 
-def made_float(program: Program) -> set[int | Hoisted]:
+def made_float(program: Listing) -> set[int | Hoisted]:
     """The operands that a program converts to floats before it does any arithmetic on them."""
     found: set[int | Hoisted] = set()
     slot = program.num_inputs + sum(len(step.avals) for step in program.steps)

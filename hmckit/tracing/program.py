@@ -1,4 +1,4 @@
-"""A jaxpr taken apart into a `Program`, which holds no data, and its constants."""
+"""A jaxpr taken apart into a `Listing`, which holds no data, and its constants."""
 
 import functools
 import weakref
@@ -52,14 +52,14 @@ class Step(NamedTuple):
     kind: str  # "primitive", "call", "scan", "while", "cond", "checkpoint" or "ruled_callback"
     primitive: Any
     params: dict[str, Any]
-    bodies: tuple["Program", ...]
+    bodies: tuple["Listing", ...]
     operands: tuple[Operand, ...]
     avals: tuple[Any, ...]  # of its outputs
     has_effects: bool
     traceback: Any
 
 
-class Program(NamedTuple):
+class Listing(NamedTuple):
     """Steps, and what identifies them: `digest` and `objects` together."""
 
     num_constants: int
@@ -71,7 +71,7 @@ class Program(NamedTuple):
     traits: frozenset[str]  # custom rule, inexact, callback, cached body, linalg, matmul, indexing
 
 
-Captured = tuple[Program, list[Constant]]
+Captured = tuple[Listing, list[Constant]]
 _jitted: weakref.WeakKeyDictionary[Any, dict[bool, Captured]] = weakref.WeakKeyDictionary()
 
 
@@ -121,7 +121,7 @@ class _Reader:
         avals = [x.aval for x in (*self.constants, *jaxpr.invars)]
         text = "\n".join([*map(_type_name, avals), *self.lines, _spell(outputs)])
         identity = digest(text), tuple(self.objects), frozenset(self.traits)
-        program = Program(len(self.constants), len(jaxpr.invars), tuple(steps), outputs, *identity)
+        program = Listing(len(self.constants), len(jaxpr.invars), tuple(steps), outputs, *identity)
         return program, list(self.constants)
 
     def hoisted(self, constant: Constant) -> Hoisted:
@@ -194,7 +194,7 @@ class _Reader:
             params = {**params, "vmap_method": "sequential"}
         return "primitive", params, []
 
-    def include(self, program: Program) -> str:
+    def include(self, program: Listing) -> str:
         self.objects += program.objects
         self.traits |= program.traits
         return program.digest

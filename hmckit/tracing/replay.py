@@ -1,4 +1,4 @@
-"""Run a `Program`, under whatever transformations of JAX are active."""
+"""Run a `Listing`, under whatever transformations of JAX are active."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from hmckit.tracing.program import Fixed, Hoisted, Operand, Program, Step, capture
+from hmckit.tracing.program import Fixed, Hoisted, Listing, Operand, Step, capture
 
 # XLA fuses these into their users for nothing, which beats reading their results from memory.
 _FREE_TO_REPEAT = ("broadcast_in_dim", "iota")
@@ -15,12 +15,12 @@ _FREE_TO_REPEAT = ("broadcast_in_dim", "iota")
 Path = tuple[Step, ...]  # a step, after the calls, loops and branches that it lies in
 
 
-def run(program: Program, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+def run(program: Listing, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     """The program's outputs."""
     return walk(program, constants, inputs, lambda path, values: apply_step(path[-1], values))
 
 
-def prepare(program: Program, constants: Sequence[Any]) -> tuple[Program, list[Any]]:
+def prepare(program: Listing, constants: Sequence[Any]) -> tuple[Listing, list[Any]]:
     """Take now the steps that do not depend on the inputs. Return the rest, and its constants.
 
     XLA would fold these steps if the data were compiled in, but does not move them out of a loop.
@@ -70,7 +70,7 @@ class _Repeatable(NamedTuple):
 
 
 def walk(
-    program: Program,
+    program: Listing,
     constants: Sequence[Any],
     inputs: Sequence[Any],
     apply: Callable[[Path, list[Any]], Sequence[Any]],
@@ -94,7 +94,7 @@ def walk(
     return [read(x) for x in program.outputs]
 
 
-def split(step: Step, values: list[Any]) -> tuple[list[tuple[Program, list[Any]]], list[Any]]:
+def split(step: Step, values: list[Any]) -> tuple[list[tuple[Listing, list[Any]]], list[Any]]:
     """Each of a step's bodies with its constants, and the operands that are left."""
     bodies = []
     for body in step.bodies:

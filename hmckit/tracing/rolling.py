@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit.tracing import replay, rules
-from hmckit.tracing.program import Fixed, Hoisted, Operand, Program, Step
+from hmckit.tracing.program import Fixed, Hoisted, Listing, Operand, Step
 
 _FEWEST = 32  # like steps; fewer compile in a moment as they are
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
@@ -22,7 +22,7 @@ _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
 _Group = list[tuple[int, Step]]  # steps that are taken together, each with its first output's slot
 
 
-def rolled(program: Program) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
+def rolled(program: Listing) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
     """`partial(replay.run, program)` for a program without calls, with like steps joined."""
     depths, groups = [0] * program.num_inputs, defaultdict[Hashable, _Group](list)
     live = _differentiated(program)
@@ -43,7 +43,7 @@ def _likeness(step: Step) -> Hashable:
     return object()
 
 
-def _differentiated(program: Program) -> set[int]:
+def _differentiated(program: Listing) -> set[int]:
     """The slots that a gradient passes through. Beside them, an idle one could give 0 × ∞."""
     live = {x for x in program.outputs if isinstance(x, int)}
     end = program.num_inputs + sum(len(step.avals) for step in program.steps)
@@ -58,7 +58,7 @@ def _differentiated(program: Program) -> set[int]:
 
 
 def _run(
-    program: Program, groups: list[_Group], constants: Sequence[Any], inputs: Sequence[Any]
+    program: Listing, groups: list[_Group], constants: Sequence[Any], inputs: Sequence[Any]
 ) -> list[Any]:
     slots = dict(enumerate(inputs))
     vectors: dict[tuple[int, ...], Any] = {}  # by the slots that they hold

@@ -80,11 +80,13 @@ def walk(logdensity):
 FIXED = hmckit.Adaptation(lambda *_: (), lambda t, params, *_: (params, t), lambda _, same: same)
 
 
-def test_a_kernel_for_the_identity_metric_learns_the_metric():
+def test_a_kernel_for_the_identity_metric_learns_the_metric(monkeypatch):
     result = sample_normal(sd=SDS, sampler=MALA)
     assert_moments(result.draws, 0, SDS**2)
     assert abs(result.stats["acceptance"].mean() - 0.574) < 0.08
     assert hmckit.diagnostics.ess(result.draws).min() > 800
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)  # new data compile nothing
+    assert_moments(sample_normal(sd=2 * SDS, sampler=MALA).draws, 0, 4 * SDS**2)
 
 
 def test_a_built_in_factory_is_its_name():

@@ -11,7 +11,7 @@ from hmckit.base import Numeric, PyTree
 from hmckit.driver.devices.placement import Placement, fetch
 from hmckit.driver.devices.programs import Inputs, Program, family, form_of, shapes_of
 from hmckit.driver.model.density import flat_value_and_gradient
-from hmckit.driver.model.model import Model
+from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.starts import Start, leaders, no_room, refusal, start_chain
 from hmckit.engine.keys import chain_keys
 
@@ -21,12 +21,12 @@ _POINTS_PER_BATCH, _NUMBERS_PER_BATCH = 64, 2**15  # for `evaluate`, which a cal
 class Ensemble:
     """A model's chains, where they are placed."""
 
-    def __init__(self, model: Model, placement: Placement, key: np.ndarray):
-        self.model, self.placement, self.space = model, placement, model.space
-        self.setup = model.setup(placement.num_chains, placement.axis_name)
-        self.constants = placement.put(model.constants)
+    def __init__(self, problem: Problem, placement: Placement, key: np.ndarray):
+        self.problem, self.placement, self.space = problem, placement, problem.space
+        self.setup = problem.setup(placement.num_chains, placement.axis_name)
+        self.constants = placement.put(problem.constants)
         self.keys = chain_keys(key, placement.num_chains)
-        self.programs = family((model.key, placement))
+        self.programs = family((problem.key, placement))
         self._starter: Program | None = None
 
     def program(
@@ -45,8 +45,8 @@ class Ensemble:
 
     def starter(self, points: Numeric) -> tuple[Program, Inputs]:
         """The program that starts chains at or about flat points, and its arguments."""
-        placement, setup, bounds = self.placement, self.setup, self.model.recipe.bounds
-        count, binder = placement.num_chains, self.model.binder
+        placement, setup, bounds = self.placement, self.setup, self.problem.recipe.bounds
+        count, binder = placement.num_chains, self.problem.binder
 
         def start(constants: Any, each: PyTree, shared: PyTree, _: None) -> PyTree:
             kernel, (tries, common) = binder.kernels(constants).kernel, shared
@@ -62,14 +62,14 @@ class Ensemble:
             points = points[np.arange(count) % len(points)]
         common, own = (points[0], None) if shares_origin else (None, points)
         inputs = Inputs(
-            (self.keys, self.keys[leaders(count)], own), (self.model.origin.tries, common)
+            (self.keys, self.keys[leaders(count)], own), (self.problem.origin.tries, common)
         )
         example = inputs._replace(each=shapes_of(inputs.each, placement.group_size))
         return self.program("start", start, example), inputs
 
     def start(self) -> Start:
         """States whose density and gradient are finite, or an error that says why not."""
-        origin = self.model.origin
+        origin = self.problem.origin
         program, (each, shared, _) = self.starter(origin.points)
         starts = program.on_groups(each, (shared, self.constants))[0]
         at_origin, finite = fetch((starts.origin_is_finite, starts.is_finite))
@@ -100,7 +100,7 @@ class Ensemble:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at flat points, in NumPy."""
-        layout, d, binder = self.space.layout, self.space.dimension, self.model.binder
+        layout, d, binder = self.space.layout, self.space.dimension, self.problem.binder
         batch = int(np.clip(_NUMBERS_PER_BATCH // d, 1, _POINTS_PER_BATCH))
 
         def in_turn(constants: Any, _: None, shared: PyTree, __: None) -> PyTree:

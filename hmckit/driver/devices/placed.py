@@ -36,7 +36,7 @@ class PlacedEngine:
 
     def __init__(self, ensemble: Ensemble):
         self.ensemble, self.placement, self.setup = ensemble, ensemble.placement, ensemble.setup
-        self.model, recipe = ensemble.model, ensemble.model.recipe
+        self.problem, recipe = ensemble.problem, ensemble.model.recipe
         small = self.placement.in_numpy and self.setup.dimension <= ALWAYS_DENSE
         is_mams = recipe.is_built_in and recipe.kernel_name == "mams" and not recipe.gibbs
         self._fuses = small and is_mams and not (self.placement.vectorised or recipe.options)
@@ -49,7 +49,7 @@ class PlacedEngine:
     def start(self, states: State, spent: Numeric, num_warmup: int | None) -> Run:
         """The warm-up at its first step."""
         setup, keys = self.setup, self.ensemble.keys
-        params, shared = tuned.opening(self.model, setup, len(keys), num_warmup)
+        params, shared = tuned.opening(self.problem, setup, len(keys), num_warmup)
         chains = Chains(keys, states, params, None, spent)
         if setup.rules.adapts_itself:
             return engine.start(setup, self._adapting("start", chains), *shared)
@@ -103,7 +103,7 @@ class PlacedEngine:
             self.ensemble,
             self.setup,
             self.placement,
-            self.model.binder,
+            self.problem.binder,
         )
         if stage == Stage.ADAPTING:
             run = run._replace(chains=self._adapting("finish", run.chains))
@@ -141,7 +141,7 @@ class PlacedEngine:
         return _as_run(self._reviews[key](*inputs))
 
     def ring_shapes(self, capacity: int, motions: bool) -> Ring:
-        return self.model.columns.ring(
+        return self.problem.columns.ring(
             self.placement.group_size, capacity, self.setup.width, motions
         )
 
@@ -160,8 +160,8 @@ class PlacedEngine:
         setup, placement, columns, binder = (
             self.setup,
             self.placement,
-            self.model.columns,
-            self.model.binder,
+            self.problem.columns,
+            self.problem.binder,
         )
         if stage == Stage.SAMPLING and ring.motions is not None:
             chains = chains._replace(adaptation=step_size.restart(setup.rules, chains.params))
@@ -208,7 +208,7 @@ class PlacedEngine:
 
     def _adapting_program(self, method: str, chains: Chains, block: Any) -> Program:
         """All chains are in one program, since the user's transforms may pool over them."""
-        setup, binder = self.setup, self.model.binder
+        setup, binder = self.setup, self.problem.binder
         vectorised = self.placement.vectorised or self.placement.mesh is not None
 
         def call(constants: Any, chains: Chains, block: Any, _: None) -> PyTree:

@@ -15,7 +15,7 @@ MOST_STEPS = 2**30  # between two draws; the compiled loop counts in 32 bits
 
 @dataclass(frozen=True)
 class Options:
-    """All that defines a run but its key, its `Model` and where it runs."""
+    """All that defines a run but its key, its `Problem` and where it runs."""
 
     num_chains: int
     num_draws: int

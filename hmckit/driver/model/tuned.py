@@ -12,7 +12,7 @@ from hmckit.control import as_numpy_would, when
 from hmckit.diagnostics import smoothness
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.model.given import is_per_chain
-from hmckit.driver.model.model import Model
+from hmckit.driver.model.problem import Problem
 from hmckit.dynamics.maps import scale_mask
 from hmckit.dynamics.metrics import split
 from hmckit.engine import run as engine
@@ -38,9 +38,11 @@ class Tuning(NamedTuple):
     report: WarmupReport
 
 
-def opening(model: Model, setup: Setup, count: int, num_warmup: int | None) -> tuple[PyTree, tuple]:
+def opening(
+    problem: Problem, setup: Setup, count: int, num_warmup: int | None
+) -> tuple[PyTree, tuple]:
     """What `engine.start` takes: the params of `count` chains, and all that they share."""
-    recipe, given, dtype = model.recipe, model.given, model.space.dtype
+    recipe, given, dtype = problem.recipe, problem.given, problem.space.dtype
     budget = next(n for n in (num_warmup, recipe.num_warmup, OPEN_ENDED) if n is not None)
     params = warm = None
     if recipe.own:
@@ -56,11 +58,11 @@ def opening(model: Model, setup: Setup, count: int, num_warmup: int | None) -> t
     return params, (np.int32(budget), np.bool_(given.params is not None), warm)
 
 
-def tuning_of(model: Model, setup: Setup, run: Run, metric: Any) -> Tuning:
+def tuning_of(problem: Problem, setup: Setup, run: Run, metric: Any) -> Tuning:
     """From a run that is ready to sample, and its `engine.shared_metric`."""
-    status, params = run.status, model.given.params
+    status, params = run.status, problem.given.params
     spent = total(setup.gather(run.chains.num_gradients))
-    if model.recipe.own:
+    if problem.recipe.own:
         params = run.chains.params if params is None else params
         return Tuning(params, np.int32(1), status.num_steps, spent, WarmupReport())
     bias = status.bias * status.step_size**2 if setup.rules.tolerance and params is None else 0.0
@@ -97,17 +99,17 @@ def draws_to_probe(ring: Ring, positions: Numeric) -> Numeric:
     return namespace(ring, positions).concatenate([ring.positions[0, :FEWEST_ROWS:2], ends])
 
 
-def sampling_run(model: Model, keys: Numeric, states: State, tuning: Tuning, thin: int) -> Run:
+def sampling_run(problem: Problem, keys: Numeric, states: State, tuning: Tuning, thin: int) -> Run:
     """The run at its first draw."""
-    shared = not is_per_chain(tuning.params, model.recipe)
+    shared = not is_per_chain(tuning.params, problem.recipe)
     params = tuning.params if shared else _filled(tuning.params, len(keys))
     chains = Chains(keys, states, params, None, np.zeros(len(keys), np.int32))
     return engine.start_sampling(chains, shared, tuning.num_steps, thin * tuning.steps_per_draw)
 
 
-def moves_together(model: Model, params: PyTree) -> bool:
+def moves_together(problem: Problem, params: PyTree) -> bool:
     """Whether vectorised chains can be given one length. A user's `Sampler` may not expect it."""
-    return not (model.recipe.own or is_per_chain(params, model.recipe))
+    return not (problem.recipe.own or is_per_chain(params, problem.recipe))
 
 
 def total(*counts: Numeric) -> Numeric:

@@ -16,7 +16,7 @@ from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.results.assess import assess
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.checkpoint import Checkpoint
-from hmckit.driver.storage.saving import Tuned
+from hmckit.driver.storage.saving import SavedTuning
 from hmckit.trees import Layout
 
 _TRIES, _PAUSE = 5, 0.05  # a run may replace its state between our reading two files
@@ -61,7 +61,7 @@ def _latest(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Any] | No
 
 def _checked(draws: Any, stats: dict, saved: dict, settings: dict) -> dict[str, Any]:
     """Check a run that has not concluded: it is going on, was killed, or is of an old format."""
-    tuned, count = Tuned(**saved["tuned"]), len(stats["logdensity"])
+    tuned, count = SavedTuning(**saved["tuned"]), len(stats["logdensity"])
     report = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
     verdict, stats, expectations = assess(
         draws=draws,

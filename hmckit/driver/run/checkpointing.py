@@ -9,8 +9,8 @@ from hmckit.driver.conclude import check_settings
 from hmckit.driver.devices.placement import Placement, fetch
 from hmckit.driver.model.given import for_mams
 from hmckit.driver.model.kept import empty_moments
-from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
+from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.tuned import Tuning, total
 from hmckit.driver.run.map_search import Trial
 from hmckit.driver.run.runner import Carry, Runner
@@ -21,30 +21,30 @@ from hmckit.driver.storage.identity import (
     digest_of,
     fingerprint,
 )
-from hmckit.driver.storage.saving import Saver, Snapshot, Tuned
+from hmckit.driver.storage.saving import SavedTuning, Saver, Snapshot
 from hmckit.engine.ring import Ring
 
 
-def call_of(key: np.ndarray, model: Model, options: Options, placement: Placement) -> Call:
+def call_of(key: np.ndarray, problem: Problem, options: Options, placement: Placement) -> Call:
     """What identifies this run."""
-    recipe, rules = model.recipe, model.recipe.rules
-    name = model.asked.name + ("" if rules.reparameterise else ", not reparameterised")
+    recipe, rules = problem.recipe, problem.recipe.rules
+    name = problem.asked.name + ("" if rules.reparameterise else ", not reparameterised")
     name += ", with Gibbs updates" if recipe.gibbs else ""
-    traces = [digest_of(x) for x in (model.traced_sampler, model.sweep) if x]
+    traces = [digest_of(x) for x in (problem.traced_sampler, problem.sweep) if x]
     if recipe.own:  # its trace has the shapes of its first params, but not their values
         traces.append(fingerprint(recipe.params))
     described = describe_recipe(name, rules.target, recipe.options)
     return Call(
         key=key,
-        density=model.density,
-        origin=model.origin,
+        density=problem.density,
+        origin=problem.origin,
         keep=options.keep,
         num_chains=options.num_chains,
         num_warmup=options.num_warmup,
         thin=options.thin,
         vectorised=placement.vectorised,
-        params=model.asked.params,
-        warm_start=model.asked.warm_start,
+        params=problem.asked.params,
+        warm_start=problem.asked.warm_start,
         sampler=describe_sampler(recipe.own) if recipe.own else described,
         rules={"target_acceptance was given": rules.target_is_fixed, "traits": repr(rules.parts)},
         traces=traces,
@@ -79,7 +79,7 @@ class Checkpointing:
             evaluate=ensemble.evaluate,
             keep_one=runner.recorder.keep_one,
             states_at=ensemble.states_at,
-            params=runner.model.given.first(runner.model.recipe, runner.model.space.dtype),
+            params=runner.problem.given.first(runner.problem.recipe, runner.problem.space.dtype),
         )
         if saved is None:
             return fresh
@@ -100,7 +100,7 @@ class Checkpointing:
         report = WarmupReport(
             **{name: facts[name] for name in WarmupReport._fields if name in facts}
         )
-        params = for_mams(self.runner.model.recipe, self.runner.placed.setup, params)
+        params = for_mams(self.runner.problem.recipe, self.runner.placed.setup, params)
         tuning = Tuning(params, steps_per_draw, num_steps, saved.num_gradients, report)
         moments, first = self._placed((saved.moments, saved.first_positions))
         carry = self.runner.begin_sampling(states, tuning, saved.num_draws)
@@ -130,7 +130,9 @@ class Checkpointing:
             ring = tuple(runner.placed.placement.join(fetch(rings))) if has_draws else None
             warmup = run.with_chains(states=None), ring, tuple(trial)
             return Snapshot(states, total(fetch(run.chains.num_gradients)), warmup)
-        checks = check_settings(runner.model, runner.options, states)
-        name, facts = runner.model.recipe.kernel_name, tuning.report._asdict()
-        tuned = Tuned(*tuning[:3], name, facts, checks, hasattr(runner.model.recipe.own, "checks"))
+        checks = check_settings(runner.problem, runner.options, states)
+        name, facts = runner.problem.recipe.kernel_name, tuning.report._asdict()
+        tuned = SavedTuning(
+            *tuning[:3], name, facts, checks, hasattr(runner.problem.recipe.own, "checks")
+        )
         return Snapshot(states, tuning.num_gradients, None, tuned, carry.num_draws, *sampled)

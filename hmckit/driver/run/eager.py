@@ -17,8 +17,8 @@ from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.devices.ensemble import Ensemble
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import choose_placement, fetch
-from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
+from hmckit.driver.model.problem import Problem
 from hmckit.driver.results.report import least_ess
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.checkpointing import Checkpointing, call_of
@@ -38,7 +38,7 @@ _DOING = {Stage.POOLED: "tuning", Stage.ADAPTING: "adapting"}
 
 def sample_eagerly(
     key: np.ndarray,
-    model: Model,
+    problem: Problem,
     options: Options,
     chain_method: str,
     mesh: Mesh | None,
@@ -46,25 +46,25 @@ def sample_eagerly(
     progress: bool,
 ) -> Result:
     """Start or resume, run, and check. `key` is the two words of one."""
-    recipe, buffers = model.recipe, buffer_bytes(model, options.num_chains)
-    require_room(options, options.num_draws, model.columns.num_bytes, buffers)
+    recipe, buffers = problem.recipe, buffer_bytes(problem, options.num_chains)
+    require_room(options, options.num_draws, problem.columns.num_bytes, buffers)
     placement = choose_placement(
         chain_method,
         mesh,
         options.num_chains,
-        model.space.dimension,
+        problem.space.dimension,
         not recipe.own and any(part.uneven for part in recipe.rules.parts),
-        model.constants,
-        model.density.has_linalg,
+        problem.constants,
+        problem.density.has_linalg,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
         stack.enter_context(_advice_on_failure())
         saver, observers = None, list[Observer]()
         if folder is not None:
-            call = call_of(key, model, options, placement)
+            call = call_of(key, problem, options, placement)
             saver = stack.enter_context(Saver(folder, call, options.num_draws, mesh))
-        runner = Runner(PlacedEngine(Ensemble(model, placement, key)), options)
+        runner = Runner(PlacedEngine(Ensemble(problem, placement, key)), options)
         runner.carry = _checked_start(runner)
         if saver:
             observers.append(checkpointing := Checkpointing(saver, runner))
@@ -78,31 +78,31 @@ def sample_eagerly(
 
 def _checked_start(runner: Runner) -> Carry:
     """Check the model and its starts while the long program is traced, before it compiles."""
-    ensemble, model = runner.placed.ensemble, runner.model
-    starter, program = ensemble.starter(model.origin.points)[0], None
+    ensemble, problem = runner.placed.ensemble, runner.problem
+    starter, program = ensemble.starter(problem.origin.points)[0], None
     starter.compile()
-    if not (model.recipe.own or runner.options.num_warmup == 0 or model.given.warm_start):
+    if not (problem.recipe.own or runner.options.num_warmup == 0 or problem.given.warm_start):
         program = runner.placed.prepare(starter.outputs.each.states, runner.warmup_ring)
     states, spent, *_ = ensemble.start()
-    if model.density.needs_gradient_check:
+    if problem.density.needs_gradient_check:
         first = fetch(jax.tree.map(lambda x: x[0], states.position))
-        leaf, cost = gradient_mismatch(ensemble.evaluate, first, model.space.leaf_sizes)
+        leaf, cost = gradient_mismatch(ensemble.evaluate, first, problem.space.leaf_sizes)
         spent = fetch(spent) + np.int32(cost) * (np.arange(len(spent)) == 0)
         if leaf >= 0 and leaf not in ensemble.setup.gibbs_leaves:
             runner.wrong_gradient = int(leaf)
-            _report_gradient(model, model.space.layout.leaf_names()[leaf])
+            _report_gradient(problem, problem.space.layout.leaf_names()[leaf])
     if program:
         program.compile()
     return runner.begin(states, spent)
 
 
-def _report_gradient(model: Model, name: str) -> None:
+def _report_gradient(problem: Problem, name: str) -> None:
     """An exact sampler is still right with a wrong gradient, so it may go on."""
     message = (
         f"The gradient for {name} disagrees with finite differences of the log density. Check "
         "any custom_vjp, custom_jvp or stop_gradient."
     )
-    if model.recipe.rules.tolerance:
+    if problem.recipe.rules.tolerance:
         raise ValueError(f"{message} An unadjusted sampler would draw from another distribution.")
     warnings.warn(
         f"{message} The run goes on, but may be very slow.", SamplingWarning, stacklevel=6
@@ -166,7 +166,7 @@ def _result(runner: Runner, wanted: int, saver: Saver | None) -> Result:
     moments = jax.tree.map(lambda x: x[: options.num_chains], fetch(carry.moments))
     kept = recorder.draws(count), moments, recorder.stats(count)
     drawn = Drawn(*kept, carry.first_positions, carry.run.chains.states)
-    return result_of(runner.model, options, carry.tuning, drawn, tuple(notes))
+    return result_of(runner.problem, options, carry.tuning, drawn, tuple(notes))
 
 
 @contextlib.contextmanager

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
+from hmckit.driver.model.problem import Problem
 
 _USABLE_SHARE = 0.9  # of the free memory
 _COPIES = 3  # of the warm-up's buffers: themselves, a review's window, and its temporaries
@@ -41,14 +41,14 @@ def require_room(options: Options, num_draws: int, row_bytes: int, warmup_bytes:
     )
 
 
-def buffer_bytes(model: Model, num_chains: int) -> int:
+def buffer_bytes(problem: Problem, num_chains: int) -> int:
     """Of one chain."""
-    setup = model.setup(num_chains)
+    setup = problem.setup(num_chains)
     numbers = _VECTORS_IN_A_STATE * setup.width
-    if not model.recipe.own:
-        numbers += (setup.ring_rows + 1) * (3 * setup.width + sum(model.columns.sizes))
+    if not problem.recipe.own:
+        numbers += (setup.ring_rows + 1) * (3 * setup.width + sum(problem.columns.sizes))
         numbers += setup.dimension ** (2 if setup.own_dense else 1)
-    return _COPIES * numbers * model.space.dtype.itemsize
+    return _COPIES * numbers * problem.space.dtype.itemsize
 
 
 def _free_memory() -> float:

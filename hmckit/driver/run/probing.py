@@ -12,7 +12,7 @@ from hmckit.driver.devices.ensemble import Ensemble
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.devices.programs import Inputs
 from hmckit.driver.model.density import flat_value_and_gradient
-from hmckit.driver.model.model import Binder
+from hmckit.driver.model.problem import Binder
 from hmckit.dynamics import maps
 from hmckit.engine.ring import Ring
 from hmckit.trees import Layout, namespace
@@ -45,7 +45,7 @@ class Prober:
         if ensemble.placement.in_numpy:
             draws = _draws_at(fetch(rings), where)
         else:
-            inputs, binder = Inputs(None, where, rings), ensemble.model.binder
+            inputs, binder = Inputs(None, where, rings), ensemble.problem.binder
             greatest_surprise = partial(_greatest_surprise, ensemble.space.layout, binder)
             program = ensemble.program("surprise", greatest_surprise, inputs, by_shard=False)
             greatest, draws = program(None, (where, ensemble.constants), rings).shared

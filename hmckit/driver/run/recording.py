@@ -10,8 +10,8 @@ from hmckit.diagnostics.streaming import Moments
 from hmckit.driver.devices.placement import Placement, fetch
 from hmckit.driver.devices.programs import Inputs, Program, family, form_of, shapes_of
 from hmckit.driver.model.kept import observe
-from hmckit.driver.model.model import Model
 from hmckit.driver.model.options import Options
+from hmckit.driver.model.problem import Problem
 from hmckit.driver.run.memory import require_room
 from hmckit.engine.ring import Ring
 from hmckit.tracing import settings
@@ -20,10 +20,10 @@ from hmckit.tracing import settings
 class Recorder:
     """Host arrays for the whole run, filled chunk by chunk."""
 
-    def __init__(self, model: Model, options: Options, placement: Placement):
-        self.columns = model.columns
+    def __init__(self, problem: Problem, options: Options, placement: Placement):
+        self.columns = problem.columns
         self.options, self.placement, self.keep = options, placement, options.keep
-        self.space, self._constants = model.space, placement.put(self.keep.constants)
+        self.space, self._constants = problem.space, placement.put(self.keep.constants)
         function = self.keep.function.key if self.keep.function else settings()
         self._programs = family((function, self.keep.streaming, self.space, placement))
         leaves, self.structure = jax.tree.flatten(self.keep.example)

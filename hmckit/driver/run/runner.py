@@ -55,8 +55,8 @@ class Runner:
     carry: Carry
 
     def __init__(self, placed: PlacedEngine, options: Options):
-        self.placed, self.options, self.model = placed, options, placed.model
-        self.recorder = Recorder(self.model, options, placed.placement)
+        self.placed, self.options, self.problem = placed, options, placed.problem
+        self.recorder = Recorder(self.problem, options, placed.placement)
         self.warmup_ring = placed.ring_shapes(placed.setup.ring_rows, motions=True)
         self.wrong_gradient = -1
 
@@ -64,14 +64,14 @@ class Runner:
         """The warm-up at its first step."""
         run = self.placed.start(states, spent, self.options.num_warmup)
         return Carry(
-            run, [] if self.model.recipe.own else self.placed.empty_rings(self.warmup_ring)
+            run, [] if self.problem.recipe.own else self.placed.empty_rings(self.warmup_ring)
         )
 
     def begin_sampling(self, states: State, tuning: Tuning, num_draws: int = 0) -> Carry:
         """Sampling, after so many draws."""
         require_thin(self.options.thin, int(tuning.steps_per_draw))
         run = tuned.sampling_run(
-            self.model, self.placed.ensemble.keys, states, tuning, self.options.thin
+            self.problem, self.placed.ensemble.keys, states, tuning, self.options.thin
         )
         num_steps = int(tuning.num_steps) + num_draws * int(run.status.steps_per_draw)
         run = run.with_status(
@@ -113,7 +113,7 @@ class Runner:
             if stage == Stage.POOLED:
                 run, trial = map_search.after_review(placed, run, rings, trial)
             return carry._replace(run=run, trial=trial)
-        together = tuning is None or tuned.moves_together(self.model, tuning.params)
+        together = tuning is None or tuned.moves_together(self.problem, tuning.params)
         chains, rings = placed.advance(stage, plan, chains, rings, together)
         if tuning:
             moments = self.recorder.add(rings, done, most, int(plan.block.steps_per_draw), moments)
@@ -121,7 +121,7 @@ class Runner:
         return carry._replace(run=run, rings=rings, moments=moments)
 
     def _tuning(self, run: Run, rings: list[Ring], trial: Trial) -> Tuning:
-        model, count = self.model, self.options.num_chains
+        model, count = self.problem, self.options.num_chains
         setup = model.setup(self.placed.setup.num_chains)  # on the host, no axis needs gathering
         chains = fetch(run.chains._replace(states=None, adaptation=None))
         approach = run.approach and run.approach._replace(
@@ -149,7 +149,7 @@ class Runner:
 
     def _sampling_ring(self) -> Ring:
         """The shapes of a chunk. Where warm-up's ring will do, so will its program."""
-        placement, space, own = self.placed.placement, self.model.space, self.warmup_ring
+        placement, space, own = self.placed.placement, self.problem.space, self.warmup_ring
         budget = _CHUNK_BYTES * (_LARGER_IF_VECTORISED if placement.vectorised else 1)
         position_bytes, kept_bytes = (
             space.dimension * space.dtype.itemsize,
@@ -158,7 +158,7 @@ class Runner:
         draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
         rows = int(np.clip(budget // draw_bytes, 1, _MOST_ROWS))
         was_pooled = (
-            self.model.adapts and not self.model.recipe.own and self.options.num_warmup != 0
+            self.problem.adapts and not self.model.recipe.own and self.options.num_warmup != 0
         )
         long_enough = rows < _WORTH_A_PROGRAM * own.capacity
         fits = own.capacity <= rows or kept_bytes <= _WORTH_A_PROGRAM * position_bytes

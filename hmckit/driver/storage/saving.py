@@ -27,7 +27,7 @@ _MOUNT_DELAY = 60.0  # seconds for which NFS, by default, may hide another host'
 _NOT_SHARED = "checkpoint must be a folder that all the hosts of the mesh share."
 
 
-class Tuned(NamedTuple):
+class SavedTuning(NamedTuple):
     """What a finished warm-up leaves. These fields, and those below, are part of the format.
 
     Attributes:
@@ -60,7 +60,7 @@ class Snapshot(NamedTuple):
     states: State
     num_gradients: Numeric
     warmup: PyTree = None
-    tuned: Tuned | None = None
+    tuned: SavedTuning | None = None
     num_draws: int = 0
     moments: PyTree = None
     first_positions: Numeric = None
@@ -169,7 +169,7 @@ class Saver:
         return Snapshot(
             states,
             saved["num_gradients"],
-            tuned=Tuned(**tuned | {"params": with_classes(tuned["params"], params)}),
+            tuned=SavedTuning(**tuned | {"params": with_classes(tuned["params"], params)}),
             num_draws=saved["num_draws"],
             moments=_moments(fresh.moments, for_chains(saved["moments"])),
             first_positions=for_chains(saved["first_positions"]),

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from hmckit.tracing import replay
 from hmckit.tracing.indices.sites import IndexSite, index_operands, indexed_axes
-from hmckit.tracing.program import Program, Step
+from hmckit.tracing.program import Listing, Step
 from hmckit.trees import Layout, varying_like
 
 # A start of zeros can hide a term, as in `scale * z[group]`, so points around it are tried too.
@@ -40,7 +40,7 @@ class _Seen(NamedTuple):
 
 
 def first_that_matters(
-    program: Program, constants: list[Any], sites: list[IndexSite], layout: Layout, start: Array
+    program: Listing, constants: list[Any], sites: list[IndexSite], layout: Layout, start: Array
 ) -> tuple[Array, Array, Array]:
     """The first of the sites' axes with such an index or −1, and its lowest and highest index."""
     sizes = np.array([axis.size for site in sites for axis in site.axes], np.int32)
@@ -99,7 +99,7 @@ class _Run(NamedTuple):
     how: Array
     max_iterations: Array
 
-    def body(self, program: Program, constants: Any, path: replay.Path, inputs: Any) -> list[Any]:
+    def body(self, program: Listing, constants: Any, path: replay.Path, inputs: Any) -> list[Any]:
         seen, *inputs = inputs
 
         def apply(path: replay.Path, values: list[Any]) -> Sequence[Any]:

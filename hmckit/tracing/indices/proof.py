@@ -11,7 +11,7 @@ from hmckit.tracing import replay, rules
 from hmckit.tracing.indices.calls import is_deliberate
 from hmckit.tracing.indices.ranges import MOVES, Bounds, Value, extremes, may_overrun
 from hmckit.tracing.indices.sites import IndexSite, index_operands, indexed_axes
-from hmckit.tracing.program import Program, Step
+from hmckit.tracing.program import Listing, Step
 
 # A primitive with no other parameters than these works entry by entry, unless it is `cholesky`.
 _ENTRYWISE_PARAMS = {"accuracy", "y", "new_dtype", "weak_type", "sharding", "out_dtype"}
@@ -19,7 +19,7 @@ _ENTRYWISE_RULES = {"logaddexp", "relu", "xlogy", "xlog1py", "log_ndtr", "logit"
 
 
 def unproven(
-    program: Program, constants: Sequence[Any], inputs: Sequence[Any]
+    program: Listing, constants: Sequence[Any], inputs: Sequence[Any]
 ) -> dict[int, IndexSite]:
     """The sites that are left in doubt, by their number among all steps."""
     steps: list[tuple[replay.Path, list[Value], list[Value]]] = []

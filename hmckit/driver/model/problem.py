@@ -37,7 +37,7 @@ class Asked(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Problem:
     """What `sample` and `tune` both begin with.
 
     Attributes:
@@ -65,7 +65,7 @@ class Model:
         params: PyTree = None,
         warm_start: PyTree = None,
         halves: bool = False,
-    ) -> "Model":
+    ) -> "Problem":
         """Trace and check. `origin` is from `origin_for`."""
         space = origin.space
         density = cache(lambda: space.trace_density(logdensity, args))  # after the quick checks
@@ -100,7 +100,7 @@ class Model:
         """Every array that may differ between two calls of one program."""
         return self.origin.points, self.given, self.constants, self.bad_index
 
-    def with_numbers(self, numbers: PyTree) -> "Model":
+    def with_numbers(self, numbers: PyTree) -> "Problem":
         points, given, (constants, of_sweep), bad_index = numbers
         return replace(
             self,
@@ -133,9 +133,6 @@ class Model:
     def columns(self) -> Columns:
         if self.traced_sampler:
             further = self.traced_sampler.outputs[0]
-            further = {
-                name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in further.items()
-            }
         else:
             further = further_fields(_HALVING) if self.recipe.rules.traits.max_halvings else {}
         return Columns.of(further, self.space.dtype)
@@ -164,13 +161,18 @@ class Model:
             further = {name: jnp.asarray(x) for name, x in further_fields(info).items()}
             if adaptation is None:
                 return further, state, info
-            tuned, tuning = adaptation.update(adaptation.init(params, first), params, state, info)
-            # A kernel may branch on the form of its params, which adaptation can change.
-            return further, *kernel.step(key, state, adaptation.final(tuning, tuned))
 
-        inputs = _free_part(self._example, self.space), params
-        chains = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), inputs)
-        return trace(jax.vmap(transition, axis_name=AXIS), *chains)
+            def adapt() -> PyTree:
+                tuning = adaptation.init(params, first)
+                tuned, tuning = adaptation.update(tuning, params, state, info)
+                return adaptation.final(tuning, tuned)
+
+            # Only this needs the axis of chains, and batching a kernel's loops is slow to trace.
+            tuned = jax.tree.map(lambda x: x[0], jax.vmap(adapt, axis_size=2, axis_name=AXIS)())
+            # A kernel may branch on the form of its params, which adaptation can change.
+            return further, *kernel.step(key, state, tuned)
+
+        return trace(transition, _free_part(self._example, self.space), params)
 
     @cached_property
     def key(self) -> Hashable:
@@ -188,7 +190,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Binder:
-    """Makes kernels from `Model.constants`. It holds no data, and so can stay in a cache."""
+    """Makes kernels from `Problem.constants`. It holds no data, and so can stay in a cache."""
 
     recipe: Recipe
     bind_density: Any
