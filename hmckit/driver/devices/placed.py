@@ -36,7 +36,7 @@ class PlacedEngine:
 
     def __init__(self, ensemble: Ensemble):
         self.ensemble, self.placement, self.setup = ensemble, ensemble.placement, ensemble.setup
-        self.problem, recipe = ensemble.problem, ensemble.model.recipe
+        self.problem, recipe = ensemble.problem, ensemble.problem.recipe
         small = self.placement.in_numpy and self.setup.dimension <= ALWAYS_DENSE
         is_mams = recipe.is_built_in and recipe.kernel_name == "mams" and not recipe.gibbs
         self._fuses = small and is_mams and not (self.placement.vectorised or recipe.options)

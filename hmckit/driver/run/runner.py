@@ -121,18 +121,20 @@ class Runner:
         return carry._replace(run=run, rings=rings, moments=moments)
 
     def _tuning(self, run: Run, rings: list[Ring], trial: Trial) -> Tuning:
-        model, count = self.problem, self.options.num_chains
-        setup = model.setup(self.placed.setup.num_chains)  # on the host, no axis needs gathering
+        problem, count = self.problem, self.options.num_chains
+        setup = problem.setup(self.placed.setup.num_chains)  # on the host, no axis needs gathering
         chains = fetch(run.chains._replace(states=None, adaptation=None))
         approach = run.approach and run.approach._replace(
             trapped=fetch(run.approach.trapped)[:count]
         )
         on_host = run._replace(chains=chains, approach=approach, metric=fetch(run.metric))
         metric = (
-            None if model.recipe.own else engine.shared_metric(setup, on_host, int(run.status.rank))
+            None
+            if problem.recipe.own
+            else engine.shared_metric(setup, on_host, int(run.status.rank))
         )
-        tuning = tuned.tuning_of(model, setup, on_host, metric)
-        if model.recipe.own and model.adapts:
+        tuning = tuned.tuning_of(problem, setup, on_host, metric)
+        if problem.recipe.own and problem.adapts:
             tuning = tuning._replace(params=_without_copies(tuning.params, count))
         if run.status.suspect:
             ensemble, ends = self.placed.ensemble, fetch(run.chains.states.position)[:count]
@@ -158,7 +160,7 @@ class Runner:
         draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
         rows = int(np.clip(budget // draw_bytes, 1, _MOST_ROWS))
         was_pooled = (
-            self.problem.adapts and not self.model.recipe.own and self.options.num_warmup != 0
+            self.problem.adapts and not self.problem.recipe.own and self.options.num_warmup != 0
         )
         long_enough = rows < _WORTH_A_PROGRAM * own.capacity
         fits = own.capacity <= rows or kept_bytes <= _WORTH_A_PROGRAM * position_bytes
