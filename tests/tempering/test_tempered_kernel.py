@@ -96,6 +96,7 @@ def test_a_broken_jump_is_caught(monkeypatch):
     assert departure(stay, poor_modes())[0] > 2 * LIMIT
 
 
+@pytest.mark.slow
 def test_with_no_rejections_a_round_trip_ends_every_other_sweep():
     kernel = hmckit.tempered(PRIOR["log_prior"], stay, **PRIOR, num_levels=4)
     state = kernel.init(0, jnp.zeros(2))
