@@ -31,6 +31,7 @@ COMPARISONS = [
     "scaling",
     "workflow",
     "hierarchical",
+    "modes",
     "release",
 ]
 # and these are cached whole.

@@ -27,7 +27,12 @@ EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 
 
 def marked(page):
-    slow = page.name in ("README.md", "adaptation.md", "kernels.md")  # they compile much
+    slow = page.name in (
+        "tempering.md",
+        "README.md",
+        "adaptation.md",
+        "kernels.md",
+    )  # they compile much
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if slow else [])
 
 
