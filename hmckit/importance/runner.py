@@ -34,7 +34,7 @@ class Launch(NamedTuple):
     from_prior: Numeric = False
 
 
-class Problem(NamedTuple):
+class Integrand(NamedTuple):
     """Compiled functions, which take `(constants, edges)` first and work in free coordinates."""
 
     layout: Layout
@@ -102,7 +102,7 @@ class TrajectoryRunner:
 
 def compile_problem(
     loglikelihood: LogDensity, log_prior: LogDensity, sample_prior: Callable, args: tuple
-) -> tuple[Problem, tuple[Computation, ...]]:
+) -> tuple[Integrand, tuple[Computation, ...]]:
     """The compiled functions, which an earlier call may have made, and the three traces."""
     functions = {
         "loglikelihood": loglikelihood,
@@ -129,13 +129,13 @@ def compile_problem(
 
 
 @functools.lru_cache(maxsize=8)
-def _slot(key: Hashable) -> list[Problem]:
+def _slot(key: Hashable) -> list[Integrand]:
     return []
 
 
 def _compile(
     layout: Layout, bind_likelihood: Callable, bind_prior: Callable, bind_draw: Callable
-) -> Problem:
+) -> Integrand:
     def densities(constants: list[PyTree], edges: Edges | None) -> tuple[LogDensity, LogDensity]:
         loglikelihood, log_prior = bind_likelihood(constants[0]), bind_prior(constants[1])
 
@@ -181,7 +181,7 @@ def _compile(
         result = all_lengths(key, model, settings, MAX_LENGTHS)
         return result._replace(position=constrain(result.position, edges)[0])
 
-    return Problem(
+    return Integrand(
         layout,
         jax.jit(jax.vmap(draw, (None, 0))),
         jax.jit(jax.vmap(evaluate, (None, 0))),
