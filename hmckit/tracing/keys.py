@@ -96,4 +96,6 @@ def _parts(value: Any) -> list[Any] | None:
         return list(value)
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if type(value).__name__ == "ClosedRule":  # `custom_vmap` wraps its rule anew at each trace
+        return [value.rule]
     return None

@@ -57,7 +57,8 @@ class Runner:
     def __init__(self, placed: PlacedEngine, options: Options):
         self.placed, self.options, self.problem = placed, options, placed.problem
         self.recorder = Recorder(self.problem, options, placed.placement)
-        self.warmup_ring = placed.ring_shapes(placed.setup.ring_rows, motions=True)
+        rows = 1 if options.num_warmup == 0 else placed.setup.ring_rows
+        self.warmup_ring = placed.ring_shapes(rows, motions=True)
         self.wrong_gradient = -1
 
     def begin(self, states: State, spent: Numeric) -> Carry:

@@ -32,6 +32,7 @@ _DENSE_MARGIN = 1.25  # some draws are rejections, which add nothing to a fit
 _LAST_CHANGE = 1.5  # of the step size in the last block; after more, it may still be on its way
 _DEEP_HALVING = 8  # times the gradients of a plain trajectory, on average; a jump costs far more
 _STALLED_STEPS = 16  # at most, in a trajectory after warm-up has given up
+_SPREADING = 4  # the growth of a variance in one review, beyond what noise would give
 _APART = 5  # standard deviations of a chain's own log density
 
 
@@ -160,12 +161,15 @@ def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run
     forces = run.metric.apply_transpose(rows.gradient)
     steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
     substeps = reviewed.status.cost / xp.maximum(steps, 1)
+    # Chains that spread out on a plateau see its edge as a jump. They are to be let run away.
+    growth = marginal_variances(reviewed.metric) / marginal_variances(run.metric)
+    spreading = (growth.max() > _SPREADING) & (setup.gather(draws.climb).mean() < setup.spread)
     found = smoothness.review_step(
         setup.time_per_gradient(status.step_size),
         positions.reshape(-1, setup.dimension),
         forces.reshape(-1, setup.dimension),
         setup.gather(run.chains.states.logdensity),
-        xp.where(substeps > _DEEP_HALVING, substeps, 1),
+        xp.where((substeps > _DEEP_HALVING) & ~spreading, substeps, 1),
     )
     step = status.step_size * found.factor
     # A trajectory that meets a jump is halved to the last, so then it must be short.
