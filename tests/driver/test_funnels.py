@@ -72,7 +72,7 @@ def test_a_length_is_learned_in_the_coordinates_of_the_map(learn):
     def funnel(x):
         return -(x[0] ** 2) / 18 - 9 * x[0] / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2
 
-    with pytest.warns(hmckit.SamplingWarning, match="heavy"):
+    with pytest.warns(hmckit.SamplingWarning, match="tail index"):
         params = hmckit.sample(0, funnel, np.zeros(10), progress=False).params
     kernel, key = hmckit.mams(funnel), jax.random.key(0)
     tuned = hmckit.warmup(key, kernel, kernel.init(key, jnp.ones(10)), params, learn, 1000)
@@ -145,6 +145,8 @@ def test_every_probe_is_counted():
 
 @pytest.mark.slow
 def test_kinks_do_not_raise_the_acceptance():
-    result = hmckit.sample(0, lambda x: -jnp.abs(x).sum(), np.ones(20), progress=False)
+    result = hmckit.sample(
+        0, lambda x: -jnp.abs(x).sum(), np.ones(20), num_draws=4000, progress=False
+    )
     assert result.stats["acceptance"].mean() < 0.87
     assert_moments(result.draws, 0, 2)

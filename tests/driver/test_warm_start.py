@@ -72,7 +72,7 @@ def test_params_of_nuts_from_format_2_still_sample():
 def test_stopped_draws_can_be_used_under_grad_and_others_are_refused():
     def loss(mean, stop):
         draws = hmckit.sample(0, normal, ZERO, args=(mean, ONE), num_draws=500).draws
-        return jnp.mean((stop(draws) - 2 * mean) ** 2, axis=(0, 1)).sum()
+        return jnp.mean((stop(draws) - 2 * mean[None, None]) ** 2, axis=(0, 1)).sum()
 
     slope = jax.grad(loss)(jnp.ones(3), jax.lax.stop_gradient)
     np.testing.assert_allclose(slope, 4, atol=0.5)
