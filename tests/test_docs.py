@@ -32,6 +32,7 @@ def marked(page):
         "README.md",
         "adaptation.md",
         "kernels.md",
+        "large-runs.md",
     )  # they compile much
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if slow else [])
 

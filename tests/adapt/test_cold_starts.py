@@ -34,6 +34,7 @@ def warm_and_run(make_kernel, tuner, num_steps, num_draws):
     return run
 
 
+@pytest.mark.slow
 def test_composed_mclmc_finds_every_scale():
     tuner = adapt.chain(adapt.energy_variance(), adapt.fisher_metric(), adapt.decoherence_length())
     run = warm_and_run(hmckit.mclmc, tuner, 2000, 2000)

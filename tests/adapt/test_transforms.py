@@ -127,6 +127,7 @@ def test_metrics_recover_the_covariance_in_float32(transform, structure, toleran
 
 
 @pytest.mark.parametrize("transform", [adapt.variance_metric, adapt.fisher_metric])
+@pytest.mark.slow
 def test_dense_metrics_from_few_draws_do_no_harm(transform):
     tuner = adapt.chain(transform("dense", schedule=adapt.windows(150)), adapt.dual_averaging())
     kernel, start = hmckit.hmc(normal(1.0)), jax.random.normal(KEY, (100,), jnp.float32)
@@ -135,6 +136,7 @@ def test_dense_metrics_from_few_draws_do_no_harm(transform):
     assert x.var() == pytest.approx(1, rel=0.05)
 
 
+@pytest.mark.slow
 def test_low_rank_fisher_finds_a_wide_and_a_narrow_direction():
     d = 200
     wide, narrow = np.linalg.qr(np.random.default_rng(0).normal(size=(d, 2)))[0].T
@@ -191,6 +193,7 @@ def test_warmup_lowers_for_accelerators_on_a_pytree(tuner):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_pooling_across_devices_gives_one_tuning():
     mesh, chains = (
         jax.sharding.Mesh(np.array(jax.devices()[:2]), ("chains",)),
@@ -210,6 +213,7 @@ def test_pooling_across_devices_gives_one_tuning():
         np.testing.assert_array_equal(values[0], values[1])
 
 
+@pytest.mark.slow
 def test_memory_is_small_and_does_not_grow_with_the_steps():
     tuner = adapt.chain(adapt.energy_variance(), adapt.fisher_metric(), adapt.decoherence_length())
 

@@ -81,6 +81,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
     np.testing.assert_array_equal(part.draws, whole.draws[:, :count])
 
 
+@pytest.mark.slow
 def test_kill_at_each_moment_of_a_write(tmp_path):
     """One process copies its folder as a kill would leave it, and at last is really killed."""
     script = """

@@ -48,6 +48,7 @@ def sample(name="auto", update=update_indicators, start=START, key=0, **options)
     return hmckit.sample(key, spike_and_slab, start, sampler=sampler, **options)
 
 
+@pytest.mark.slow
 def test_inclusion_probabilities_are_right_and_a_checkpoint_resumes(tmp_path):
     result = sample()
     assert_right(result.draws["included"])

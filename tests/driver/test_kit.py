@@ -120,6 +120,7 @@ def test_a_wrapped_kernel_is_exact_under_any_metric_even_if_it_cares_where_the_o
     np.testing.assert_allclose(states.gradient, 2 - ends, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_composed_kernel_tunes_each_part():
     result = sample_normal(sd=SDS, sampler=hmckit.recipe(both))
     assert_moments(result.draws, 0, SDS**2)
@@ -127,6 +128,7 @@ def test_a_composed_kernel_tunes_each_part():
     np.testing.assert_allclose(result.stats["part_acceptance"].mean((0, 1)), [0.8, 0.3], atol=0.1)
 
 
+@pytest.mark.slow
 def test_warmup_adapts_each_part_by_its_own_info():
     kernel, key = both(lambda x: normal(x, ZERO, ONE)), jax.random.key(0)
     tuners = adapt.dual_averaging(0.9), adapt.robbins_monro(0.3)
@@ -137,6 +139,7 @@ def test_warmup_adapts_each_part_by_its_own_info():
     np.testing.assert_allclose([x.acceptance.mean() for x in infos.parts], [0.9, 0.3], atol=0.07)
 
 
+@pytest.mark.slow
 def test_params_and_info_of_its_own_are_kept_saved_and_reused(tmp_path):
     first = Widths(np.array([1.0, 1.5, 2.0]), np.int32(3))  # as long as the chains are many
     options = {"sampler": hmckit.Sampler(walk, FIXED, first), "num_chains": 3, "num_warmup": 20}

@@ -38,6 +38,7 @@ def test_chains_that_do_not_wait_make_the_same_draws(sampler):
     np.testing.assert_array_equal(batched.stats["num_gradients"], looped.stats["num_gradients"])
 
 
+@pytest.mark.slow
 def test_vectorised_nuts_wastes_few_gradient_slots():
     def skewed(x):
         return jnp.sum(2 * x - jnp.exp(x))
@@ -64,6 +65,7 @@ def test_a_slow_chain_holds_up_no_other_by_default():
 
 
 @pytest.mark.parametrize("method", ["vectorised", "threaded", "sequential"])
+@pytest.mark.slow
 def test_the_bar_ends_at_its_total(method, capsys):
     for count in (1, 7, 1003):
         quietly(sample_normal, num_chains=5, num_draws=count, chain_method=method, progress=True)
@@ -71,6 +73,7 @@ def test_the_bar_ends_at_its_total(method, capsys):
 
 
 @pytest.mark.parametrize("num_chains", [2, 5])
+@pytest.mark.slow
 def test_a_mesh_takes_any_number_of_chains(num_chains):
     mesh = jax.make_mesh((2,), ("devices",))
     result = sample_normal(num_chains=num_chains, mesh=mesh)

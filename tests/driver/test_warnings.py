@@ -109,6 +109,7 @@ def test_bias_of_an_unadjusted_run():
     assert "bias" in findings(sample_normal, num_warmup=10, sampler="mclmc")
 
 
+@pytest.mark.slow
 def test_many_short_chains_use_nested_rhat():
     assert sample_normal(num_chains=256, num_draws=4).findings == ()
     with pytest.warns(hmckit.SamplingWarning, match="nested R-hat"):

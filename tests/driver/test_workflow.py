@@ -27,6 +27,7 @@ with locked(pathlib.Path(sys.argv[1])):
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_is_refused_and_a_killed_one_blocks_nobody(tmp_path):
     saved = quietly(sample_normal, checkpoint=tmp_path, num_draws=300)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

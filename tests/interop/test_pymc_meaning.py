@@ -62,6 +62,7 @@ def test_a_priors_undeclared_broadcast_is_refused():
         hmckit.sample_pymc(0)
 
 
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="PyMC 6 allows for float32 there")
 def test_a_zero_sum_that_float32_cannot_hold_is_refused():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         pm.Dirichlet("share", np.ones(5))
