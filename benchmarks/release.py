@@ -22,7 +22,7 @@ from benchmarks.harness import geometric_mean
 RELEASE = "3a75ed7"
 ROOT = Path(__file__).parent.parent
 QUICK = ["kidiq"]
-UNDER_JIT = ["kidiq", "eight_schools", "german_credit", "hierarchical"]
+UNDER_JIT = ["kidiq", "eight_schools", "german_credit"]
 DIMENSIONS = [1000, 10_000]
 
 
@@ -135,7 +135,7 @@ def run(full):
     )
     eager = [compare(name, fits, name, "eager", seeds) for name in names]
     traced = [compare(f"{n}, under jit", fits, n, "jit", seeds) for n in names if n in UNDER_JIT]
-    sizes = DIMENSIONS if full and harness.CHOICES.targets is None else []
+    sizes = DIMENSIONS if full else []
     large = [compare(f"normal, d = {d:,}", large_normal, d) for d in sizes]
     return (
         with_mean(eager, "geometric mean") + with_mean(traced, "geometric mean, under jit") + large

@@ -9,6 +9,7 @@ from jax.scipy import special
 from hmckit.driver.devices import merging
 from hmckit.driver.devices.placement import choose_placement
 from hmckit.driver.devices.programs import Inputs, Program
+from tests.driver.support import sample_normal
 
 X = np.linspace(0.1, 0.9, 12)
 GROUPS = np.arange(40) % 12
@@ -54,3 +55,16 @@ def test_merging_changes_no_value_and_survives_arguments_that_are_never_read(nam
         assert merging.can_merge(jax.make_jaxpr(climb)(*inputs)) == merges
     if merges:
         assert merging.MARK in merged.compile().result().as_text()
+
+
+def test_the_default_samplers_loop_is_merged(monkeypatch):
+    loops, on_groups = set(), Program.on_groups
+
+    def noting(program, each, shared, rings=(), threads=False):
+        loops.update([program] if rings else [])
+        return on_groups(program, each, shared, rings, threads)
+
+    monkeypatch.setattr(Program, "on_groups", noting)
+    sample_normal()
+    (loop,) = loops
+    assert "xla_cpu_small_call" in loop.compile().result().as_text()
