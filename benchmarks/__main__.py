@@ -54,6 +54,7 @@ SECTIONS = [
     "evidence",
     "tracing",
     "disk_cache",
+    "shortcuts",
 ]
 
 

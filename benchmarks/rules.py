@@ -1,28 +1,31 @@
-"""What each rule of the default warm-up is worth: the suite again, with that rule switched off.
+"""What each rule of the warm-up and of the search for funnels is worth: all runs again, without it.
 
-Figures are ESS per gradient over that with every rule, as geometric means over seeds. The seeds
-differ from those of the efficiency section. With 10 seeds, a posterior's ratio is noisy by about
-6%, and the mean over the suite by 2%.
+Figures are ESS per gradient over that with every rule, in float32, as geometric means. One run's
+ratio is noisy by about 20%. A run is changed if its warm-up ended differently. One that takes ten
+times as long as with every rule is stopped, and counts as not right, at a ratio of 0.1.
 """
 
 import importlib
-from contextlib import ExitStack
+import importlib.util
+import time
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
 from benchmarks import harness
 from benchmarks.harness import geometric_mean
-from benchmarks.models import NAMES, SUITE, load
+from benchmarks.hierarchical import score_necks
+from benchmarks.models import NAMES, load
 from benchmarks.peers import hmckit_sample
 from benchmarks.scoring import score
+from hmckit.driver.run.runner import Runner
 
 FIRST_SEED, NEVER = 100, 10**9
-# Reviews run in NumPy here, so a change takes effect with nothing to compile.
-TARGETS = [*SUITE[: SUITE.index("latent_gp")], "latent_gp", "rats_centred", "hmm_drive"]
-# What to replace in `hmckit.engine.warmup`, to switch each rule off.
-RULES = {
-    "none": {},
+TOO_SLOW, COMPILING = 10, 20  # times as long, and seconds beyond that
+# What to replace, to switch each rule off. Reviews run in NumPy here, so nothing need compile.
+WARM_UP = {
     "lift stalled chains": {"ascent._FAR_DOWN": -np.inf},
     "a creeping chain has not arrived": {"per_chain._CREEPING": 0},
     "fewest draws per chain": {"per_chain._MIN_DRAWS": 0},
@@ -51,49 +54,103 @@ RULES = {
     "more transitions if hard": {"lengths._MOST_FOR_DIFFICULTY": 1},
     "more transitions if slow": {"lengths._WANTED_ESS": 1},
     "plain sd where cheaper": {"metric._FEWEST_FOR_CHOICE": NEVER},
+    "scales of the core, under heavy tails": {"metric._HEAVY_SHARE": NEVER},
+    "keep the acceptance if the force is bounded": {"metric._MARKED": NEVER},
+    "shorten the length at walls": {"lengths.MANY_FAILURES": 0.999},
 }
+SEARCH = {
+    "leave slight priors alone": {"search._SLIGHT": 0},
+    "one varying curvature is harmful": {"search._HARMFUL_SD": NEVER},
+    "a bent ridge is harmful": {"search._HARMFUL_BEND": NEVER},
+    "do not refit a straight map": {"search._SMOOTH": 0},
+    "a refit must be better": {"search._WORTH_A_REFIT": 0},
+    "layers for normal priors": {"search.find_scales": lambda *_: []},
+    "splines": {"search.MAX_DIMENSION": 0},
+    "unskew the scales": {"warp._BENDS": np.zeros(1)},
+    "ignore a strain's echo": {"strain._ECHO": 0},
+    "find whole arrays of scales": {"scales.MANY_LOCAL": NEVER},
+    "refit the map": {"map_search._MOST_FITS": 1},
+    "look early if costly": {"map_search._CANNOT_WAIT": NEVER},
+    "drop a map that does not pay": {"map_search._BENEFIT_OF_DOUBT": NEVER},
+    "two transitions under a map": {"tuned._TRANSITIONS_UNDER_A_MAP": 1},
+}
+RULES = {"none": {}} | WARM_UP | SEARCH
+PACKAGES = ["engine.warmup", "adapt.funnels", "driver.run", "driver.model"]
 
 
-def scores(rule, name, seeds):
-    posterior, records = load(name), []
+class Unchanged(Exception):
+    """The warm-up ended just as it did with every rule, so the draws would be the same."""
+
+
+@contextmanager
+def without(rule):
     with ExitStack() as stack:
         for path, value in RULES[rule].items():
             module, attribute = path.split(".")
-            module = importlib.import_module(f"hmckit.engine.warmup.{module}")
+            names = (f"hmckit.{package}.{module}" for package in PACKAGES)
+            module = importlib.import_module(next(filter(importlib.util.find_spec, names)))
             stack.enter_context(mock.patch.object(module, attribute, value))
-        for seed in (FIRST_SEED + s for s in seeds):
-            run = hmckit_sample(posterior, 1000)(seed, posterior.starts(seed), posterior.args)
-            records.append(
-                score(posterior, run.draws, run.num_gradients) | {"warning": run.warning}
-            )
-    return records
+        yield
 
 
-def measure(rule, name, seeds):
-    key = [name, rule.replace(" ", "-"), len(seeds)]
-    return harness.measure("rules", "hmckit", key, lambda: scores(rule, name, seeds))
+def scored(rule, name, seed, baseline):
+    posterior, began, next_block, tuned = load(name), time.process_time(), Runner._next, []
+
+    def watched(runner, carry, num_draws):
+        if carry.tuning and not tuned:
+            params, *counts, _ = carry.tuning
+            tuned.extend(map(float, (params.step_size, params.length, *counts)))
+            if baseline and tuned == baseline["tuned"]:
+                raise Unchanged
+        if baseline and time.process_time() - began > TOO_SLOW * baseline["seconds"] + COMPILING:
+            raise TimeoutError
+        return next_block(runner, carry, num_draws)
+
+    try:
+        with without(rule), mock.patch.object(Runner, "_next", watched), harness.precision("f4"):
+            starts, args = posterior.starts(seed, dtype=np.float32), posterior.args_as(np.float32)
+            run = hmckit_sample(posterior, 1000)(seed, starts, args)
+    except Unchanged:
+        return baseline
+    except TimeoutError:
+        rate = baseline["ess_per_gradient"] / TOO_SLOW
+        return baseline | {"ess_per_gradient": rate, "right": False, "warning": "slow", "tuned": []}
+    found = {"seconds": time.process_time() - began, "tuned": tuned, "warning": run.warning}
+    found |= score(posterior, run.draws, run.num_gradients)
+    return found | {"right": found["right"] and score_necks(posterior, run.draws)[1]}
 
 
-def compare(rule, records, baseline):
-    def rate(runs):
-        return geometric_mean([max(run["ess_per_gradient"], 1e-6) for run in runs])
+def ablate(name, seed):
+    """For each rule, the record without it."""
 
-    ratios = {name: rate(runs) / rate(baseline[name]) for name, runs in records.items()}
-    worst, runs = min(ratios, key=ratios.get), [run for runs in records.values() for run in runs]
+    def measure(rule, baseline):
+        compute = partial(scored, rule, name, FIRST_SEED + seed, baseline)
+        return harness.measure("rules", "hmckit", [name, rule.replace(" ", "-"), seed], compute)
+
+    baseline = measure("none", None)
+    return baseline and {rule: measure(rule, baseline) for rule in RULES}
+
+
+def compare(rule, found):
+    pairs = [(name, x[rule], x["none"]) for name, runs in found.items() for x in runs if x[rule]]
+    ratios = {}
+    for name, off, on in pairs:
+        ratio = max(off["ess_per_gradient"], 1e-9) / max(on["ess_per_gradient"], 1e-9)
+        ratios.setdefault(name, []).append(ratio)
+    ratios = {name: geometric_mean(values) for name, values in ratios.items()}
+    worst = min(ratios, key=ratios.get)
     return {
         "rule switched off": rule,
+        "runs changed": f"{sum(off['tuned'] != on['tuned'] for _, off, on in pairs)}/{len(pairs)}",
         "mean": geometric_mean(list(ratios.values())),
         "worst": f"{ratios[worst]:.2f} ({worst})",
-        "not right": sum(not run["right"] for run in runs),
-        "warned": sum(bool(run["warning"]) for run in runs),
+        "not right": sum(not off["right"] for _, off, _ in pairs),
+        "warned": sum(bool(off["warning"]) for _, off, _ in pairs),
     }
 
 
 def run(full):
-    names, seeds = (
-        harness.targets(TARGETS if full else TARGETS[:2], NAMES),
-        harness.seeds(10 if full else 1),
-    )
-    by_name = {name: {rule: measure(rule, name, seeds) for rule in RULES} for name in names}
-    by_rule = {rule: {name: by_name[name][rule] for name in names} for rule in RULES}
-    return [compare(rule, records, by_rule["none"]) for rule, records in by_rule.items()]
+    names = harness.targets(NAMES if full else NAMES[:2], NAMES)
+    seeds = harness.seeds(3 if full else 1)
+    found = {name: list(filter(None, (ablate(name, seed) for seed in seeds))) for name in names}
+    return [compare(rule, found) for rule in RULES]

@@ -2,7 +2,16 @@
 
 from functools import cache, partial
 
-from benchmarks.models import applied, classics, generated, hard, hard_set, held_out, posteriordb
+from benchmarks.models import (
+    applied,
+    classics,
+    generated,
+    hard,
+    hard_set,
+    held_out,
+    posteriordb,
+    stress,
+)
 from benchmarks.models.data import MissingData
 from benchmarks.models.posterior import Posterior
 
@@ -43,6 +52,7 @@ _SUITE = _POSTERIORDB | {
     "volatility": classics.volatility,
 }
 _ALL = _SUITE | {"tall_logistic": hard.tall_logistic} | hard_set.MODELS | generated.MODELS
+_ALL |= stress.MODELS
 _SIMULATED = applied.MODELS | held_out.MODELS
 _ALL |= {name: model.posterior for name, model in _SIMULATED.items()}
 

@@ -7,10 +7,14 @@ many batches at once as cores, as under `shard_map`, all wait forever. So there 
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from hmckit.base import Numeric, PyTree
+from hmckit.dynamics.metrics import matmul
 from hmckit.trees import namespace
+
+_OVERSAMPLING, _POWER_STEPS = 2, 2
 
 
 def triangular_factor(matrix: Numeric) -> Numeric:
@@ -21,6 +25,21 @@ def triangular_factor(matrix: Numeric) -> Numeric:
 def right_singular(matrix: Numeric) -> tuple[Numeric, Numeric]:
     """The singular values, and the right singular vectors as rows."""
     return _each(lambda a: tuple(namespace(a).linalg.svd(a, full_matrices=False))[1:], matrix)
+
+
+def leading_directions(rows: Numeric, count: int) -> Numeric:
+    """About the first `count` right singular vectors, at a cost of `count` passes over the rows.
+
+    A long matrix is first reduced by subspace iteration (Halko, Martinsson and Tropp, 2011).
+    """
+    width = _OVERSAMPLING * count
+    if min(rows.shape) > _OVERSAMPLING * width:
+        rng = np.random.default_rng(0)
+        sketch = matmul(rng.standard_normal((width, len(rows))).astype(rows.dtype), rows)
+        for _ in range(_POWER_STEPS):
+            sketch = matmul(right_singular(matmul(sketch, rows.T))[1], rows)
+        rows = sketch
+    return right_singular(rows)[1][:count]
 
 
 def log_determinant(matrix: Numeric) -> Numeric:

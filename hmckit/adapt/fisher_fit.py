@@ -9,7 +9,7 @@ its chain, and `count` is the number of rows that bring information. Leading axe
 
 from typing import NamedTuple
 
-from hmckit.adapt.decompositions import right_singular, triangular_factor
+from hmckit.adapt.decompositions import leading_directions, right_singular, triangular_factor
 from hmckit.base import Numeric
 from hmckit.dynamics.metrics import Dense, LowRank, matmul
 from hmckit.trees import namespace
@@ -116,7 +116,7 @@ def fit_low_rank(draws: Draws, scale: Numeric, rank: int, used: Numeric = None) 
     """
     xp, (search, measure) = namespace(draws), draws.scaled(scale).halves()
     # Where the scale is right, x = −g. So their sum is large where it is too wide or narrow.
-    basis = right_singular(search.x + search.g)[1][:rank]
+    basis = leading_directions(search.x + search.g, rank)
     if used is not None:
         basis = basis * (xp.arange(rank) < used)[:, None]
     projected = measure._replace(x=matmul(measure.x, basis.T), g=matmul(measure.g, basis.T))

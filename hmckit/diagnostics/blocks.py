@@ -21,6 +21,7 @@ from hmckit.diagnostics.reductions import extremes, means
 from hmckit.trees import leaf_name, namespace
 
 BLOCK_SIZE = 2**16  # values in a block on the host, unless one coordinate has more
+_TEMPORARY_BYTES = 64 * BLOCK_SIZE
 _MAX_THREADS = 4  # each needs several megabytes
 _DEVICE_BLOCKS = 32  # a block's temporaries then take no more room than the draws, even under vmap
 MIN_DRAWS = 8  # four in each half of a chain
@@ -226,6 +227,7 @@ def map_blocks(
         return results
 
     dtype = np.result_type(np.float32, *{x.dtype for x in leaves}) if sketch else float
+    _keep_pages()
 
     def fill(start: int) -> None:
         part = slice(start, start + step)
@@ -241,6 +243,14 @@ def map_blocks(
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
             list(pool.map(fill, starts))
     return results
+
+
+@functools.cache
+def _keep_pages() -> None:
+    """Until it has freed one larger array, glibc gives each block's temporaries back to the
+    system, and faulting them in again takes longer than the arithmetic.
+    """
+    np.empty(_TEMPORARY_BYTES, np.uint8)
 
 
 def columns(leaves: Sequence[Numeric], index: Numeric, dtype: Any = float) -> Numeric:

@@ -1,4 +1,4 @@
-"""Checks that the chains agree, that there are enough effective draws, and that the sds hold."""
+"""Checks that the chains agree, and that there are enough effective draws."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -10,26 +10,20 @@ from hmckit.base import Numeric
 from hmckit.diagnostics import batches
 from hmckit.diagnostics.blocks import MIN_DRAWS, DrawBlock, columns, map_blocks
 from hmckit.diagnostics.checks import Check, Names, is_traced, known_false, num_superchains
-from hmckit.diagnostics.estimators import largest, tail_size
+from hmckit.diagnostics.estimators import largest
 from hmckit.diagnostics.reductions import means
 from hmckit.diagnostics.streaming import Moments
 from hmckit.trees import flatten, namespace
 
-_FALSE_ALARMS = 0.005  # of one check, over all coordinates together
+FALSE_ALARMS = 0.005  # of one check, over all coordinates together
 _RHAT = 1.01  # this and the next are the limits of Vehtari et al. (2021)
-_ENOUGH = 400  # effective draws
+ENOUGH = 400  # effective draws
 _SHORT_RUN_SHARE = 0.2  # of the draws: a user who asks for few does not expect 400 effective ones
-_MANY_CHAINS = 16  # with fewer draws than _ENOUGH each, split R-hat is high even at equilibrium
+_MANY_CHAINS = 16  # with fewer draws than ENOUGH each, split R-hat is high even at equilibrium
 _NOISY_ESS = 1.5  # room for the error of an ESS
 _LEAST_CHAIN_ESS = 20  # R-hat's limit is not eased for chains that are worth less than this
 _FAR_OFF = 3  # standard errors at the needed ESS: a mean that is off by so many is wrong
 _RISK = 0.1  # that one mean among many is so far off
-
-_SD_ERROR = 0.15  # an sd that is off by an eighth is wrong
-# Above this tail index there is no fourth moment, so the draws understate the error of an sd.
-_HEAVY_TAIL = 0.25
-_LIGHT_TAIL = 0.08  # above the fits to lognormal(0, ½) and t(10), which must pass in any number
-_HEAVY_SD_ERROR = 0.06  # an estimated error that is too much under a heavy tail
 
 _SUSPECTS = 10  # coordinates, of the highest R-hat, to search for separate modes
 _SUSPECT_RHAT = 1.05  # a gap between chains gives far more
@@ -69,13 +63,12 @@ class Survey(NamedTuple):
 
 def check_draws(
     leaves: Sequence[Numeric], weights: Numeric, names: Names, min_ess: float = 0
-) -> tuple[list[Check], Check, Numeric]:
-    """The checks of agreement and of the ESS, that of the sds, and the least ESS."""
+) -> tuple[list[Check], Survey, Numeric]:
+    """The checks of agreement and of the ESS, what they went by, and the least ESS."""
     num_chains, num_draws = leaves[0].shape[:2]
     found = survey(leaves, weights, min_ess)
     few, least = few_draws(found, num_chains, num_draws, names, min_ess)
-    checks = [*disagreement(leaves, found, names), *few]
-    return checks, noisy_sd(found, num_chains * num_draws, names), least
+    return [*disagreement(leaves, found, names), *few], found, least
 
 
 def survey(leaves: Sequence[Numeric], weights: Numeric, min_ess: float = 0) -> Survey:
@@ -95,7 +88,7 @@ def survey(leaves: Sequence[Numeric], weights: Numeric, min_ess: float = 0) -> S
 
     rows = map_blocks(statistics, len(Survey._fields), leaves, weights, sketch=True)
     if not is_traced(rows):
-        near = (rows[0] < _NOISY_ESS * max(_ENOUGH, min_ess)) | (rows[1] > _RHAT)
+        near = (rows[0] < _NOISY_ESS * max(ENOUGH, min_ess)) | (rows[1] > _RHAT)
         rows[:, near] = map_blocks(statistics, len(rows), leaves, weights, only=near)
     return Survey(*rows)
 
@@ -108,7 +101,7 @@ def disagreement(leaves: Sequence[Numeric], found: Survey, names: Names) -> list
         groups = num_superchains(num_chains)
         limit = _RHAT + _chance_ratio(groups - 1, size) / (num_chains // groups)
     else:
-        ess = xp.fmax(found.ess, max(_ENOUGH, _LEAST_CHAIN_ESS * num_chains))
+        ess = xp.fmax(found.ess, max(ENOUGH, _LEAST_CHAIN_ESS * num_chains))
         by_chance = 2 * num_chains / ess * _chance_ratio(2 * num_chains - 1, 2 * size)
         limit = xp.maximum(1 + _NOISY_ESS * by_chance, _RHAT**2)
     failing = found.rhat**2 - 1 > (limit - 1) * found.rarity
@@ -132,7 +125,7 @@ def few_draws(
 ) -> tuple[list[Check], Numeric]:
     """Is an ESS too low? A constant coordinate has none, and passes. Also returns the least."""
     xp, total = namespace(found), num_chains * num_draws
-    needed = _needed_ess(total)
+    needed = needed_ess(total)
     ess = xp.where(xp.isnan(found.ess), total if num_draws < MIN_DRAWS else np.inf, found.ess)
     if _is_nested(num_chains, num_draws):
         ess = xp.maximum(ess, num_chains)
@@ -146,26 +139,6 @@ def few_draws(
     return _ess_checks(ess, worth, needed, names, min_ess), ess.min()
 
 
-def noisy_sd(found: Survey, total_draws: int, names: Names) -> Check:
-    """Is an sd's error large, or its tail too heavy to tell? Both limits ease for a short run."""
-    xp, size = namespace(found), found.rhat.size
-    z = NormalDist().inv_cdf(1 - _FALSE_ALARMS / size)
-    by_chance = _LIGHT_TAIL + z * (1 + _LIGHT_TAIL) / tail_size(total_draws) ** 0.5
-    heavy = found.tail_index > max(_HEAVY_TAIL, by_chance)
-    eased = (_ENOUGH / _needed_ess(total_draws)) ** 0.5
-    limit = eased * xp.where(heavy, _HEAVY_SD_ERROR, _SD_ERROR)
-    failing = (found.sd_error > limit) & (found.rarity == 1)  # nobody wants a rare event's sd
-    at = xp.where(failing, found.sd_error, 0).argmax()
-    message = (
-        "The sd of {name}{count:more} is unreliable, since a few extreme draws dominate it. Its "
-        "Monte Carlo error is {error:.0%} or more, and its tail index (Pareto k) is {k:.2f}: from "
-        "0.5 on there is no finite sd. The chains have mixed, so the median and the quantiles "
-        "hold: report those, or a logarithm. For the sd itself, raise num_draws."
-    )
-    numbers = {"count": failing.sum(), "error": found.sd_error[at], "k": found.tail_index[at]}
-    return Check("sd", numbers["count"] > 0, message, numbers, at, names)
-
-
 def check_means(
     moments: Moments, pooled: Moments, num_draws: int, names: Names, min_ess: float
 ) -> tuple[list[Check], Numeric]:
@@ -177,7 +150,7 @@ def check_means(
     # Of other rare events, which some chains have never seen, moments cannot tell the rarity.
     unseen = (flatten(chains.variance, 1) == 0).any(axis=0)
     rarity = xp.where(is_indicator, 0.25 / variance, xp.where(unseen, np.inf, 1))
-    needed = min(_needed_ess(num_chains * num_draws), num_chains * num_draws / 4)
+    needed = min(needed_ess(num_chains * num_draws), num_chains * num_draws / 4)
 
     worth = ess * rarity * _chance_ratio(max(moments.weight.size - 1, 1), ess.size)
     ess, worth = (xp.where(xp.isnan(x), np.inf, x) for x in (ess, worth))
@@ -223,16 +196,16 @@ def _rarity(share: Numeric) -> Numeric:
 
 def _is_nested(num_chains: int, num_draws: int) -> bool:
     """Whether the chains are so many and so short that nested R-hat must judge them."""
-    return num_chains >= _MANY_CHAINS and num_draws < _ENOUGH
+    return num_chains >= _MANY_CHAINS and num_draws < ENOUGH
 
 
-def _needed_ess(total_draws: int) -> float:
-    return min(max(_SHORT_RUN_SHARE * total_draws, _ENOUGH / 4), _ENOUGH)
+def needed_ess(total_draws: int) -> float:
+    return min(max(_SHORT_RUN_SHARE * total_draws, ENOUGH / 4), ENOUGH)
 
 
 def _chance_ratio(freedom: int, num_tests: int) -> float:
     """How large χ²/freedom gets by chance in so many tests (Wilson and Hilferty, 1931)."""
-    z, variance = NormalDist().inv_cdf(1 - _FALSE_ALARMS / num_tests), 2 / (9 * freedom)
+    z, variance = NormalDist().inv_cdf(1 - FALSE_ALARMS / num_tests), 2 / (9 * freedom)
     return (1 - variance + z * variance**0.5) ** 3
 
 

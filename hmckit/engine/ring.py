@@ -84,7 +84,13 @@ class Columns(NamedTuple):
         squared_error = jnp.where(standard.diverged, 0, jnp.square(standard.energy_error))
         values = [logdensity, *standard, squared_error]
         values += [further.get(n, np.zeros(s)) for n, s, _ in self.fields[len(STANDARD) :]]
-        return jnp.concatenate([jnp.asarray(x, self.dtype).ravel() for x in values])
+        values = [jnp.asarray(x, self.dtype).ravel() for x in values]
+        if any(x.size != 1 for x in values):
+            return jnp.concatenate(values)
+        row = values[0]  # XLA would compile a kernel for each entry of a concatenation
+        for place, value in zip(np.eye(len(values), dtype=bool)[1:], values[1:], strict=True):
+            row = jnp.where(place, value, row)
+        return row
 
     def unpack(self, rows: Numeric, steps_per_draw: Numeric) -> dict[str, Numeric]:
         """Split rows by name, and give each statistic its own shape and dtype again."""

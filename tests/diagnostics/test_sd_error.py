@@ -1,10 +1,11 @@
 """The check on an sd's Monte Carlo error, calibrated on made-up draws. A coordinate is a run."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal, special, stats
 
-from hmckit.diagnostics import mixing
+from hmckit.diagnostics import mixing, tails
 
 RUNS, GRID = 200, np.linspace(-7, 7, 1401)
 
@@ -27,7 +28,9 @@ def runs(quantile, phi=0.3):
 
 
 def share_flagged(draws):
-    return mixing.noisy_sd(mixing.survey([draws], None), 4000, None).numbers["count"] / RUNS
+    logdensity = -(draws**2).sum(axis=2)
+    check = tails.noisy_sd(mixing.survey([draws], None), [draws], logdensity, None)
+    return check.numbers["count"] / RUNS
 
 
 @pytest.mark.parametrize(
@@ -48,6 +51,23 @@ def share_flagged(draws):
 )
 def test_only_heavy_tails_are_flagged(quantile, least, most):
     assert least <= share_flagged(runs(quantile)) <= most
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize(
+    ("scale", "flagged"), [("sampled", False), ("hidden", True), ("one each", True)]
+)
+def test_only_the_children_of_one_sampled_scale_are_excused(scale, flagged, traced):
+    rng = np.random.default_rng(0)
+    log_sds = 1.5 * rng.normal(size=(4, 1000, 9 if scale == "one each" else 1))
+    z = rng.normal(size=(4, 1000, 9))
+    logdensity = -(log_sds + z**2 / 2).sum(axis=2) - (log_sds**2).sum(axis=2) / 4.5
+    leaves = [z * np.exp(log_sds)] + [log_sds] * (scale != "hidden")
+
+    def failed(leaves, logdensity):
+        return tails.noisy_sd(mixing.survey(leaves, None), leaves, logdensity, None).failed
+
+    assert (jax.jit(failed) if traced else failed)(leaves, logdensity) == flagged
 
 
 @pytest.mark.parametrize("tilt", [0, 0.5])

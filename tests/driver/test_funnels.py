@@ -32,6 +32,16 @@ def assert_neck_is_right(result):
     assert_moments(np.asarray(result.draws["tau"]) < 0.25, share, share * (1 - share))
 
 
+def funnel(x):
+    return -(x[0] ** 2) / 18 - 9 * x[0] / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2
+
+
+def test_neals_funnel_is_right_and_quiet():
+    result = hmckit.sample(0, funnel, np.zeros(10), progress=False)
+    assert not result.findings
+    assert_moments(result.draws[..., 0], 0, 9)
+
+
 @pytest.fixture(scope="module")
 def schools():
     return sample_schools()
@@ -69,11 +79,7 @@ def test_a_checkpoint_carries_a_map_that_is_on_trial(schools, tmp_path, monkeypa
 @pytest.mark.slow
 @pytest.mark.parametrize("learn", [adapt.chees(), adapt.decoherence_length(rule="variance")])
 def test_a_length_is_learned_in_the_coordinates_of_the_map(learn):
-    def funnel(x):
-        return -(x[0] ** 2) / 18 - 9 * x[0] / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2
-
-    with pytest.warns(hmckit.SamplingWarning, match="tail index"):
-        params = hmckit.sample(0, funnel, np.zeros(10), progress=False).params
+    params = hmckit.sample(0, funnel, np.zeros(10), progress=False).params
     kernel, key = hmckit.mams(funnel), jax.random.key(0)
     tuned = hmckit.warmup(key, kernel, kernel.init(key, jnp.ones(10)), params, learn, 1000)
     assert 0.7 < tuned.params.length / np.sqrt(10) < 2.5  # as for a standard normal

@@ -37,6 +37,12 @@ DENSITIES = {
 }
 
 
+def is_marked(program):
+    """XLA marks some tiny loops by itself, but does not forbid their inlining."""
+    lines = program.compile().result().as_text().splitlines()
+    return any(merging.MARK in line and "inlineable" in line for line in lines)
+
+
 @pytest.mark.parametrize("name", DENSITIES)
 def test_merging_changes_no_value_and_survives_arguments_that_are_never_read(name):
     density, merges = DENSITIES[name]
@@ -54,17 +60,39 @@ def test_merging_changes_no_value_and_survives_arguments_that_are_never_read(nam
     if merges is not None:  # whether an index's gradient can merge depends on the version of JAX
         assert merging.can_merge(jax.make_jaxpr(climb)(*inputs)) == merges
     if merges:
-        assert merging.MARK in merged.compile().result().as_text()
+        assert is_marked(merged)
+        assert not is_marked(plain)
 
 
-def test_the_default_samplers_loop_is_merged(monkeypatch):
-    loops, on_groups = set(), Program.on_groups
+def test_xla_runs_a_marked_loop_as_one_task(tmp_path):
+    turns, placement = 500, choose_placement("sequential", None, 1, 12, False)
+    inputs = Inputs(np.ones(2**15), np.int32(turns))  # too large for XLA to merge unasked
 
-    def noting(program, each, shared, rings=(), threads=False):
-        loops.update([program] if rings else [])
-        return on_groups(program, each, shared, rings, threads)
+    def loop(x, turns, _):
+        return jax.lax.fori_loop(0, turns, lambda _, x: x / jnp.sum(x**2) + 1, x), None, None
 
-    monkeypatch.setattr(Program, "on_groups", noting)
+    def tasks(may_merge):
+        program, folder = Program(placement, loop, inputs, may_merge=may_merge), tmp_path / "trace"
+        program.compile().result()
+        options = jax.profiler.ProfileOptions()
+        options.python_tracer_level = 0
+        with jax.profiler.trace(folder / str(may_merge), profiler_options=options):
+            jax.block_until_ready(program(*inputs))
+        (path,) = (folder / str(may_merge)).rglob("*.xplane.pb")
+        planes = jax.profiler.ProfileData.from_file(str(path)).planes
+        return sum(len(list(line.events)) for plane in planes for line in plane.lines)
+
+    assert tasks(True) < turns < tasks(False)
+
+
+def test_a_small_call_compiles_its_start_and_one_merged_loop_and_reviews_in_numpy(monkeypatch):
+    programs, call = set(), Program.__call__
+
+    def noting(program, *inputs):
+        programs.add(program)
+        return call(program, *inputs)
+
+    monkeypatch.setattr(Program, "__call__", noting)
     sample_normal()
-    (loop,) = loops
-    assert "xla_cpu_small_call" in loop.compile().result().as_text()
+    marked = [is_marked(program) for program in programs]
+    assert (len(marked), sum(marked)) == (2, 1)

@@ -24,9 +24,6 @@ from hmckit.engine.warmup.warm_start import WarmStart
 from hmckit.parts import is_standard, metric_of, parts_of
 from hmckit.trees import namespace
 
-# A straightened scale mixes fast, but its own tail is heavy, so its sd needs more effective draws.
-_TRANSITIONS_UNDER_A_MAP = 2
-
 
 class Tuning(NamedTuple):
     """The outcome of a warm-up."""
@@ -127,11 +124,8 @@ def _steps_per_draw(setup: Setup, params: PyTree, jump: Numeric) -> Numeric:
         return np.int32(1)
     lead = parts_of(params)[setup.rules.lead]
     step_size, length = (namespace(x).mean(x) for x in lead[:2])
-    count = lengths.transitions_per_draw(setup, step_size, length, jump)
-    least = (
-        _TRANSITIONS_UNDER_A_MAP if split(lead.metric).map and setup.rules.lengthens_draws else 1
-    )
-    return namespace(count).maximum(count, least)
+    has_map = bool(split(lead.metric).map)
+    return lengths.transitions_per_draw(setup, step_size, length, jump, has_map)
 
 
 def _filled(params: PyTree, count: int) -> PyTree:

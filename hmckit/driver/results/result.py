@@ -202,12 +202,12 @@ class Result:
         values = jax.lax.map(jax.vmap(function), by_draw)  # one draw at a time, to bound memory
         if not any(x.size for x in jax.tree.leaves(values)):
             raise ValueError("function returned no numbers. Return an array, or a pytree of them.")
-        inputs = self._verdict, values, self.stats["log_weight"]
-        verdict, values, log_weights = inputs if is_traced(inputs) else jax.device_get(inputs)
+        inputs = self._verdict, values, self.stats
+        verdict, values, stats = inputs if is_traced(inputs) else jax.device_get(inputs)
         result = copy.copy(self)
         result.draws, result.source = jax.tree.map(lambda x: x.swapaxes(0, 1), values), None
         result._notes = tuple(note for note in self._notes if note.kind not in OF_MIXING)
-        result._verdict = judge_again(verdict, result.draws, log_weights)
+        result._verdict = judge_again(verdict, result.draws, stats)
         return result
 
     def to_arviz(

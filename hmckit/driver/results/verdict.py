@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics import batches, endpoints, mixing, smoothness, warmup
+from hmckit.diagnostics import batches, endpoints, mixing, smoothness, tails, warmup
 from hmckit.diagnostics.blocks import normalize
 from hmckit.diagnostics.checks import OF_MIXING, Check, Finding, Names, any_failed
 from hmckit.diagnostics.divergences import divergences
@@ -126,14 +126,14 @@ def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
 
 
 @np.errstate(all="ignore")
-def judge_again(verdict: Verdict | None, draws: PyTree, log_weights: Numeric) -> Verdict:
+def judge_again(verdict: Verdict | None, draws: PyTree, stats: dict[str, Numeric]) -> Verdict:
     """For a function of a run's draws: its own mixing, and whatever else was wrong with the run."""
     draws = jax.tree.map(lambda x: x if x.size else None, draws)
     leaves, names = jax.tree.leaves(draws), Names.of(draws, 2)
-    mixes, sd, least_ess = mixing.check_draws(leaves, normalize(log_weights), names)
+    mixes, found, least_ess = mixing.check_draws(leaves, normalize(stats["log_weight"]), names)
     verdict = replace(verdict or Verdict(), least_ess=least_ess)
     checks = [*(check for check in verdict.outcomes() if check.kind not in OF_MIXING), *mixes]
-    checks.append(sd.unless(*checks))
+    checks.append(tails.noisy_sd(found, leaves, stats["logdensity"], names).unless(*checks))
     return verdict.with_checks(checks)
 
 
@@ -141,9 +141,9 @@ def _mixing(run: Observed, setting: Setting) -> tuple[list[Check], Check, Numeri
     """Of the draws or, if none were kept, of the log density and any streamed means."""
     logdensity, min_ess = run.stats["logdensity"], setting.min_ess
     weights = normalize(run.stats["log_weight"]) if run.draws and setting.weighted else None
-    checks, sd, least = mixing.check_draws(
-        run.draws or [logdensity], weights, setting.kept, min_ess
-    )
+    leaves = run.draws or [logdensity]
+    checks, found, least = mixing.check_draws(leaves, weights, setting.kept, min_ess)
+    sd = tails.noisy_sd(found, leaves, logdensity, setting.kept)
     if run.moments is None:
         return checks, sd, least
     pooled = batches.estimate(run.moments, logdensity.size)

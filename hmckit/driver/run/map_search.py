@@ -79,7 +79,8 @@ def _may_fit(setup: Setup, run: Run, trial: Trial) -> bool:
 def _is_due(setup: Setup, status: Status, trial: Trial) -> bool:
     if status.num_draws < max(setup.block, _NEXT_LOOK * trial.looked_at):
         return False
-    costly = lengths.difficulty(setup, status.step_size, status.length) > _CANNOT_WAIT
+    planned = lengths.steps_per_trajectory(setup, status.step_size, status.length)
+    costly = lengths.difficulty(setup, max(planned, status.cost)) > _CANNOT_WAIT  # with halvings
     ripe = costly or status.num_draws >= _FIRST_LOOK * setup.block
     return bool(status.stage == Stage.SAMPLING or (ripe and status.last_review == status.num_draws))
 

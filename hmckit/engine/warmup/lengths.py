@@ -10,6 +10,7 @@ from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
 MAX_STEPS = 512  # in a draw of several transitions
+_LONGEST_TRAJECTORY = 680  # steps, which the jitter keeps under a kernel's cap of 1,024
 SLOW, _WANTED_JUMP = 0.5, 0.6  # a slowest feature with a smaller jump is worth a longer trajectory
 MANY_FAILURES, _WANTED_FAILURES = 0.1, 0.4  # the share of trajectories, and walls met in each
 # A longer trajectory pays while d log(ESS) / d log(length) is near 1. Between these, it stays.
@@ -24,6 +25,8 @@ _LARGEST_DECOHERENCE_CHANGE = 4
 _DIFFICULTY_PER_TRANSITION, _MOST_FOR_DIFFICULTY = 3, 3
 # A default run aims at three times the ESS that is warned of, since tails mix more slowly still.
 _WANTED_ESS, _USUAL_DRAWS, _MOST_TRANSITIONS = 1200, 1000, 8
+# A scale's own tail is heavy, and so are its children's. Their sds need more effective draws.
+_WANTED_UNDER_A_MAP = 3 * _WANTED_ESS
 
 
 class Mixing(NamedTuple):
@@ -106,11 +109,17 @@ def steps_per_trajectory(setup: Setup, step_size: Numeric, length: Numeric) -> N
     return length / step_size * setup.step_unit / setup.length_unit
 
 
-def difficulty(setup: Setup, step_size: Numeric, length: Numeric) -> Numeric:
-    """A target's *difficulty*: about how many times more steps a trajectory takes there than
-    on a whitened Gaussian.
-    """
-    return steps_per_trajectory(setup, step_size, length) / setup.dimension**0.25
+def difficulty(setup: Setup, steps: Numeric) -> Numeric:
+    """A target's *difficulty*: a trajectory's steps, over about those on a whitened Gaussian."""
+    return steps / setup.dimension**0.25
+
+
+def within_cap(setup: Setup, step_size: Numeric, length: Numeric) -> Numeric:
+    """Under "auto", slow mixing is met with more transitions, and not with capped ones."""
+    if not setup.rules.lengthens_draws:
+        return length
+    longest = _LONGEST_TRAJECTORY * step_size / setup.step_unit * setup.length_unit
+    return namespace(step_size, length).minimum(length, longest)
 
 
 def steps_per_draw(setup: Setup, step_size: Numeric, length: Numeric) -> Numeric:
@@ -123,16 +132,15 @@ def steps_per_draw(setup: Setup, step_size: Numeric, length: Numeric) -> Numeric
 
 
 def transitions_per_draw(
-    setup: Setup, step_size: Numeric, length: Numeric, jump: Numeric
+    setup: Setup, step_size: Numeric, length: Numeric, jump: Numeric, has_map: bool
 ) -> Numeric:
     """Transitions in a kept draw. "auto" gives more to a target that is hard or mixes slowly."""
     if not setup.rules.lengthens_draws:
         return steps_per_draw(setup, step_size, length)
-    xp = namespace(step_size, length, jump)
-    for_difficulty = difficulty(setup, step_size, length) // _DIFFICULTY_PER_TRANSITION + 1
+    xp, steps = namespace(step_size, length, jump), steps_per_trajectory(setup, step_size, length)
+    for_difficulty = difficulty(setup, steps) // _DIFFICULTY_PER_TRANSITION + 1
     ess = setup.num_chains * _USUAL_DRAWS * jump / (2 - xp.minimum(jump, 1))
-    wanted = xp.maximum(
-        xp.minimum(for_difficulty, _MOST_FOR_DIFFICULTY), xp.ceil(_WANTED_ESS / ess)
-    )
-    affordable = MAX_STEPS // xp.maximum(steps_per_trajectory(setup, step_size, length), 1)
+    for_ess = xp.ceil((_WANTED_UNDER_A_MAP if has_map else _WANTED_ESS) / ess)
+    wanted = xp.maximum(xp.minimum(for_difficulty, _MOST_FOR_DIFFICULTY), for_ess)
+    affordable = MAX_STEPS // xp.maximum(steps, 1)
     return xp.clip(xp.minimum(wanted, affordable), 1, _MOST_TRANSITIONS).astype(xp.int32)

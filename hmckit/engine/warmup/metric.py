@@ -86,6 +86,13 @@ def fisher_divergence(metric: LowRank, draws: Draws) -> Numeric:
     return ((metric.apply_transpose(draws.g) + shrink.apply(draws.x / metric.scale)) ** 2).sum()
 
 
+def in_use(metric: LowRank, rank: Numeric) -> LowRank:
+    """On the host, without the idle directions: then a product costs d times the rank."""
+    if namespace(metric, rank) is not np:
+        return metric
+    return LowRank(metric.scale, metric.directions[:rank], metric.stretch[:rank])
+
+
 def running_form(metric: LowRank, rank: int, needs_inverse: bool) -> Metric:
     """The cheapest form of a metric whose stretches beyond `rank` are 1."""
     if rank == metric.dimension and not needs_inverse:

@@ -18,7 +18,7 @@ from hmckit.engine.ring import History
 from hmckit.engine.setup import FEWEST_ROWS, QUARTER_ORBIT, Setup
 from hmckit.engine.state import OPEN_ENDED, Run, Stage, Status
 from hmckit.engine.warmup import lengths, per_chain, step_size
-from hmckit.engine.warmup.metric import draws_for_dense
+from hmckit.engine.warmup.metric import draws_for_dense, in_use
 from hmckit.engine.warmup.recommend import recommend
 from hmckit.engine.warmup.window import Window, window
 from hmckit.trees import namespace
@@ -28,6 +28,9 @@ NEGLIGIBLE = 15.0  # a mode with e⁻¹⁵ of another's mass adds nothing to any
 # Draws of all chains. Once one minor mode is known, the best so far may well be another.
 _WATCH_FOR_MODES = 2000
 _SLOWING = 4  # the gap between reviews is a quarter of the draws so far
+# In many dimensions, a review spends on a draw about what so many cheap gradients would. If the
+# draws cost less, their number nearly doubles between reviews.
+_GRADIENTS_PER_ROW = 8
 _DENSE_MARGIN = 1.25  # some draws are rejections, which add nothing to a fit
 _LAST_CHANGE = 1.5  # of the step size in the last block; after more, it may still be on its way
 _DEEP_HALVING = 8  # times the gradients of a plain trajectory, on average; a jump costs far more
@@ -85,6 +88,7 @@ def resume(setup: Setup, run: Run, memory: PyTree = None) -> Run:
     """Hand the pooled step size and length to every chain, and plan the next block."""
     xp, status = namespace(run.chains), run.status
     step = step_size.within_limits(setup, status)
+    status = status._replace(length=lengths.within_cap(setup, step, status.length))
     if setup.is_hamiltonian:  # the next review will give up, so spend nothing until then
         hopeless = smoothness.is_hopeless(setup.gather(run.chains.states.logdensity))
         one_step = step / setup.step_unit * setup.length_unit
@@ -112,7 +116,11 @@ def recent(setup: Setup, run: Run, history: History) -> Window:
 def _gap(setup: Setup, status: Status) -> Numeric:
     """Draws from the last review to the next. A fixed budget ends with a block for the step."""
     xp, block = namespace(status), setup.block
-    usual = xp.where(status.finishing, block, xp.maximum(block, status.last_review // _SLOWING))
+    usual = xp.maximum(block, status.last_review // _SLOWING)
+    if setup.dimension > ALWAYS_DENSE:
+        costs_more = status.cost * status.steps_per_draw < _GRADIENTS_PER_ROW
+        usual = xp.maximum(usual, costs_more * (status.last_review - 3 * block))
+    usual = xp.where(status.finishing, block, usual)
     left = -((status.num_steps - status.budget) // status.steps_per_draw)
     to_end = status.num_draws - status.last_review + left
     to_last = xp.where(to_end >= block + FEWEST_ROWS, to_end - block, to_end)
@@ -158,7 +166,7 @@ def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run
     """Give up on a step that shrinks and shrinks to no avail, as it does at a jump or in noise."""
     xp, status, rows = namespace(run.chains), run.status, setup.members(draws.rows)
     positions = rows.position / xp.sqrt(marginal_variances(run.metric))
-    forces = run.metric.apply_transpose(rows.gradient)
+    forces = in_use(run.metric, status.rank).apply_transpose(rows.gradient)
     steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
     substeps = reviewed.status.cost / xp.maximum(steps, 1)
     # Chains that spread out on a plateau see its edge as a jump. They are to be let run away.

@@ -12,7 +12,13 @@ from hmckit.engine.setup import Setup
 from hmckit.engine.state import Status
 from hmckit.engine.warmup import lengths
 from hmckit.engine.warmup.bias import worst_bias
-from hmckit.engine.warmup.metric import draws_for_dense, fisher_divergence, fit_metric, nonlinearity
+from hmckit.engine.warmup.metric import (
+    draws_for_dense,
+    fisher_divergence,
+    fit_metric,
+    in_use,
+    nonlinearity,
+)
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
@@ -46,19 +52,21 @@ def recommend(
     """Of this shard's window, the last `fresh` draws were made under the present tuning."""
     xp, rules = namespace(own.rows), setup.rules
     window = own._replace(rows=setup.members(own.rows))
-    draws, mixing = window.draws_pooled(), lengths.measure_mixing(window, old_metric, fresh)
+    old = in_use(old_metric, status.rank)
+    draws, mixing = window.draws_pooled(), lengths.measure_mixing(window, old, fresh)
     metric, rank = fit_metric(setup, window, old_metric)
     if setup.may_be_warm:  # an earlier run's metric rests on more draws than this window has
         old_fit, new_fit = (fisher_divergence(m, draws) for m in (old_metric, metric))
         as_good = status.is_warm & (old_fit < _IN_SAMPLE_GAIN * new_fit)
         metric, rank = choose(as_good, (old_metric, status.rank), (metric, rank))
-    curved, force_is_bounded = nonlinearity(setup, draws, metric)
+    fitted = in_use(metric, rank)
+    curved, force_is_bounded = nonlinearity(setup, draws, fitted)
     failures, cost = (
         setup.gather(own.mean(count, fresh)).mean() / status.steps_per_draw
         for count in (own.rows.diverged, own.rows.num_gradients)
     )
     drifting = _is_drifting(setup, own)
-    step_factor, narrowing = _carried_over(setup, draws, old_metric, metric)
+    step_factor, narrowing = _carried_over(setup, draws, old, fitted)
 
     new = status._replace(step_size=status.step_size * step_factor, rank=rank)
     new = new._replace(jump=mixing.jump, divergence_rate=failures, cost=cost)
@@ -72,7 +80,7 @@ def recommend(
         new = new._replace(length=xp.maximum(length * narrowing, setup.first_length))
     if rules.tolerance is not None:
         effective = len(window.rows.position) * window.size * xp.minimum(mixing.mean_jump, 1) / 2
-        worst, coordinate = worst_bias(window, metric, rules.traits.integrator, effective)
+        worst, coordinate = worst_bias(window, fitted, rules.traits.integrator, effective)
         estimated = new._replace(bias=worst / setup.step_unit**2, bias_at=coordinate)
         new = choose(drifting, new, estimated)  # until they rest, long steps arrive sooner
     elif rules.raises_acceptance:
@@ -132,9 +140,8 @@ def _acceptance_for(setup: Setup, curved: Numeric) -> Numeric:
 def _draws_needed(setup: Setup, status: Status, mixing: lengths.Mixing) -> Numeric:
     """Estimates come from the later half of the draws, in which the slowest feature must mix."""
     xp, count = namespace(mixing), setup.num_chains
-    for_difficulty = _DRAWS_PER_DIFFICULTY * lengths.difficulty(
-        setup, status.step_size, status.length
-    )
+    steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
+    for_difficulty = _DRAWS_PER_DIFFICULTY * lengths.difficulty(setup, steps)
     share = min(1, 4 / count) ** 0.5
     if setup.rules.tolerance is None:
         needed = 2 * max(_EFFECTIVE_EACH, _EFFECTIVE_IN_ALL / count) / mixing.jump
