@@ -27,9 +27,7 @@ TOO_SLOW, COMPILING = 10, 20  # times as long, and seconds beyond that
 # What to replace, to switch each rule off. Reviews run in NumPy here, so nothing need compile.
 WARM_UP = {
     "lift stalled chains": {"ascent._FAR_DOWN": -np.inf},
-    "a creeping chain has not arrived": {"per_chain._CREEPING": 0},
     "fewest draws per chain": {"per_chain._MIN_DRAWS": 0},
-    "wait for a chain's own dense fit": {"per_chain._DENSE_PATIENCE": 0},
     "move trapped chains": {"pooling._MASS_NOISE": NEVER},
     "move late chains": {"pooling._FAR_BELOW": NEVER},
     "watch for a better mode": {"pooled._WATCH_FOR_MODES": 0},
@@ -53,7 +51,6 @@ WARM_UP = {
     "shrink the length": {"lengths._SHRINK": 1},
     "more transitions if hard": {"lengths._MOST_FOR_DIFFICULTY": 1},
     "more transitions if slow": {"lengths._WANTED_ESS": 1},
-    "plain sd where cheaper": {"metric._FEWEST_FOR_CHOICE": NEVER},
     "scales of the core, under heavy tails": {"metric._HEAVY_SHARE": NEVER},
     "keep the acceptance if the force is bounded": {"metric._MARKED": NEVER},
     "shorten the length at walls": {"lengths.MANY_FAILURES": 0.999},
@@ -72,10 +69,10 @@ SEARCH = {
     "refit the map": {"map_search._MOST_FITS": 1},
     "look early if costly": {"map_search._CANNOT_WAIT": NEVER},
     "drop a map that does not pay": {"map_search._BENEFIT_OF_DOUBT": NEVER},
-    "two transitions under a map": {"tuned._TRANSITIONS_UNDER_A_MAP": 1},
+    "more transitions under a map": {"lengths._WANTED_UNDER_A_MAP": 1},
 }
 RULES = {"none": {}} | WARM_UP | SEARCH
-PACKAGES = ["engine.warmup", "adapt.funnels", "driver.run", "driver.model"]
+PACKAGES = ["engine.warmup", "adapt.funnels", "driver.run"]
 
 
 class Unchanged(Exception):

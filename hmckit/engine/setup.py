@@ -79,7 +79,7 @@ class Rules:
 
     @property
     def raises_acceptance(self) -> bool:
-        """Where curvature varies, a shorter step mixes better, even if it could be halved."""
+        """Where curvature varies, a shorter step mixes better, and seldom needs its last halving."""
         return bool(self.traits.integrator) and not self.target_is_fixed
 
 

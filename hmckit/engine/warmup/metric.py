@@ -15,7 +15,7 @@ from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
 _DENSE_DRAWS_PER_DIMENSION = 1.1
-_FEWEST_DRAWS, _FEWEST_FOR_TAILS, _FEWEST_FOR_CHOICE = 3, 16, 64
+_FEWEST_DRAWS, _FEWEST_FOR_TAILS = 3, 16
 _DRAWS_PER_DIRECTION, _FEWEST_DIRECTIONS = 8, 4
 _MATTERS = 0.2  # a smaller log stretch gains less than applying it costs
 _RANK_STEP = 8  # ranks are rounded up, since each new shape means another compilation
@@ -46,9 +46,6 @@ def fit_metric(
         draws = draws._replace(reach=fisher_fit.reach(xp.ones_like(draws.reach)))
     old_scale = xp.maximum(xp.sqrt(marginal_variances(previous)), 1e-30)  # a frozen one may be 0
     scale = fisher_fit.fit_scale(draws, old_scale)
-    if setup.dimension > ALWAYS_DENSE and len(draws.x) >= _FEWEST_FOR_CHOICE:
-        enough = draws.count >= _FEWEST_FOR_CHOICE
-        scale = when(enough, lambda: fisher_fit.better_scale(draws, old_scale), scale)
     usable = fisher_fit.is_usable(draws.scaled(scale))
     is_dense = draws.count > draws_for_dense(setup.dimension)
 

@@ -27,8 +27,6 @@ _FIRST_REVIEW, _REVIEW_EVERY = 4, 2
 # Each so many draws add one to the gap between reviews. For few chains, a review costs more time
 # than the gradients that it saves.
 _SLOWING, _SLOWING_IF_MANY = 10, 24
-_DENSE_PATIENCE = 4  # more draws for each dimension, so that a dense fit gets its chance
-_CREEPING = 0.1  # of the step that a whitened Gaussian allows
 _LEADERS = 0.9  # the quantile of the log densities that the others must match
 _PATIENT_QUORUM = 0.9  # of many chains; once these have settled anywhere, the rest are late
 
@@ -36,7 +34,7 @@ _PATIENT_QUORUM = 0.9  # of many chains; once these have settled anywhere, the r
 class Standing(NamedTuple):
     """How each chain is doing."""
 
-    level: Numeric  # it has stopped climbing, and not for want of a good metric
+    level: Numeric  # it has stopped climbing
     near_leaders: Numeric  # in log density
 
 
@@ -78,8 +76,8 @@ def review(setup: Setup, run: Run, history: History) -> Run:
     """Refit each chain's metric, and see whether enough chains have arrived."""
     xp, approach, status = namespace(run.chains), run.approach, run.status
     draws, num_draws = recent(setup, run, history), status.num_draws
-    level, near = standing(setup, run, draws)
-    settled = ((approach.settled | level) & near) | (level & _is_patient(setup, status))
+    level, near = standing(setup, draws)
+    settled = ((approach.settled | level) & near) | (level & (num_draws >= PATIENCE))
     settled &= num_draws >= _MIN_DRAWS
 
     all_settled, arrived, values = setup.gather((settled, settled & near, draws.mean_logdensity))
@@ -118,24 +116,14 @@ def ascend(setup: Setup, run: Run, history: History, evaluate: ascent.Evaluate) 
     return choose(gained, again, run.with_status(stage=Stage.PER_CHAIN))
 
 
-def standing(setup: Setup, run: Run, draws: Window) -> Standing:
+def standing(setup: Setup, draws: Window) -> Standing:
     """A chain has arrived once it stops climbing, at the log density of the others."""
-    can_tell = ~creeps(setup, run) | _is_patient(setup, run.status)
-    level, value = (draws.climb < setup.spread) & can_tell, draws.mean_logdensity
+    level, value = draws.climb < setup.spread, draws.mean_logdensity
     return Standing(level, value > _lead(setup.gather(value)) - AGREEMENT * setup.spread)
-
-
-def creeps(setup: Setup, run: Run) -> Numeric:
-    """Which chains take such tiny steps that they may be climbing too slowly to show it."""
-    return run.approach.step_size < _CREEPING * setup.dimension**-0.25
 
 
 def _lead(values: Numeric) -> Numeric:
     return namespace(values).sort(values)[-1 - int((1 - _LEADERS) * (len(values) - 1))]
-
-
-def _is_patient(setup: Setup, status: Status) -> Numeric:
-    return status.num_draws >= PATIENCE + setup.own_dense * _DENSE_PATIENCE * setup.dimension
 
 
 def _steps_left(status: Status) -> Numeric:

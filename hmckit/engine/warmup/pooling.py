@@ -16,6 +16,7 @@ from hmckit.trees import namespace
 
 _MASS_NOISE = 3  # spreads of the log density by which a mode's mass may be misjudged
 _FAR_BELOW, _CLIMBING = 10, 2  # spreads of the log density, for a straggler
+_CREEPING = 0.1  # of a whitened Gaussian's step; with less, a chain may climb too slowly to show it
 
 
 def review(setup: Setup, run: Run, history: History) -> Run:
@@ -24,7 +25,7 @@ def review(setup: Setup, run: Run, history: History) -> Run:
     draws = per_chain.recent(setup, run, history)
     trapped, late = _left_behind(setup, run, draws)
     stays = ~(trapped | late)
-    agreed = _agree(setup, run, draws, stays)
+    agreed = _agree(setup, draws, stays)
     run = run.with_chains(states=_moved(setup, run.chains.states, stays, draws.mean_logdensity))
     approach = approach._replace(moved=approach.moved | ~stays, trapped=approach.trapped | trapped)
 
@@ -54,10 +55,10 @@ def _first_tuning(setup: Setup, run: Run, draws: Window, stays: Numeric) -> Run:
     return run._replace(status=status, metric=metric)
 
 
-def _agree(setup: Setup, run: Run, draws: Window, stays: Numeric) -> Numeric:
+def _agree(setup: Setup, draws: Window, stays: Numeric) -> Numeric:
     """Whether the chains that stay all have about the same log density."""
     if setup.many:
-        return ~setup.any(stays & ~per_chain.standing(setup, run, draws).near_leaders)
+        return ~setup.any(stays & ~per_chain.standing(setup, draws).near_leaders)
     values, all_stay = setup.gather((draws.mean_logdensity, stays))
     depth = values.max() - namespace(values).where(all_stay, values, values.max())
     return depth.max() < per_chain.AGREEMENT * setup.spread
@@ -67,7 +68,7 @@ def _left_behind(setup: Setup, run: Run, draws: Window) -> tuple[Numeric, Numeri
     """The chains in a mode of negligible mass, and those that are still on their way up."""
     xp, num_draws = namespace(run.chains), run.status.num_draws
     metric, value = run.approach.metric, draws.mean_logdensity
-    level, near = per_chain.standing(setup, run, draws)
+    level, near = per_chain.standing(setup, draws)
     # Mass is judged by Laplace's approximation.
     dense = isinstance(metric, Dense)
     mass = value + (log_determinant(metric.factor) if dense else xp.log(metric.scale).sum(1))
@@ -77,7 +78,8 @@ def _left_behind(setup: Setup, run: Run, draws: Window) -> tuple[Numeric, Numeri
     trapped = negligible & dense & (num_draws >= per_chain.PATIENCE)
 
     spread = xp.maximum(setup.spread, sds[values.argmax()])
-    on_its_way = (draws.climb > _CLIMBING * spread) | per_chain.creeps(setup, run)
+    creeps = run.approach.step_size < _CREEPING * setup.dimension**-0.25
+    on_its_way = (draws.climb > _CLIMBING * spread) | creeps
     late = (value < values.max() - _FAR_BELOW * spread) & on_its_way
     if setup.many:
         quorum = setup.gather(run.approach.settled).mean() >= setup.quorum
