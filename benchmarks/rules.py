@@ -28,6 +28,7 @@ TOO_SLOW, COMPILING = 10, 20  # times as long, and seconds beyond that
 WARM_UP = {
     "lift stalled chains": {"ascent._FAR_DOWN": -np.inf},
     "fewest draws per chain": {"per_chain._MIN_DRAWS": 0},
+    "wait for a chain's own dense fit": {"per_chain._DENSE_PATIENCE": 0},
     "move trapped chains": {"pooling._MASS_NOISE": NEVER},
     "move late chains": {"pooling._FAR_BELOW": NEVER},
     "watch for a better mode": {"pooled._WATCH_FOR_MODES": 0},

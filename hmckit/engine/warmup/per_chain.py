@@ -27,6 +27,7 @@ _FIRST_REVIEW, _REVIEW_EVERY = 4, 2
 # Each so many draws add one to the gap between reviews. For few chains, a review costs more time
 # than the gradients that it saves.
 _SLOWING, _SLOWING_IF_MANY = 10, 24
+_DENSE_PATIENCE = 4  # more draws for each dimension, so that a dense fit gets its chance
 _LEADERS = 0.9  # the quantile of the log densities that the others must match
 _PATIENT_QUORUM = 0.9  # of many chains; once these have settled anywhere, the rest are late
 
@@ -77,7 +78,8 @@ def review(setup: Setup, run: Run, history: History) -> Run:
     xp, approach, status = namespace(run.chains), run.approach, run.status
     draws, num_draws = recent(setup, run, history), status.num_draws
     level, near = standing(setup, draws)
-    settled = ((approach.settled | level) & near) | (level & (num_draws >= PATIENCE))
+    patience = PATIENCE + setup.own_dense * _DENSE_PATIENCE * setup.dimension
+    settled = ((approach.settled | level) & near) | (level & (num_draws >= patience))
     settled &= num_draws >= _MIN_DRAWS
 
     all_settled, arrived, values = setup.gather((settled, settled & near, draws.mean_logdensity))
