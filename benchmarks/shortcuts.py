@@ -1,7 +1,7 @@
-"""What the two shortcuts for a CPU are worth, and the host's work at its worst. Times are CPU seconds.
+"""What the two shortcuts for a CPU are worth, and the host's work at its worst, in CPU seconds.
 
-One shortcut runs the warm-up's reviews in NumPy, and the other marks a small model's loop for XLA to
-merge. Each figure is from a fresh process, and a second call is the median of five.
+One shortcut runs the warm-up's reviews in NumPy, and the other marks a small model's loop for XLA
+to merge. Each figure is from a fresh process, and a second call is the median of five.
 """
 
 import os

@@ -79,7 +79,7 @@ class Rules:
 
     @property
     def raises_acceptance(self) -> bool:
-        """Where curvature varies, a shorter step mixes better, and seldom needs its last halving."""
+        """Where curvature varies, a shorter step mixes better and seldom runs out of halvings."""
         return bool(self.traits.integrator) and not self.target_is_fixed
 
 
@@ -92,6 +92,7 @@ class Setup:
         num_chains: Those of every shard of `axis_name`.
         gibbs_leaves: The leaves that Gibbs updates set. The kernel moves the others.
         may_be_warm: The run was given a warm start.
+        has_little_data: A gradient probably costs no more than the rest of a step.
     """
 
     rules: Rules
@@ -100,6 +101,7 @@ class Setup:
     axis_name: Hashable | None = None
     gibbs_leaves: tuple[int, ...] = ()
     may_be_warm: bool = False
+    has_little_data: bool = False
 
     @cached_property
     def is_free(self) -> np.ndarray:

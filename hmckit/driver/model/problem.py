@@ -26,6 +26,7 @@ from hmckit.tracing import Computation, check_indices, trace
 from hmckit.trees import Layout
 
 _HALVING = HalvingInfo(*Info(), np.int32(0), np.int32(0), np.False_, np.False_)  # for its dtypes
+_LITTLE_DATA = 32  # numbers for each coordinate; a low-rank metric reads as many
 
 
 class Asked(NamedTuple):
@@ -118,7 +119,9 @@ class Problem:
 
     def setup(self, num_chains: int, axis_name: Hashable | None = None) -> Setup:
         leaves, is_warm = gibbs.gibbs_leaves(self.space), self.given.warm_start is not None
-        return Setup(self.recipe.rules, self.space.layout, num_chains, axis_name, leaves, is_warm)
+        data = sum(np.size(x) for x in jax.tree.leaves(self.density.constants))
+        traits = leaves, is_warm, data <= _LITTLE_DATA * self.space.dimension
+        return Setup(self.recipe.rules, self.space.layout, num_chains, axis_name, *traits)
 
     @property
     def binder(self) -> "Binder":

@@ -117,7 +117,7 @@ def _gap(setup: Setup, status: Status) -> Numeric:
     """Draws from the last review to the next. A fixed budget ends with a block for the step."""
     xp, block = namespace(status), setup.block
     usual = xp.maximum(block, status.last_review // _SLOWING)
-    if setup.dimension > ALWAYS_DENSE:
+    if setup.dimension > ALWAYS_DENSE and setup.has_little_data:
         costs_more = status.cost * status.steps_per_draw < _GRADIENTS_PER_ROW
         usual = xp.maximum(usual, costs_more * (status.last_review - 3 * block))
     usual = xp.where(status.finishing, block, usual)
