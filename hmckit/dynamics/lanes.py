@@ -22,6 +22,13 @@ def is_idle(running: Array) -> Array:
     return jnp.zeros_like(running)
 
 
+@custom_vmap
+def lane_mean(value: Array) -> Array:
+    """The mean of a float over the lanes, so that all of them can decide as one."""
+    return value
+
+
+lane_mean.def_vmap(lambda size, batched, value: (lane_mean(value.mean()), False))
 any_lane.def_vmap(lambda size, batched, running: (any_lane(running.any()), False))
 is_idle.def_vmap(lambda size, batched, running: (~running, batched[0]))
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from hmckit.base import Kernel, Loop, Numeric, PyTree, State
 from hmckit.control import conform
-from hmckit.dynamics.lanes import any_lane, is_idle
+from hmckit.dynamics.lanes import any_lane, is_idle, lane_mean
 from hmckit.dynamics.metrics import Straightened
 from hmckit.engine.keys import step_key
 from hmckit.engine.ring import STANDARD, Columns, Ring
@@ -160,7 +160,8 @@ class DrawLoop:
         def unfinished(carry: Any) -> Array:
             return any_lane((carry[0].n < num_steps).any())
 
-        first = *jax.vmap(start)(chains, rings), jnp.asarray(num_steps, np.int32)
+        credit = lane_mean(jnp.asarray(num_steps, np.float32)).astype(np.int32)
+        first = *jax.vmap(start)(chains, rings), credit
         return lax.while_loop(unfinished, one_round, varying_like(first, first))[0]
 
     def _repeat(self, step: Callable[[_Chain, Array], _Chain], first: _Chain) -> _Chain:

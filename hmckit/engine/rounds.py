@@ -2,7 +2,8 @@
 
 Chains at the same draw have trajectories of the same length, so a round wastes nothing on them.
 One that falls behind wastes a part of every later round. So chains wait for a rare halved
-trajectory, but only while that has cost little. In a funnel they soon stop waiting.
+trajectory, but only while that has cost little. In a funnel they soon stop waiting. The fits of
+a caller's `vmap` count as one ensemble, or each round would last as long as in the slowest fit.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hmckit.dynamics.lanes import any_lane
+from hmckit.dynamics.lanes import lane_mean
 from hmckit.trees import select, varying_like
 
 _PATIENCE = 4  # each tick spent waiting for a minority must be earned by this many others
@@ -32,9 +33,9 @@ def play_round(
         return varying_like(jax.vmap(select)(walks.running, advance(walks), walks), walks)
 
     def share(flags: Array) -> Array:
-        return jnp.sum(flags & live, dtype=jnp.int32)
+        return lane_mean(jnp.sum(flags & live, dtype=jnp.float32))
 
-    half = share(live) // 2
+    half = share(live) / 2
 
     def counted_tick(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         walks, credit, _ = carry
@@ -47,7 +48,7 @@ def play_round(
     def in_batches(walks: Any) -> Any:
         """Take the ticks that are sure to be needed without asking after each."""
         return lax.while_loop(
-            lambda walks: any_lane(share(walks.steps_left > _TICKS_PER_READ) > half),
+            lambda walks: share(walks.steps_left > _TICKS_PER_READ) > half,
             lambda walks: lax.fori_loop(0, _TICKS_PER_READ, lambda _, x: tick(x), walks),
             walks,
         )
@@ -55,4 +56,4 @@ def play_round(
     if hasattr(walks, "steps_left"):
         walks = lax.platform_dependent(walks, cpu=lambda walks: walks, default=in_batches)
     first = varying_like((walks, credit, jnp.bool_(True)), walks, credit)
-    return lax.while_loop(lambda carry: any_lane(carry[2]), counted_tick, first)[:2]
+    return lax.while_loop(lambda carry: carry[2], counted_tick, first)[:2]

@@ -15,7 +15,7 @@ class Countdown(NamedTuple):
     running: jax.Array
 
 
-def ticks_for(costs):
+def ticks_for(costs, num_fits):
     """The ticks in which chains make draws that cost so many, shaped (chain, draw)."""
     ticks, (num_chains, num_draws) = [], costs.shape
 
@@ -23,7 +23,12 @@ def ticks_for(costs):
         jax.debug.callback(lambda: ticks.append(1))
         return Countdown(walks.steps_left - 1, walks.steps_left > 1)
 
-    play = jax.jit(lambda *given: play_round(advance, *given))
+    @jax.jit
+    def play(walks, live, credit):
+        by_fit = jax.tree.map(lambda x: x.reshape(num_fits, -1), (walks, live))
+        walks, credit = jax.vmap(lambda *own: play_round(advance, *own, credit))(*by_fit)
+        return jax.tree.map(jnp.ravel, walks), credit[0]
+
     done, left, credit = np.zeros(num_chains, int), costs[:, 0], jnp.int32(num_draws)
     while (live := done < num_draws).any():
         walks, credit = play(Countdown(left, left > 0), live, credit)
@@ -35,13 +40,15 @@ def ticks_for(costs):
 
 
 @pytest.mark.parametrize(
-    ("num_chains", "rate", "slowdown", "allowed"),
-    [(4, 0, 1, 1), (4, 0.01, 3, 1.1), (64, 0.03, 20, 1.5)],
+    ("num_chains", "rate", "slowdown", "allowed", "num_fits"),
+    [(4, 0, 1, 1, 1), (4, 0.01, 3, 1.1, 1), (64, 0.03, 20, 1.5, 1), (64, 0.03, 20, 1.5, 16)],
 )
-def test_a_block_costs_little_more_than_its_slowest_chain(num_chains, rate, slowdown, allowed):
+def test_a_block_costs_little_more_than_its_slowest_chain(
+    num_chains, rate, slowdown, allowed, num_fits
+):
     rng = np.random.default_rng(0)
     halved = rng.random((num_chains, 100)) < rate
     costs = rng.integers(2, 7, 100) * np.where(halved, slowdown, 1)
     slowest = costs.sum(axis=1).max()
-    assert slowest <= ticks_for(costs) <= allowed * slowest
+    assert slowest <= ticks_for(costs, num_fits) <= allowed * slowest
     assert num_chains < 64 or costs.max(axis=0).sum() > 4 * slowest  # the cost of always waiting
