@@ -89,7 +89,7 @@ def cores_row(*case):
 
 
 def run(full):
-    chains = (1, 4, 16, 128, 1024, 4096) if full else (1, 128, 4096)
+    chains = (1, 4, 40, 400, 4000) if full else (1, 128, 4096)
     dimensions = (100, 1000, 10_000, 100_000) if full else (1000, 10_000)
     rows = [size_row(n, 10) for n in chains] + [size_row(4, d) for d in dimensions]
     if jax.default_backend() == "cpu" and hasattr(os, "sched_setaffinity") and num_cores() > 1:
