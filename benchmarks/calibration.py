@@ -11,6 +11,7 @@ from benchmarks.models.posteriordb import half_normal, normal
 from benchmarks.scoring import score
 
 ERRORS = np.array([15, 10, 16, 11, 9, 11, 10, 18], np.float32)
+SCHOOLS = np.array([28, 8, -3, 7, -1, 1, 18, 12], np.float32)  # the data that a pilot sees
 PRIOR_SD = 5.0  # of the mean μ, and of the half-normal scale τ
 NUM_RANKED, NUM_BINS = 39, 10
 
@@ -36,7 +37,7 @@ def exact_moments(y):
     return mass @ means, np.sqrt(mass @ (variances + (means - mass @ means) ** 2))
 
 
-def calibration(centred, count, num_draws):
+def calibration(centred, count, num_draws, with_pilot=False):
     def effects(x):
         return x[2:] if centred else x[0] + jnp.exp(x[1]) * x[2:]
 
@@ -49,16 +50,21 @@ def calibration(centred, count, num_draws):
         return jnp.hstack([x[0], jnp.exp(x[1]), effects(x)])
 
     def fit(key, y):
-        result = hmckit.sample(key, logdensity, jnp.zeros(10), args=(y,), num_draws=num_draws)
+        options = {"args": (y,), "num_draws": num_draws, "warm_start": pilot}
+        result = hmckit.sample(key, logdensity, jnp.zeros(10), **options)
         return jax.vmap(jax.vmap(parameters))(result.draws), result.doubtful
 
+    pilot = None
+    if with_pilot:
+        options = {"args": (SCHOOLS,), "progress": False}
+        pilot = hmckit.sample(0, logdensity, jnp.zeros(10), **options).params
     truths, ys = simulate(count)
     keys = jax.random.split(jax.random.key(0), count)
     draws, flagged = jax.device_get(jax.jit(jax.vmap(fit))(keys, ys))
     exact = (Posterior("", 10, None, (), np.asarray, lambda y=y: exact_moments(y)) for y in ys)
     right = np.array([score(*pair, 1)["right"] for pair in zip(exact, draws, strict=True)])
     row = {
-        "form": "centred" if centred else "non-centred",
+        "form": ("centred" if centred else "non-centred") + ", with a pilot" * with_pilot,
         "accurate": f"{right.sum()}/{count}",
         "accurate but flagged": int((right & flagged).sum()),
         "inaccurate and quiet": int((~right & ~flagged).sum()),

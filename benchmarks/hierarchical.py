@@ -178,7 +178,7 @@ def run(full):
             eager, traced = ([x for each in own for x in each[i]] for i in (1, 2))
             rows.append({"set": title} | verdicts("eager", eager) | verdicts("jit", traced))
     with harness.precision(np.float32):
-        for centred in (True, False) if full else ():
-            measure = partial(calibration, centred, 100, NUM_DRAWS_UNDER_JIT)
-            rows.append(harness.measure("hierarchical", "hmckit-ranks", [centred], measure))
+        for centred, pilot in [(False, False), (True, True), (True, False)] if full else ():
+            measure = partial(calibration, centred, 100, NUM_DRAWS_UNDER_JIT, pilot)
+            rows.append(harness.measure("hierarchical", "hmckit-ranks", [centred, pilot], measure))
     return [row for row in rows if row]
