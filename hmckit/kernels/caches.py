@@ -1,7 +1,7 @@
 """Keep a user's kernel's caches true, when something else moves its chain or its density."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +18,34 @@ from hmckit.trees import select, varying_like
 _FAR_STEP = np.uint32(2**31)  # no run takes a step of this number, so its key is free
 
 
-def renewed(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree, old: Any) -> Any:
-    """A state from `init`, but with the old one's memory.
+class Signed(NamedTuple):
+    """The `extra` of a kernel that is `kept_fresh`."""
+
+    extra: PyTree
+    checksum: Array  # of the state that its last step left
+
+
+def caches_of(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree) -> Any:
+    """A state with a boolean for each leaf: whether it is a cache.
 
     What `init` computes from the position or the density is a cache. All else is memory, such as a
     persistent momentum, and to reset that would change the law.
     """
-    key = nth_key(key, _FAR_STEP)
-    new, jaxpr = init(key, position), jax.make_jaxpr(init)(key, position).jaxpr
-    computed = set(map(id, (*jaxpr.constvars, *jaxpr.invars[1:])))
+    traced, shapes = jax.make_jaxpr(init, return_shape=True)(key, position)
+    jaxpr, constants = traced.jaxpr, zip(traced.jaxpr.constvars, traced.consts, strict=True)
+    data = [variable for variable, x in constants if isinstance(x, jax.core.Tracer)]
+    computed = set(map(id, (*data, *jaxpr.invars[1:])))
     for equation in jaxpr.eqns:
         if computed.intersection(map(id, equation.invars)):
             computed.update(map(id, equation.outvars))
-    is_cache = jax.tree.unflatten(
-        jax.tree.structure(new), [id(x) in computed for x in jaxpr.outvars]
-    )
+    flags = [id(x) in computed for x in jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), flags)
+
+
+def renewed(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree, old: Any) -> Any:
+    """A state with the caches that `init` gives, and the old one's memory."""
+    key = nth_key(key, _FAR_STEP)
+    is_cache, new = caches_of(init, key, position), init(key, position)
     state = jax.tree.map(lambda cache, a, b: a if cache else b, is_cache, new, old)
     return conform(state._replace(momentum=old.momentum) if isinstance(old, State) else state, old)
 
@@ -58,11 +71,12 @@ def checksum(state: State, metric: Any = None) -> Array:
     return 2 * total + 1
 
 
+def signed(state: State) -> State:
+    return state._replace(extra=Signed(state.extra, checksum(state)))
+
+
 def kept_fresh(kernel: Kernel) -> Kernel:
     """Renew the state whenever it is not as the kernel's last step left it."""
-
-    def signed(state: State) -> State:
-        return state._replace(extra=(state.extra, checksum(state)))
 
     def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
         extra, signature = state.extra

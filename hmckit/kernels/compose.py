@@ -8,6 +8,7 @@ from jax import Array
 
 from hmckit.base import Info, Kernel, Params, PyTree, State, traits_of
 from hmckit.dynamics.noise import as_key
+from hmckit.kernels.caches import Signed, caches_of, kept_fresh, signed
 from hmckit.kernels.complete import require_state
 from hmckit.parts import ComposedInfo, is_part, standard_info
 
@@ -16,7 +17,8 @@ def compose(*kernels: Kernel) -> Kernel:
     """Apply each kernel once in every draw. `step` takes a tuple with one `Params` for each.
 
     The kernels must have the same target, bounds included. They share the position, and each
-    keeps its own momentum and other memory in `state.extra`.
+    keeps its own momentum and other memory in `state.extra`. Whatever a kernel's `init` computes
+    there from the position is computed again after another has moved the chain.
 
     In the info, counts and energy errors are summed, acceptances are multiplied, and a flag is
     set if any kernel set it. `info.parts` has each kernel's own info. A weighted kernel keeps a
@@ -49,9 +51,7 @@ def compose(*kernels: Kernel) -> Kernel:
 
     def init(key: Array, position: PyTree) -> State:
         keys = jax.random.split(as_key(key), len(kernels))
-        states = [kernel.init(k, position) for kernel, k in zip(kernels, keys, strict=True)]
-        for state in states:
-            require_state(state)
+        states = [_init_part(kernel, k, position) for kernel, k in zip(kernels, keys, strict=True)]
         if len({(state.logdensity is None, state.gradient is None) for state in states}) > 1:
             raise ValueError(
                 "Composed kernels share what a state caches, but only some of these fill "
@@ -70,13 +70,24 @@ def compose(*kernels: Kernel) -> Kernel:
             own = latest._replace(
                 momentum=momentum, num_draws=state.num_draws, padding=padding, extra=extra
             )
-            latest, info = kernels[i].step(keys[i], own, params[i])
+            kernel = kept_fresh(kernels[i]) if isinstance(extra, Signed) else kernels[i]
+            latest, info = kernel.step(keys[i], own, params[i])
             states.append(latest)
             infos.append(info)
         whole = _combine([standard_info(info) for info in infos])
         return join(states, state.num_draws + 1), ComposedInfo.of(whole, tuple(infos))
 
     return Kernel(init, step).with_traits(traits)
+
+
+def _init_part(kernel: Kernel, key: Array, position: PyTree) -> State:
+    """Signed, if it has caches of its own."""
+    state = kernel.init(key, position)
+    require_state(state)
+    if not jax.tree.leaves(state.extra):
+        return state
+    has_caches = any(jax.tree.leaves(caches_of(kernel.init, key, state.position).extra))
+    return signed(state) if has_caches else state
 
 
 def _combine(infos: Sequence[Info]) -> Info:

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import hmckit
 from hmckit import Params
 from hmckit.kernels.billiard import billiard
 from hmckit.kernels.compose import compose
@@ -25,6 +26,47 @@ def test_kernels_with_different_padding_compose_exactly():
     kernel = compose(mams(skewed), compose(billiard(skewed), random_walk(skewed)))
     params = Params(0.8, 1.5), (Params(1.0, 1), Params(1.0, 1))
     assert_exact(kernel, params, d=1, num_chains=10_000, num_steps=3)
+
+
+def cached_walk(logdensity):
+    """A guided walk. It keeps a cache beside its direction, which starts from a constant."""
+
+    def init(key, position):
+        value, gradient = jax.value_and_grad(logdensity)(position)
+        direction = jnp.sign(jax.random.normal(key, dtype=value.dtype)) * np.ones(3, value.dtype)
+        return hmckit.State(position, value, gradient, 0 * gradient, extra=(direction, value))
+
+    def step(key, state, params):
+        (noise_key, key), (direction, cached) = jax.random.split(key), state.extra
+        noise = abs(jax.random.normal(noise_key, (3,), cached.dtype))
+        new = init(key, state.position + params.step_size * direction * noise)
+        new = new._replace(extra=(direction, new.logdensity))
+        turned = state._replace(extra=(-direction, cached))
+        return hmckit.accept(key, new.logdensity - cached, new, turned)
+
+    return hmckit.Kernel(init, step)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_parts_own_cache_follows_the_moves_of_the_others(nested):
+    walk, params = cached_walk(skewed), Params(0.8)
+    walk, params = (compose(walk), (params,)) if nested else (walk, params)
+    assert_exact(compose(hmc(skewed), walk), (Params(0.5, 1.5), params), num_chains=15_000)
+
+
+def test_memory_that_starts_at_a_constant_is_not_taken_for_a_cache():
+    def init(key, position):
+        state = hmc(skewed).init(key, position)
+        return state._replace(extra=(jnp.asarray(np.zeros(2)), state.logdensity))
+
+    def count(key, state, params):
+        return state._replace(extra=(state.extra[0] + 1, state.extra[1])), hmckit.Info(
+            energy=state.extra[0][0]
+        )
+
+    kernel = compose(hmc(skewed), hmckit.Kernel(init, count))
+    infos = step_chains(kernel, 2 * (Params(0.3),), np.ones((1, 3)))[1]
+    assert infos.parts[1].energy.tolist() == [[0, 1, 2, 3]]
 
 
 def test_each_kernel_keeps_its_jitter_and_its_momentum():
