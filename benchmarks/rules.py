@@ -30,7 +30,7 @@ WARM_UP = {
     "fewest draws per chain": {"per_chain._MIN_DRAWS": 0},
     "wait for a chain's own dense fit": {"per_chain._DENSE_PATIENCE": 0},
     "move trapped chains": {"pooling._MASS_NOISE": NEVER},
-    "move late chains": {"pooling._FAR_BELOW": NEVER},
+    "move late chains": {"per_chain.FAR_BELOW": NEVER},
     "watch for a better mode": {"pooled._WATCH_FOR_MODES": 0},
     "part again": {"pooled._APART": NEVER},
     "stale draws for a dense fit": {"pooled._DENSE_MARGIN": 0},

@@ -24,6 +24,14 @@ def test_the_tuning_follows_the_new_posterior(sd):
         assert warmup_gradients(warm) < 0.5 * warmup_gradients(pilot)
 
 
+@pytest.mark.parametrize("mean", [100.0, 600.0])
+def test_chains_that_only_seem_to_have_arrived_begin_again(mean):
+    sds = np.array([0.1, 1, 10])
+    pilot = sample_normal(sd=1e-3 * sds)
+    options = {"initial_positions": pilot.draws[:, -1], "warm_start": pilot.params}
+    assert_moments(sample_normal(1, mean * ONE, sds, **options).draws, mean, sds**2)
+
+
 def test_a_diagonal_start_does_not_stop_it_learning_correlations():
     precision = np.linalg.inv([[1, 0.99], [0.99, 1]])
     pilot = hmckit.Params(1.0, 2.0, hmckit.metrics.diagonal(np.ones(2)))

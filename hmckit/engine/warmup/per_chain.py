@@ -21,6 +21,7 @@ from hmckit.trees import namespace
 MAX_DRAWS = 1000
 PATIENCE = 100  # draws after which chains that have stopped climbing need not agree
 AGREEMENT = 4  # spreads of the log density within which two chains agree
+FAR_BELOW = 10  # spreads by which a chain that has not arrived lies below, or has climbed
 _FIRST_STEP = 0.3
 _MIN_DRAWS = 16  # in many dimensions, the first metric takes a few refits to become usable
 _FIRST_REVIEW, _REVIEW_EVERY = 4, 2

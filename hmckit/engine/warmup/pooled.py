@@ -155,11 +155,15 @@ def _refit(
     reviewed = resume(setup, run._replace(status=tuned, metric=found.metric))
     if setup.is_hamiltonian:
         reviewed = _unless_stalled(setup, run, draws, reviewed)
-    if setup.dimension > ALWAYS_DENSE:  # a mode's mass could not be judged
-        return reviewed
-    parted = open_ended & status.agreed & (status.num_steps < per_chain.MAX_DRAWS)
-    parted &= ~reviewed.status.stalled & _lie_apart(setup, draws, fresh)
-    return when(parted, lambda: per_chain.begin(setup, run), reviewed)
+    again: Numeric = False
+    if setup.dimension <= ALWAYS_DENSE:  # or a mode's mass could not be judged
+        again = open_ended & status.agreed & (status.num_steps < per_chain.MAX_DRAWS)
+        again &= ~reviewed.status.stalled & _lie_apart(setup, draws, fresh)
+    if setup.may_be_warm:  # under far too narrow a metric, distant chains seemed to have arrived
+        lost = setup.gather(draws.climb).mean() > per_chain.FAR_BELOW * setup.spread
+        early = status.num_steps < status.budget // 4
+        again |= status.is_warm & early & (lost | reviewed.status.stalled)
+    return when(again, lambda: per_chain.begin(setup, run.with_status(is_warm=False)), reviewed)
 
 
 def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run:

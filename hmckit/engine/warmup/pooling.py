@@ -15,7 +15,7 @@ from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
 _MASS_NOISE = 3  # spreads of the log density by which a mode's mass may be misjudged
-_FAR_BELOW, _CLIMBING = 10, 2  # spreads of the log density, for a straggler
+_CLIMBING = 2  # spreads of the log density, for a straggler
 _CREEPING = 0.1  # of a whitened Gaussian's step; with less, a chain may climb too slowly to show it
 
 
@@ -80,7 +80,7 @@ def _left_behind(setup: Setup, run: Run, draws: Window) -> tuple[Numeric, Numeri
     spread = xp.maximum(setup.spread, sds[values.argmax()])
     creeps = run.approach.step_size < _CREEPING * setup.dimension**-0.25
     on_its_way = (draws.climb > _CLIMBING * spread) | creeps
-    late = (value < values.max() - _FAR_BELOW * spread) & on_its_way
+    late = (value < values.max() - per_chain.FAR_BELOW * spread) & on_its_way
     if setup.many:
         quorum = setup.gather(run.approach.settled).mean() >= setup.quorum
         late |= quorum & ~near & ~level
