@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import NamedTuple, TypeAlias
+from functools import wraps
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -47,9 +48,9 @@ def differentiate(logdensity: LogDensity) -> Callable[..., tuple[Array, PyTree]]
     if not callable(logdensity):
         raise TypeError(f"logdensity must be a function of the position, not {logdensity!r}.")
 
+    @in_full_precision
     def logdensity_and_gradient(position: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
-        with full_precision():
-            return value_and_gradient(logdensity, position, *args)
+        return value_and_gradient(logdensity, position, *args)
 
     return jax.jit(logdensity_and_gradient)  # profiles show this name
 
@@ -61,6 +62,17 @@ def full_precision() -> AbstractContextManager[object]:
     """
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or "highest")
+
+
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, under `full_precision` whenever it is called."""
+
+    @wraps(function)
+    def wrapped(*inputs: Any) -> Any:
+        with full_precision():
+            return function(*inputs)
+
+    return wrapped
 
 
 def value_and_gradient(

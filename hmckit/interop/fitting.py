@@ -73,6 +73,11 @@ def sample_options(given: dict[str, Any], data_advice: str) -> dict[str, Any]:
             "constraints= would transform the variables twice: the model's distributions already "
             "give their supports. Leave it out."
         )
+    if getattr(given.get("sampler"), "gibbs", ()):
+        raise ValueError(
+            "The updates in gibbs= would see and set this model's unconstrained values, and not "
+            "its variables. Leave gibbs= out, or give hmckit.sample the model's log density."
+        )
     parameters = inspect.signature(sample).parameters.values()
     options = {p.name: p.default for p in parameters if p.default is not p.empty}
     offered = sorted(set(options) - {"args", "constraints"})

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity, PyTree, State, traits_of
+from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State, traits_of
 from hmckit.dynamics.noise import as_key
-from hmckit.dynamics.system import differentiate
+from hmckit.dynamics.system import differentiate, in_full_precision
 from hmckit.parts import with_more_gradients
 from hmckit.trees import as_floats
 
@@ -18,14 +18,21 @@ Entries = dict[str, PyTree]
 Update = Callable[..., Entries]  # of a key, the position and the density's `args`
 
 
-def sweep(updates: Sequence[Update], key: Array, position: Entries, *args: Any) -> Entries:
-    """Apply the updates in order. Returns the entries that they set, in their own dtypes."""
+@in_full_precision
+def sweep(
+    updates: Sequence[Update], key: Array, position: Entries, *args: Any
+) -> tuple[Entries, Numeric]:
+    """Apply the updates in order.
+
+    Returns the entries that they set, in the position's dtypes, and whether those hold the values.
+    """
     if not isinstance(position, dict):
         raise TypeError(
             f"With gibbs=, the position must be a dict, not a {type(position).__name__}, so that "
             "each update can name the entries that it sets."
         )
     changed: Entries = {}
+    fit: Numeric = True
     for update, own_key in zip(updates, jax.random.split(key, len(updates)), strict=True):
         entries = update(own_key, position | changed, *args)
         if not isinstance(entries, Mapping) or not entries or set(entries) - set(position):
@@ -34,18 +41,22 @@ def sweep(updates: Sequence[Update], key: Array, position: Entries, *args: Any) 
                 f"An update in gibbs= returned {found}. It must return a dict of new values for "
                 f"some of the position's entries, which are {sorted(position)}."
             )
-        changed |= {name: _like(name, entries[name], position[name]) for name in entries}
+        cast = {name: _like(name, entries[name], position[name]) for name in entries}
+        for new, kept in zip(*map(jax.tree.leaves, (dict(entries), cast)), strict=True):
+            if jnp.result_type(new) != kept.dtype and not jnp.issubdtype(kept.dtype, jnp.inexact):
+                fit &= (kept.astype(jnp.result_type(new)) == new).all()
+        changed |= cast
     if len(changed) == len(position):
         raise ValueError(
             "The updates in gibbs= set every entry of the position, which leaves the kernel "
             "nothing to move. Return only the entries that an update draws."
         )
-    return changed
+    return changed, fit
 
 
 def updated_entries(updates: Sequence[Update], position: Entries, *args: Any) -> list[str]:
     """The names of the entries that the updates set."""
-    return list(jax.eval_shape(lambda x: sweep(updates, jax.random.key(0), x, *args), position))
+    return list(jax.eval_shape(lambda x: sweep(updates, jax.random.key(0), x, *args), position)[0])
 
 
 def with_gibbs(factory: Callable[[LogDensity], Kernel], updates: Sequence[Update]) -> Callable:
@@ -67,10 +78,10 @@ def with_gibbs(factory: Callable[[LogDensity], Kernel], updates: Sequence[Update
 
         def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
             sweep_key, key = jax.random.split(as_key(key))
-            fixed = sweep(updates, sweep_key, state.position)
+            fixed, fit = sweep(updates, sweep_key, state.position)
             free = _without(state.position, fixed)
             value, gradient = differentiate(given(fixed))(free)
-            value = value.astype(state.logdensity.dtype)
+            value = jnp.where(fit, value.astype(state.logdensity.dtype), np.nan)
             state = state._replace(position=free, logdensity=value, gradient=gradient)
             state, info = factory(given(fixed)).step(key, state, params)
             if hasattr(info, "log_weight"):  # the updates keep the density, and not a weighted law

@@ -16,8 +16,9 @@ from hmckit.base import Kernel, LogDensity, PyTree, State, traits_of
 from hmckit.control import conform
 from hmckit.dynamics import maps, metrics
 from hmckit.dynamics.noise import as_key
-from hmckit.dynamics.system import differentiate, full_precision
+from hmckit.dynamics.system import differentiate, in_full_precision
 from hmckit.kernels.caches import checksum, renewed, where_stale
+from hmckit.kernels.complete import state_and_info
 from hmckit.parts import metric_of, with_metric, with_more_gradients
 from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
@@ -43,6 +44,7 @@ def whitened(factory: KernelFactory) -> KernelFactory:
     def build(logdensity: LogDensity) -> Kernel:
         value_and_gradient = differentiate(logdensity)
 
+        @in_full_precision
         def init(key: Array, position: PyTree) -> State:
             position = as_floats(position)
             layout, flat = Layout.of(position), jnp.asarray(flatten(position))
@@ -56,10 +58,12 @@ def whitened(factory: KernelFactory) -> KernelFactory:
             state = State(position, value.astype(flat.dtype), gradient, zeros, jnp.int32(0))
             return varying_like(state._replace(extra=own), state, key)
 
+        @in_full_precision
         def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
             key, layout, x = as_key(key), Layout.of(state.position), flatten(state.position)
             metric = metrics.checked(metric_of(params), x)
             layers, linear = metrics.split(metric)
+            called = []
 
             def straight(own: _Whitened, z: Array) -> Array:
                 return own.anchor + linear.apply(z - own.whitened_anchor)
@@ -67,8 +71,8 @@ def whitened(factory: KernelFactory) -> KernelFactory:
             def density_for(own: _Whitened) -> LogDensity:
                 def density(z: Array) -> Array:
                     position, log_determinant, _ = maps.to_user(layers, straight(own, z))
-                    with full_precision():
-                        return logdensity(layout.unflatten(position)) + log_determinant
+                    called.append(own)
+                    return logdensity(layout.unflatten(position)) + log_determinant
 
                 density.is_whitened = True  # type: ignore[attr-defined]
                 return density
@@ -84,7 +88,16 @@ def whitened(factory: KernelFactory) -> KernelFactory:
             density, before = density_for(own), own.state
             if isinstance(before, State):
                 before = before._replace(num_draws=state.num_draws)
-            after, info = factory(density).step(key, before, with_metric(params, None))
+            called.clear()
+            after, info = state_and_info(
+                factory(density).step(key, before, with_metric(params, None))
+            )
+            if not called:
+                raise ValueError(
+                    "The kernel's step never calls the log density that its factory was given, "
+                    "which has the metric inside. Build the kernel on the factory's argument, as "
+                    "in recipe(lambda logdensity: my_kernel(logdensity))."
+                )
 
             value, force = getattr(after, "logdensity", None), getattr(after, "gradient", None)
             spent = stale.astype(np.int32) + (value is None or force is None)

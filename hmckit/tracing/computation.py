@@ -10,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit.base import LogDensity, PyTree
-from hmckit.dynamics.system import full_precision, require_scalar, value_and_gradient
+from hmckit.dynamics.system import (
+    full_precision,
+    in_full_precision,
+    require_scalar,
+    value_and_gradient,
+)
 from hmckit.tracing import replay
 from hmckit.tracing.arguments import check_args, first_that_works
 from hmckit.tracing.constants import Packing, pack, settle
@@ -105,7 +110,7 @@ class _Traced(NamedTuple):
     outputs: PyTree
     has_gradient: bool = False  # whether the outputs are a value and its gradient
     inexact: bool = False
-    function: Callable[..., Any] | None = None  # of the inputs alone
+    function: Any = None  # of the inputs alone
 
 
 def _trace(
@@ -180,14 +185,9 @@ def _computation(
     if jax.sharding.get_abstract_mesh().manual_axes:
         # In a `shard_map`, a trace holds only for inputs that vary over the same devices. No
         # program is cached there, so the function itself can run.
-        key, bound = (*key, object()), lambda _: partial(_in_full, traced.function)
+        key, bound = (*key, object()), lambda _: in_full_precision(traced.function)
     traits = traced.inexact, "callback" in program.traits, "linalg" in program.traits
     return Computation(key, arguments, bound, outputs, *traits, program, packing, as_written)
-
-
-def _in_full(function: Any, *inputs: PyTree) -> PyTree:
-    with full_precision():
-        return function(*inputs)
 
 
 def _sharding(value: Any) -> Hashable:

@@ -1,5 +1,6 @@
 """Models that several files share, so that each is compiled once."""
 
+import re
 import warnings
 
 import jax
@@ -40,3 +41,8 @@ def assert_moments(draws, mean, variance):
 def assert_same(first, second):
     for name in ("draws", "stats", "params", "num_gradients", "num_warmup", "expectations"):
         jax.tree.map(np.testing.assert_array_equal, getattr(first, name), getattr(second, name))
+
+
+def assert_full_precision(function):
+    found = re.findall(r"precision=\(?([\w.]+)", str(jax.make_jaxpr(function)()))
+    assert set(found) == {"Precision.HIGHEST"}

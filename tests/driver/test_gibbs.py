@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import hmckit
-from tests.driver.support import assert_moments, assert_same, quietly
+from tests.driver.support import assert_full_precision, assert_moments, assert_same, quietly
 from tests.driver.test_kit import mala
 
 SIZE = 4
@@ -71,6 +71,24 @@ def test_inclusion_probabilities_are_right_and_a_checkpoint_resumes(tmp_path):
 def test_a_mistaken_update_is_named(update, start, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sample(update=update, start=start)
+
+
+def test_an_updates_products_are_in_full_precision():
+    sampler = hmckit.recipe("mams", gibbs=[lambda key, p: update_indicators(key, p, *DATA)])
+    kernel, key = sampler.build(lambda p: spike_and_slab(p, *DATA)), jax.random.key(0)
+    assert_full_precision(lambda: kernel.step(key, kernel.init(key, START), hmckit.Params(0.5)))
+
+
+@pytest.mark.parametrize(("start", "value"), [(True, 2), (np.int8(0), 200)])
+def test_a_value_that_the_starts_dtype_cannot_hold_is_not_passed_over(start, value):
+    def update(key, p):
+        return {"k": value * jax.random.bernoulli(key).astype(np.int32)}
+
+    options = {"sampler": hmckit.recipe("auto", gibbs=[update]), "num_warmup": 20}
+    with pytest.warns(hmckit.SamplingWarning, match="NaN"):
+        hmckit.sample(
+            0, lambda p: -(p["x"] ** 2), {"x": 0.0, "k": start}, progress=False, **options
+        )
 
 
 @pytest.mark.slow

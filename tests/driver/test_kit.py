@@ -13,6 +13,7 @@ from hmckit import adapt
 from tests.driver.support import (
     ONE,
     ZERO,
+    assert_full_precision,
     assert_moments,
     assert_same,
     normal,
@@ -48,6 +49,15 @@ def both(logdensity):
 
 def hidden_bounds(logdensity):
     return hmckit.Kernel(*hmckit.hmc(logdensity, bounds=(-1.0, 1.0)))
+
+
+def without_info(logdensity):
+    init, step, _ = mala(logdensity)
+    return hmckit.Kernel(init, lambda *inputs: step(*inputs)[0])
+
+
+def declaring(**traits):
+    return lambda logdensity: mala(logdensity).with_traits(hmckit.Traits(**traits))
 
 
 class Widths(NamedTuple):
@@ -87,6 +97,14 @@ def test_a_kernel_for_the_identity_metric_learns_the_metric(monkeypatch):
     assert hmckit.diagnostics.ess(result.draws).min() > 800
     monkeypatch.setattr(jax.stages.Lowered, "compile", None)  # new data compile nothing
     assert_moments(sample_normal(sd=2 * SDS, sampler=MALA).draws, 0, 4 * SDS**2)
+
+
+@pytest.mark.parametrize(
+    "sampler", [MALA, hmckit.recipe(declaring(applies_metric=True)), hmckit.Sampler(mala, FIXED)]
+)
+def test_its_products_are_in_full_precision(sampler):
+    kernel, key = sampler.build(lambda x: -x @ np.eye(3) @ x), jax.random.key(0)
+    assert_full_precision(lambda: kernel.step(key, kernel.init(key, ONE), hmckit.Params(0.5)))
 
 
 def test_a_built_in_factory_is_its_name():
@@ -168,6 +186,10 @@ def test_params_and_info_of_its_own_are_kept_saved_and_reused(tmp_path):
         (lambda: sample_normal(params=hmckit.Params(1), warm_start=hmckit.Params(1)), "only one"),
         (lambda: hmckit.recipe("mclmc", weighted=True, gibbs=[print]), "weighted"),
         (lambda: sample_normal(sampler=hmckit.recipe(hidden_bounds)), "whitened coordinates"),
+        (lambda: sample_normal(sampler=hmckit.recipe(lambda _: mala(jnp.sum))), "never calls"),
+        (lambda: sample_normal(sampler=hmckit.recipe(without_info)), r"return \(state, info\)"),
+        (lambda: hmckit.recipe(declaring(acceptance=57.4)), "Traits.acceptance"),
+        (lambda: hmckit.recipe(declaring(length="tim")), "Did you mean 'time'"),
         (lambda: sample_normal(warm_start=0.1), "warm_start must be a hmckit.Params"),
     ],
 )

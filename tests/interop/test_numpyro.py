@@ -105,6 +105,7 @@ def to_value(**values):
         ({"counts": COUNTS}, "'counts'.*kwargs="),
         ({"num_samples": 10}, "Use num_draws="),
         ({"constraints": {"rate": hmckit.constraints.positive}}, "twice"),
+        ({"sampler": hmckit.recipe("auto", gibbs=[print])}, "gibbs=.*unconstrained"),
         ({"initial_position": {"double": 1.0}}, r"'double'.*\['rate', 'share'\]"),
         ({"initial_position": {"share": np.ones(3) / 3}}, r"'share'.*needs the shape \(2,\)"),
         ({"initial_positions": {"rate": 1.0}}, "'rate' the shape"),

@@ -39,7 +39,7 @@ class Updated(Constraint):
 
 def with_updated(constraints: Any, updates: Sequence[Update], position: PyTree, args: Any) -> Any:
     """The user's constraints, but for the leaves that the updates set."""
-    changed = trace(lambda *x: sweep(updates, *x), _key(), position, args=args).outputs
+    changed = trace(lambda *x: sweep(updates, *x), _key(), position, args=args).outputs[0]
     leaves = list(transforms.resolve(constraints, position).leaves)
     for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(position)):
         if path[0].key in changed:
@@ -56,13 +56,14 @@ def gibbs_leaves(space: Space) -> tuple[int, ...]:
 def trace_sweep(updates: Sequence[Update], space: Space, args: Any) -> Computation:
     """All the updates as one, of a key and the unconstrained position."""
 
-    def as_float(value: jax.Array, like: jax.Array) -> jax.Array:
-        # An integer that a float would round makes the density NaN, and so is reported.
-        rounded = value.astype(like.dtype)
-        return jnp.where(rounded.astype(value.dtype) == value, rounded, np.nan)
-
     def update(key: jax.Array, free: Entries, *args: Any) -> Entries:
-        changed = sweep(updates, key, transforms.constrain(free, space.constraints), *args)
+        changed, fit = sweep(updates, key, transforms.constrain(free, space.constraints), *args)
+
+        def as_float(value: jax.Array, like: jax.Array) -> jax.Array:
+            # An integer that its dtype or a float would change makes the density NaN.
+            rounded = value.astype(like.dtype)
+            return jnp.where(fit & (rounded.astype(value.dtype) == value), rounded, np.nan)
+
         return jax.tree.map(as_float, changed, {name: free[name] for name in changed})
 
     free = space.layout.unflatten(np.zeros(space.dimension, space.dtype))

@@ -261,6 +261,11 @@ def _rules_for(factory: KernelFactory) -> tuple[Rules, Any]:
     require_kernel(kernel)
     parts: list[Traits]
     parts, structure = jax.tree.flatten(traits_of(kernel), is_part)
+    for part in parts:
+        if part.length is not None:
+            require_choice("Traits.length", part.length, ("time", "distance", "decoherence"))
+        if part.acceptance != 1:
+            require_fraction("Traits.acceptance", part.acceptance)
     bounds = next((part.bounds for part in parts if part.bounds is not None), None)
     hashable = tuple(x if x.bounds is None else x._replace(bounds=True) for x in parts)
     rules = Rules(hashable, structure)
