@@ -7,10 +7,9 @@ import pytest
 from scipy import stats
 
 import hmckit
-from hmckit import adapt, constraints
+from hmckit import adapt, constraints, metrics
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.run.probing import Prober
-from hmckit.dynamics import metrics
 from hmckit.dynamics.maps import Warp
 from tests.driver.support import assert_moments, assert_same, sample_normal
 from tests.driver.test_warnings import centred_schools

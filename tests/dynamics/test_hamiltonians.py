@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hmckit.dynamics import hamiltonians, integrators, metrics
+from hmckit import hamiltonians, integrators, metrics
 from hmckit.dynamics.system import Point, System
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hmckit.dynamics import metrics
+from hmckit import metrics
 from hmckit.dynamics.reflection import flat_bounds, reflecting_drift, require_inside
 from hmckit.dynamics.system import Point, System
 

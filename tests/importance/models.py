@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from scipy import special, stats
 
-from hmckit.importance import evidence
+from hmckit import evidence
 
 
 class Case(NamedTuple):

@@ -5,7 +5,7 @@ import pytest
 from jax.scipy.stats import norm
 from scipy import stats
 
-from hmckit.dynamics import metrics
+from hmckit import metrics
 from hmckit.importance import Model, Settings, all_lengths, random_length
 from hmckit.importance.trajectories import rotate
 

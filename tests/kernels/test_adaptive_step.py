@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmckit import Params
-from hmckit.dynamics import integrators, metrics
+from hmckit import Params, adaptive_step_hmc, integrators, metrics
 from hmckit.dynamics.system import Point, System
 from hmckit.kernels import adaptive_step
-from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.trees import Layout
 from tests.exactness import LIMIT, assert_exact, skewed, step_chains, worst_z_score
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmckit import Params
-from hmckit.dynamics import metrics
+from hmckit import Params, billiard, metrics
 from hmckit.dynamics.system import Point, System
-from hmckit.kernels.billiard import _rest_in_ball, _rest_in_cube, _solve, _start_bounce, billiard
+from hmckit.kernels.billiard import _rest_in_ball, _rest_in_cube, _solve, _start_bounce
 from tests.exactness import LIMIT, assert_exact, skewed, step_chains, worst_z_score
 
 METRIC = metrics.Dense(np.eye(3) + 0.3 * np.tri(3, k=-1))

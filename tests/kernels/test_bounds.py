@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmckit import Params
-from hmckit.dynamics import integrators, metrics
-from hmckit.kernels.hmc import hmc
+from hmckit import Params, hmc, integrators, metrics
 from tests.exactness import LIMIT, step_chains, worst_z_score
 
 LOWER, UPPER = np.array([0.5, -1.0, -np.inf]), np.array([0.7, np.inf, 0.3])

@@ -4,15 +4,7 @@ import numpy as np
 import pytest
 
 import hmckit
-from hmckit import Params
-from hmckit.kernels.billiard import billiard
-from hmckit.kernels.compose import compose
-from hmckit.kernels.hmc import hmc
-from hmckit.kernels.mams import mams
-from hmckit.kernels.mclmc import mclmc
-from hmckit.kernels.random_walk import random_walk
-from hmckit.kernels.refresh import refresh
-from hmckit.trees import select
+from hmckit import Params, billiard, compose, hmc, mams, mclmc, random_walk, refresh
 from tests.exactness import assert_exact, skewed, step_chains
 
 
@@ -109,7 +101,7 @@ def test_gibbs_is_exact_with_refresh_and_not_without():
             def conditional(x):
                 return -0.5 * lam * jnp.sum(x**2)
 
-            state = select(refreshes, refresh(conditional, state), state)
+            state = jax.lax.cond(refreshes, lambda: refresh(conditional, state), lambda: state)
             return hmc(conditional).step(step_key, state, Params(0.5, 1.5))[0], lam
 
         start_key, run_key = jax.random.split(key)

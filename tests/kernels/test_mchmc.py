@@ -3,10 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hmckit import Params
-from hmckit.dynamics import hamiltonians, integrators
-from hmckit.kernels.mchmc import mchmc
-from hmckit.kernels.mclmc import mclmc
+from hmckit import Params, hamiltonians, integrators, mchmc, mclmc
 from tests.exactness import LIMIT, SHAPE
 
 FAMILY = {
