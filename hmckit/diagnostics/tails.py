@@ -11,7 +11,7 @@ from hmckit.diagnostics.mixing import ENOUGH, FALSE_ALARMS, Survey, needed_ess
 from hmckit.diagnostics.reductions import means
 from hmckit.trees import namespace
 
-_SD_ERROR = 0.15  # an sd that is off by an eighth is wrong
+_SD_ERROR = 0.1  # as when one excursion has raised an sd by an eighth, which makes it wrong
 # Above this tail index there is no fourth moment, so the draws understate the error of an sd.
 _HEAVY_TAIL = 0.25
 _LIGHT_TAIL = 0.08  # above the fits to lognormal(0, ½) and t(10), which must pass in any number

@@ -30,6 +30,8 @@ class WarmupReport(NamedTuple):
         stalled: Whether warm-up gave up, because `smoothness.review_step` said so.
         jump: From `smoothness.probe`.
         noise: Likewise.
+        tail_index: From `power_law.probe`.
+        tail_at: Its flat coordinate.
         bad_index: Under `jit`, the outcome of the check for indices out of range.
     """
 
@@ -43,6 +45,8 @@ class WarmupReport(NamedTuple):
     stalled: Numeric = False
     jump: Numeric = 0.0
     noise: Numeric = 0.0
+    tail_index: Numeric = 0.0
+    tail_at: Numeric = 0
     bad_index: Any = None
 
 

@@ -98,6 +98,7 @@ def sample_traced(key: Any, problem: Problem, options: Options) -> Result:
         if ring is not None and problem.adapts:
             draws = tuned.draws_to_probe(ring, run.chains.states.position)
             tuning = tuned.with_smoothness(tuning, loop.setup, run.status, draws, evaluate)
+            tuning = tuned.with_tail(tuning, loop.setup, run, evaluate)
         if problem.density.needs_gradient_check:
             leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
             report = tuning.report._replace(wrong_gradient=leaf)

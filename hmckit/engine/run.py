@@ -188,6 +188,7 @@ def _first_status(xp: Any, dtype: np.dtype, **values: Numeric) -> Status:
         budget=xp.zeros((), np.int32),
         steps_per_draw=xp.ones((), np.int32),
         other_steps=(),
+        tail_at=xp.asarray(-1, np.int32),
         bias=xp.asarray(np.inf, dtype),
         **{name: xp.zeros((), np.int32) for name in _COUNTS},
         **{name: xp.zeros((), bool) for name in _FLAGS},

@@ -61,6 +61,7 @@ class Status(NamedTuple):
     divergence_rate: Numeric  # of the latest transitions
     bias: Numeric  # over the step size squared; infinite until it has been estimated
     bias_at: Numeric
+    tail_at: Numeric  # the coordinate that may have a heavy tail, or −1
     agreed: Numeric  # all chains had about the same log density when they were pooled
     watching: Numeric  # for a better mode, since a worse one is known
     finishing: Numeric  # only the step size is still tuned

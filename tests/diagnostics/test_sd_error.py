@@ -30,7 +30,7 @@ def runs(quantile, phi=0.3):
 def share_flagged(draws):
     logdensity = -(draws**2).sum(axis=2)
     check = tails.noisy_sd(mixing.survey([draws], None), [draws], logdensity, None)
-    return check.numbers["count"] / RUNS
+    return check.numbers["count"] / draws.shape[2]
 
 
 @pytest.mark.parametrize(
@@ -43,14 +43,20 @@ def share_flagged(draws):
         (lambda z: np.exp(z / 2), 0, 0),
         (lambda z: stats.t.ppf(special.ndtr(z), 10), 0, 0),
         (lambda z: stats.t.ppf(special.ndtr(z), 2), 0.5, 1),
-        (np.exp, 0, 0.07),  # 3% and three standard errors
         (lambda z: np.exp(2 * z), 0.95, 1),
         (lambda z: stats.halfcauchy.ppf(special.ndtr(z)), 0.95, 1),
     ],
-    ids=["normal", "tau", "gamma", "rare", "mild", "t10", "t2", "lognormal", "wide", "half-Cauchy"],
+    ids=["normal", "tau", "gamma", "rare", "mild", "t10", "t2", "wide", "half-Cauchy"],
 )
 def test_only_heavy_tails_are_flagged(quantile, least, most):
     assert least <= share_flagged(runs(quantile)) <= most
+
+
+def test_a_lognormals_sd_is_flagged_where_an_excursion_has_made_it_wrong():
+    draws = runs(np.exp)
+    too_large = draws.std(axis=(0, 1)) > 1.12 * stats.lognorm(1).std()
+    assert share_flagged(draws[..., too_large]) > 0.5
+    assert share_flagged(draws[..., ~too_large]) < 0.1
 
 
 @pytest.mark.parametrize("traced", [False, True])

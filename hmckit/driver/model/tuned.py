@@ -9,12 +9,12 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree, State
 from hmckit.control import as_numpy_would, when
-from hmckit.diagnostics import smoothness
+from hmckit.diagnostics import power_law, smoothness
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.model.given import is_per_chain
 from hmckit.driver.model.problem import Problem
 from hmckit.dynamics.maps import scale_mask
-from hmckit.dynamics.metrics import split
+from hmckit.dynamics.metrics import marginal_variances, split
 from hmckit.engine import run as engine
 from hmckit.engine.ring import Ring
 from hmckit.engine.setup import FEWEST_ROWS, Setup
@@ -87,6 +87,18 @@ def with_smoothness(
     probe = partial(smoothness.probe, evaluate, draws)
     jump, noise, spent = when(status.suspect, probe, (zero, zero, np.int32(0)))
     report = tuning.report._replace(jump=jump, noise=noise)
+    return tuning._replace(report=report, num_gradients=tuning.num_gradients + spent)
+
+
+def with_tail(tuning: Tuning, setup: Setup, run: Run, evaluate: Callable) -> Tuning:
+    """If the warm-up suspects a heavy tail, look far out into it from the first chain."""
+    if setup.gibbs_leaves or setup.rules.bounded:
+        return tuning
+    at, (positions, logdensities, *_) = run.status.tail_at, run.chains.states
+    xp, sd = namespace(at, positions), marginal_variances(run.metric)[at] ** 0.5
+    probe = partial(power_law.probe, evaluate, positions[0], logdensities[0], sd, at)
+    index, spent = when(at >= 0, probe, (xp.zeros_like(sd), np.int32(0)))
+    report = tuning.report._replace(tail_index=index, tail_at=at)
     return tuning._replace(report=report, num_gradients=tuning.num_gradients + spent)
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics import batches, endpoints, mixing, smoothness, tails, warmup
+from hmckit.diagnostics import batches, endpoints, mixing, power_law, smoothness, tails, warmup
 from hmckit.diagnostics.blocks import normalize
 from hmckit.diagnostics.checks import OF_MIXING, Check, Finding, Names, any_failed
 from hmckit.diagnostics.divergences import divergences
@@ -115,8 +115,10 @@ def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
         energy_ratio = stats["energy_variance"].mean() / run.energy_target
         checks += warmup.bias(report, energy_ratio, setting.tolerance, position)
     checks += [*run.checks, *mixes]
-    if run.draws:  # its message vouches for the quantiles, so it speaks only if all else is well
+    if run.draws:  # these vouch for the quantiles, so they speak only if all else is well
         checks.append(sd.unless(*checks))
+        unseen = power_law.unseen_tail(report, least_ess, position, setting.kept)
+        checks.append(unseen.unless(*checks))
     moved = xp.broadcast_to(report.moved, (len(logdensity),))
     checks.append(warmup.moved(moved, any_failed(*checks)).unless(*causes))
     verdict = Verdict(

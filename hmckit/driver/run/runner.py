@@ -17,6 +17,7 @@ from hmckit.driver.model.options import Options, require_thin
 from hmckit.driver.model.tuned import Tuning
 from hmckit.driver.run import map_search
 from hmckit.driver.run.map_search import Trial
+from hmckit.driver.run.probing import Prober
 from hmckit.driver.run.recording import Recorder
 from hmckit.engine import run as engine
 from hmckit.engine.ring import Ring
@@ -139,11 +140,16 @@ class Runner:
             tuning = tuning._replace(params=_without_copies(tuning.params, count))
         if run.status.suspect:
             ensemble, ends = self.placed.ensemble, fetch(run.chains.states.position)[:count]
-            ring, evaluate = rings[0], ensemble.evaluate
+            ring = rings[0]
+            evaluate: Callable = ensemble.evaluate
             if ensemble.placement.in_numpy:  # so that nothing compiles
                 ring, evaluate = fetch(ring), ensemble.evaluate_as_starts
             draws = fetch(tuned.draws_to_probe(ring, ends))
             tuning = tuned.with_smoothness(tuning, setup, run.status, draws, evaluate)
+        if run.status.tail_at >= 0:
+            first = State(*(fetch(x[:1]) for x in run.chains.states[:2]))
+            evaluate = Prober(self.placed.ensemble).evaluate
+            tuning = tuned.with_tail(tuning, setup, on_host.with_chains(states=first), evaluate)
         return tuning._replace(
             params=_as_scalars(tuning.params),
             num_gradients=tuning.num_gradients + trial.num_gradients,

@@ -7,6 +7,7 @@ import numpy as np
 from hmckit.adapt.fisher_fit import ALWAYS_DENSE, Draws
 from hmckit.base import Numeric
 from hmckit.control import choose
+from hmckit.diagnostics import power_law
 from hmckit.dynamics.metrics import LowRank, marginal_variances
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Status
@@ -70,6 +71,7 @@ def recommend(
 
     new = status._replace(step_size=status.step_size * step_factor, rank=rank)
     new = new._replace(jump=mixing.jump, divergence_rate=failures, cost=cost)
+    new = new._replace(tail_at=power_law.suspect(draws.x, draws.g))
     if rules.has_trajectories:
         length = lengths.trajectory_length(setup, mixing, new.length, narrowing, curved, failures)
         new = new._replace(length=length)
