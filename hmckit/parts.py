@@ -6,7 +6,7 @@ A composed kernel's params are a tuple with one `Params` for each of its *parts*
 from collections import namedtuple
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,17 @@ jax.tree_util.register_pytree_node(
     lambda info: ((Info(*info), info.parts), None),
     lambda _, children: ComposedInfo.of(*children),
 )
+
+
+class Signed(NamedTuple):
+    """The `extra` of a kernel whose caches are renewed when something else moves its chain."""
+
+    extra: PyTree
+    checksum: Numeric  # of the state that its last step left
+
+    @property
+    def renews_itself(self) -> bool:
+        return True
 
 
 def is_part(node: Any) -> bool:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from hmckit.base import Adaptation, Params, PyTree, State
+from hmckit.parts import Signed
 
 
 class _EachPart(NamedTuple):
@@ -57,4 +58,5 @@ def by_parts(adaptation: Any) -> Adaptation:
 
 def _part(state: State, i: int) -> State:
     momentum, padding, extra = state.extra[i]
+    extra = extra.extra if isinstance(extra, Signed) else extra
     return state._replace(momentum=momentum, padding=padding, extra=extra)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hmckit.base import Numeric
+from hmckit.control import as_numpy_would
 from hmckit.diagnostics.checks import Check, Names
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.trees import namespace
@@ -31,7 +32,7 @@ def suspect(deviations: Numeric, gradients: Numeric) -> Numeric:
     return xp.where(ratio.max() > _SUSPECT, ratio.argmax(), -1)
 
 
-@np.errstate(all="ignore")
+@as_numpy_would()
 def probe(
     evaluate: Callable[[Numeric], tuple[Numeric, Numeric]],
     position: Numeric,

@@ -68,9 +68,9 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, under `full_precision` whenever it is called."""
 
     @wraps(function)
-    def wrapped(*inputs: Any) -> Any:
+    def wrapped(*inputs: Any, **named: Any) -> Any:
         with full_precision():
-            return function(*inputs)
+            return function(*inputs, **named)
 
     return wrapped
 

@@ -1,7 +1,8 @@
 """Keep a user's kernel's caches true, when something else moves its chain or its density."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,10 @@ from hmckit.base import Kernel, PyTree, State, traits_of
 from hmckit.control import conform
 from hmckit.dynamics.lanes import any_lane
 from hmckit.dynamics.noise import as_key, nth_key
-from hmckit.parts import with_more_gradients
+from hmckit.parts import Signed, with_more_gradients
 from hmckit.trees import select, varying_like
 
 _FAR_STEP = np.uint32(2**31)  # no run takes a step of this number, so its key is free
-
-
-class Signed(NamedTuple):
-    """The `extra` of a kernel that is `kept_fresh`."""
-
-    extra: PyTree
-    checksum: Array  # of the state that its last step left
 
 
 def caches_of(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree) -> Any:
@@ -34,12 +28,21 @@ def caches_of(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree
     traced, shapes = jax.make_jaxpr(init, return_shape=True)(key, position)
     jaxpr, constants = traced.jaxpr, zip(traced.jaxpr.constvars, traced.consts, strict=True)
     data = [variable for variable, x in constants if isinstance(x, jax.core.Tracer)]
-    computed = set(map(id, (*data, *jaxpr.invars[1:])))
-    for equation in jaxpr.eqns:
-        if computed.intersection(map(id, equation.invars)):
-            computed.update(map(id, equation.outvars))
-    flags = [id(x) in computed for x in jaxpr.outvars]
+    flags = _computed_from(jaxpr, [*data, *jaxpr.invars[1:]])
     return jax.tree.unflatten(jax.tree.structure(shapes), flags)
+
+
+def _computed_from(jaxpr: Any, sources: list[Any]) -> list[bool]:
+    """For each output, whether it depends on one of these variables."""
+    computed = set(map(id, sources))
+    for equation in jaxpr.eqns:
+        reads = [id(x) in computed for x in equation.invars]
+        flags = [any(reads)] * len(equation.outvars)
+        if any(reads) and equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"].jaxpr
+            flags = _computed_from(inner, list(compress(inner.invars, reads)))
+        computed.update(map(id, compress(equation.outvars, flags)))
+    return [id(x) in computed for x in jaxpr.outvars]
 
 
 def renewed(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree, old: Any) -> Any:

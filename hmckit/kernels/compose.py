@@ -8,9 +8,9 @@ from jax import Array
 
 from hmckit.base import Info, Kernel, Params, PyTree, State, traits_of
 from hmckit.dynamics.noise import as_key
-from hmckit.kernels.caches import Signed, caches_of, kept_fresh, signed
+from hmckit.kernels.caches import caches_of, kept_fresh, signed
 from hmckit.kernels.complete import require_state
-from hmckit.parts import ComposedInfo, is_part, standard_info
+from hmckit.parts import ComposedInfo, Signed, is_part, standard_info
 
 
 def compose(*kernels: Kernel) -> Kernel:
@@ -18,7 +18,8 @@ def compose(*kernels: Kernel) -> Kernel:
 
     The kernels must have the same target, bounds included. They share the position, and each
     keeps its own momentum and other memory in `state.extra`. Whatever a kernel's `init` computes
-    there from the position is computed again after another has moved the chain.
+    there from the position is computed again after another has moved the chain, unless the class
+    that holds it has the attribute `renews_itself = True`.
 
     In the info, counts and energy errors are summed, acceptances are multiplied, and a flag is
     set if any kernel set it. `info.parts` has each kernel's own info. A weighted kernel keeps a
@@ -86,8 +87,11 @@ def _init_part(kernel: Kernel, key: Array, position: PyTree) -> State:
     require_state(state)
     if not jax.tree.leaves(state.extra):
         return state
-    has_caches = any(jax.tree.leaves(caches_of(kernel.init, key, state.position).extra))
-    return signed(state) if has_caches else state
+    flags = caches_of(kernel.init, key, state.position).extra
+    flags = jax.tree.leaves(flags, is_leaf=lambda node: getattr(node, "renews_itself", False))
+    # One that came signed is signed again, since that is all that `step` can go by.
+    needs_signing = any(flag is True for flag in flags) or isinstance(state.extra, Signed)
+    return signed(state) if needs_signing else state
 
 
 def _combine(infos: Sequence[Info]) -> Info:

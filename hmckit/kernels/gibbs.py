@@ -81,9 +81,11 @@ def with_gibbs(factory: Callable[[LogDensity], Kernel], updates: Sequence[Update
             fixed, fit = sweep(updates, sweep_key, state.position)
             free = _without(state.position, fixed)
             value, gradient = differentiate(given(fixed))(free)
-            value = jnp.where(fit, value.astype(state.logdensity.dtype), np.nan)
+            value = value.astype(state.logdensity.dtype)
             state = state._replace(position=free, logdensity=value, gradient=gradient)
             state, info = factory(given(fixed)).step(key, state, params)
+            if fit is not True:
+                state = state._replace(logdensity=jnp.where(fit, state.logdensity, np.nan))
             if hasattr(info, "log_weight"):  # the updates keep the density, and not a weighted law
                 info = info._replace(
                     log_weight=jnp.where(info.log_weight == 0, info.log_weight, np.nan)

@@ -33,6 +33,10 @@ class _Whitened(NamedTuple):
     whitened_anchor: Array
     checksum: Array  # of the metric and the outer state that all this belongs to
 
+    @property
+    def renews_itself(self) -> bool:
+        return True
+
 
 def whitened(factory: KernelFactory) -> KernelFactory:
     """Wrap a factory of kernels for a flat vector and the identity metric.

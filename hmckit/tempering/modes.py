@@ -108,8 +108,8 @@ class Mixture(NamedTuple):
     def log_terms(self, residuals: Array) -> Array:
         """Each mode's part of the mixture's normalised density."""
         constant = len(residuals) / 2 * jnp.log(self.beta / (2 * math.pi))
-        heights = jnp.log(self.weights) - self.modes.log_volume + constant
-        return heights - self.beta / 2 * jnp.sum(residuals**2, axis=0)
+        log_peaks = jnp.log(self.weights) - self.modes.log_volume + constant
+        return log_peaks - self.beta / 2 * jnp.sum(residuals**2, axis=0)
 
 
 class Jump(NamedTuple):

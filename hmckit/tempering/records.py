@@ -71,6 +71,11 @@ class Ladder(NamedTuple):
     num_sweeps: Numeric
     found: Modes | None
 
+    @property
+    def renews_itself(self) -> bool:
+        """So `compose` leaves the levels where they are."""
+        return True
+
 
 class TemperedInfo(NamedTuple):
     """The fields of `Info`, and then the ladder's. Rates are means over the draw's sweeps.

@@ -58,22 +58,22 @@ def search(
     climbs, num_steps = _climb(density, starts, spread)
 
     def fit_highest(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, heights, slots, spent = carry
-        best = heights.argmax()
+        count, logdensities, slots, spent = carry
+        best = logdensities.argmax()
         peak = jax.tree.map(lambda x: x[best], climbs)
         mode, cost = _fit(density, peak, spread * jnp.sqrt(peak.least_variance))
-        done = is_peak_of(mode, climbs.position, heights).at[best].set(True)
+        done = is_peak_of(mode, climbs.position, logdensities).at[best].set(True)
         slots = jax.tree.map(lambda all_, one: all_.at[count].set(one), slots, mode)
-        return count + 1, jnp.where(done, -jnp.inf, heights), slots, spent + cost
+        return count + 1, jnp.where(done, -jnp.inf, logdensities), slots, spent + cost
 
     is_known = jax.vmap(lambda mode: is_peak_of(mode, climbs.position, climbs.logdensity))(known)
-    heights = jnp.where(is_known.any(axis=0), -jnp.inf, climbs.logdensity)
+    logdensities = jnp.where(is_known.any(axis=0), -jnp.inf, climbs.logdensity)
     slots = slots._replace(logdensity=jnp.full_like(slots.logdensity, -jnp.inf))
     spent = num_batches * _BATCH + num_steps * len(starts)
     return lax.while_loop(
         lambda carry: (carry[0] < len(slots.centre)) & (carry[1].max() > -jnp.inf),
         fit_highest,
-        varying_like((jnp.int32(0), heights, slots, spent), heights),
+        varying_like((jnp.int32(0), logdensities, slots, spent), logdensities),
     )[2:]
 
 
@@ -178,7 +178,7 @@ def _newton_direction(climb: _Climb) -> Array:
 
 class _Fit(NamedTuple):
     centre: Array
-    height: Array
+    logdensity: Array
     trial: Array  # a Newton step, not yet evaluated
     axes: Array  # to probe along, as columns
     factor: Array
@@ -200,7 +200,7 @@ def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, 
         ahead, behind = jnp.split(matmul(gradients[:-1], axes), 2)
         precision = (behind - ahead) / 2
         root = jnp.linalg.cholesky(precision)  # of its symmetric part
-        settled = (abs(jnp.log(jnp.diag(root))) < 0.25).all() & (values[:-1].max() < fit.height)
+        settled = (abs(jnp.log(jnp.diag(root))) < 0.25).all() & (values[:-1].max() < fit.logdensity)
         # Where it is not positive definite, rescale the axes; shrink any that left the support.
         diagonal = jnp.nan_to_num(abs(jnp.diag(precision)), nan=1e4).clip(1e-4, 1e4)
         root = jnp.where(jnp.isfinite(root).all(), root, jnp.diag(jnp.sqrt(diagonal)))
@@ -208,11 +208,11 @@ def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, 
         newton = trial + matmul(factor, matmul(gradients[-1], factor))
         rose, stayed = (
             (trial, values[-1], newton),
-            (fit.centre, fit.height, (fit.centre + trial) / 2),
+            (fit.centre, fit.logdensity, (fit.centre + trial) / 2),
         )
         # The axes stop short of the factor, or on a flat top they would swing for ever.
         axes = factor * jnp.diag(root)[None] ** 0.25
-        climb = select(values[-1] >= fit.height - 1e-3, rose, stayed)
+        climb = select(values[-1] >= fit.logdensity - 1e-3, rose, stayed)
         return _Fit(
             climb[0],
             climb[1],
@@ -230,6 +230,6 @@ def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, 
         refine,
         varying_like(_Fit(*start, axes, axes, jnp.bool_(False), jnp.int32(0)), peak),
     )
-    mode = Modes(fit.centre, fit.height, fit.factor, solve_triangular(fit.factor, identity))
+    mode = Modes(fit.centre, fit.logdensity, fit.factor, solve_triangular(fit.factor, identity))
     mode = select(fit.settled, mode, Modes(fit.centre, -jnp.inf, identity, identity))
     return mode, fit.num_passes * (2 * len(scale) + 1)

@@ -104,7 +104,9 @@ def test_a_kernel_for_the_identity_metric_learns_the_metric(monkeypatch):
 )
 def test_its_products_are_in_full_precision(sampler):
     kernel, key = sampler.build(lambda x: -x @ np.eye(3) @ x), jax.random.key(0)
-    assert_full_precision(lambda: kernel.step(key, kernel.init(key, ONE), hmckit.Params(0.5)))
+    assert_full_precision(
+        lambda: kernel.step(key, kernel.init(key, position=ONE), hmckit.Params(1))
+    )
 
 
 def test_a_built_in_factory_is_its_name():

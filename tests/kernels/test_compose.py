@@ -47,6 +47,7 @@ def test_a_parts_own_cache_follows_the_moves_of_the_others(nested):
 
 
 def test_memory_that_starts_at_a_constant_is_not_taken_for_a_cache():
+    @jax.jit
     def init(key, position):
         state = hmc(skewed).init(key, position)
         return state._replace(extra=(jnp.asarray(np.zeros(2)), state.logdensity))
@@ -59,6 +60,17 @@ def test_memory_that_starts_at_a_constant_is_not_taken_for_a_cache():
     kernel = compose(hmc(skewed), hmckit.Kernel(init, count))
     infos = step_chains(kernel, 2 * (Params(0.3),), np.ones((1, 3)))[1]
     assert infos.parts[1].energy.tolist() == [[0, 1, 2, 3]]
+
+
+def test_a_parts_transform_sees_its_own_extra():
+    def update(tuning, params, state, info):
+        direction, _ = state.extra
+        return params._replace(length=abs(direction).sum()), tuning
+
+    reads = hmckit.Adaptation(lambda *_: (), update, lambda _, params: params)
+    kernel, key = compose(hmc(skewed), cached_walk(skewed)), jax.random.key(0)
+    tuners, state = (hmckit.adapt.dual_averaging(), reads), kernel.init(key, jnp.ones(3))
+    assert hmckit.warmup(key, kernel, state, Params(0.5), tuners, 3).params[1].length == 3
 
 
 def test_each_kernel_keeps_its_jitter_and_its_momentum():

@@ -59,6 +59,15 @@ def departure(inner, modes, num_chains=20_000):
     return worst_z_score(uniforms.reshape(num_chains, -1)), infos
 
 
+def test_composing_leaves_the_hot_levels_where_they_are():
+    kernel = hmckit.compose(hmckit.hmc(skewed), hmckit.tempered(skewed, stay, num_levels=4))
+    state = kernel.init(jax.random.key(0), jnp.zeros(2))
+    params = hmckit.Params(0.3), initial_params(np.zeros(2), 4)._replace(search=None)
+    ends, _ = hmckit.run(jax.random.key(0), kernel, state, params, 5)
+    ladder = ends.extra[1][2]
+    assert type(ladder).__name__ == "Ladder" and len(np.unique(ladder.levels.position)) == 8
+
+
 def test_swaps_are_exact():
     assert departure(stay, None)[0] < LIMIT
 

@@ -140,16 +140,17 @@ class Runner:
             tuning = tuning._replace(params=_without_copies(tuning.params, count))
         if run.status.suspect:
             ensemble, ends = self.placed.ensemble, fetch(run.chains.states.position)[:count]
-            ring = rings[0]
-            evaluate: Callable = ensemble.evaluate
+            ring, evaluate = rings[0], ensemble.evaluate
             if ensemble.placement.in_numpy:  # so that nothing compiles
                 ring, evaluate = fetch(ring), ensemble.evaluate_as_starts
             draws = fetch(tuned.draws_to_probe(ring, ends))
             tuning = tuned.with_smoothness(tuning, setup, run.status, draws, evaluate)
         if run.status.tail_at >= 0:
             first = State(*(fetch(x[:1]) for x in run.chains.states[:2]))
-            evaluate = Prober(self.placed.ensemble).evaluate
-            tuning = tuned.with_tail(tuning, setup, on_host.with_chains(states=first), evaluate)
+            prober, on_host = Prober(self.placed.ensemble), on_host.with_chains(states=first)
+            report = tuned.with_tail(tuning, setup, on_host, prober.evaluate).report
+            spent = tuning.num_gradients + prober.num_gradients  # it may fill up a batch
+            tuning = tuning._replace(report=report, num_gradients=spent)
         return tuning._replace(
             params=_as_scalars(tuning.params),
             num_gradients=tuning.num_gradients + trial.num_gradients,
