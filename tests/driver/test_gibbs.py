@@ -90,6 +90,12 @@ def test_a_value_that_the_starts_dtype_cannot_hold_is_not_passed_over(start, val
             0, lambda p: -(p["x"] ** 2), {"x": 0.0, "k": start}, progress=False, **options
         )
 
+    kernel = hmckit.recipe(mala, gibbs=[update]).build(lambda p: -(p["x"] ** 2))
+    keys = jax.random.split(jax.random.key(0), 20)
+    state = kernel.init(keys[0], {"x": 0.0, "k": start})
+    states, _ = jax.vmap(kernel.step, (0, None, None))(keys, state, hmckit.Params(1.0))
+    assert 0 < np.isnan(states.logdensity).sum() < 20
+
 
 @pytest.mark.slow
 def test_an_update_sees_the_users_coordinates():
