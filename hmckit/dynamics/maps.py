@@ -8,7 +8,8 @@ point's distance from the funnel's axis, and e the pull of the data, the layer m
     n′ = k·(n + (1 − k)·e).
 
 The move changes neither e nor φ. So it has a closed inverse, and its log determinant is Σ log k.
-For any other prior, a `SplineLayer` has free functions of one scale for k and the drift.
+A `JointLayer` does this for two priors on the same effects. For any other prior, a `SplineLayer`
+has free functions of one scale for k and the drift.
 
 All of this runs on NumPy or JAX arrays with any leading axes. Gradients are carried by hand, so
 that warm-up can transform its draws on the host without compiling anything.
@@ -113,6 +114,19 @@ class SparseLayer(NamedTuple):
         return gradient[..., self.children]
 
 
+class JointLayer(NamedTuple):
+    """Two priors on the same directions: n′ = k·n − k²·Σ (φ − 1)·g, with k⁻² = 1 + Σ a·(φ − 1).
+
+    Here n is measured from the mean where each φ is 1, and g is a prior's own pull there.
+    """
+
+    precision: Precision  # a row for each prior
+    share: Numeric  # (2, r)
+    directions: Numeric  # (r, d)
+    rows: Numeric  # (3, r, d): n and each g are rows·x + offsets. No direction changes a g.
+    offsets: Numeric  # (3, r)
+
+
 class SplineLayer(NamedTuple):
     """Any dependence on one scale u: n′ = exp(s(u))·(n + t(u)), with splines s and t."""
 
@@ -154,7 +168,8 @@ class Warp(NamedTuple):
         return self.knee + (lifted - self.bend * (lifted**2 + room * self.width**2) ** 0.5) / room
 
 
-Layer: TypeAlias = DenseLayer | SparseLayer | SplineLayer | Warp
+NormalLayer: TypeAlias = DenseLayer | SparseLayer | JointLayer
+Layer: TypeAlias = NormalLayer | SplineLayer | Warp
 Map: TypeAlias = tuple[Layer, ...]
 
 
@@ -246,6 +261,8 @@ def _carry(
 def _cross(layer: Layer, x: Numeric, inverse: bool) -> _Crossing:
     if isinstance(layer, SplineLayer):
         return _follow(layer, x, inverse)
+    if isinstance(layer, JointLayer):
+        return _move_jointly(layer, x, inverse)
     return _bend(layer, x, inverse) if isinstance(layer, Warp) else _move(layer, x, inverse)
 
 
@@ -317,6 +334,39 @@ def _move(layer: DenseLayer | SparseLayer, x: Numeric, inverse: bool) -> _Crossi
         (0.5 if inverse else -0.5) * xp.log(curvature).sum(-1),
         partial(pullback, inverse, distance),
         partial(pullback, not inverse, stretch * distance + drift * pull),
+    )
+
+
+def _move_jointly(layer: JointLayer, x: Numeric, inverse: bool) -> _Crossing:
+    xp, rows = namespace(layer, x), layer.rows.reshape(-1, x.shape[-1])
+    log_precisions, slopes = layer.precision.log_and_slopes(x)
+    start, *pulls = xp.split(inner(x, rows) + layer.offsets.ravel(), 3, axis=-1)
+    phis = xp.split(xp.exp(log_precisions), 2, axis=-1)
+    rest = xp.maximum(1 - layer.share.sum(0), 0)
+    variance = 1 / (rest + layer.share[0] * phis[0] + layer.share[1] * phis[1])
+    k, drifts = xp.sqrt(variance), [(1 - phi) * variance for phi in phis]
+    mean = drifts[0] * pulls[0] + drifts[1] * pulls[1]
+    end = (start - mean) / k if inverse else k * start + mean
+    moved = start if inverse else end  # n′
+
+    def pullback(inverse: bool, gradient: Numeric) -> Numeric:
+        force, sign = inner(gradient, layer.directions), -1 if inverse else 1
+        on_moved = -force / k if inverse else force
+        on_rows = [((1 / k if inverse else k) - 1) * force, *(on_moved * x for x in drifts)]
+        on_curvature = -0.5 * (on_moved * (moved + mean) + sign)
+        on_precisions = [
+            (phi * variance * (share * on_curvature - on_moved * pull)).sum(-1)
+            for phi, share, pull in zip(phis, layer.share, pulls, strict=True)
+        ]
+        gradient = gradient + matmul(xp.concatenate(on_rows, axis=-1), rows)
+        on_scales = xp.stack(on_precisions, -1)[..., None] * slopes
+        return _add_at(gradient, layer.precision.scales, on_scales)
+
+    return _Crossing(
+        x + matmul(end - start, layer.directions),
+        (-1 if inverse else 1) * xp.log(k).sum(-1),
+        partial(pullback, inverse),
+        partial(pullback, not inverse),
     )
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmckit.adapt.funnels import search
+from hmckit.adapt.funnels import scales, search
 from hmckit.dynamics import maps
+from tests.local_level import LocalLevel
 
 LOG_SDS = {
     "sd": lambda u: u,
@@ -72,7 +73,7 @@ def test_any_way_of_writing_a_scale(link):
 @pytest.mark.parametrize("by_spline", [False, True])
 def test_a_random_walk(by_spline, monkeypatch):
     if by_spline:
-        monkeypatch.setattr(search, "find_scales", lambda *_: [])
+        monkeypatch.setattr(scales, "_identify", lambda *_: None)
     _, draws = funnel(20)
     draws[:, 1:] = draws[:, 1:].cumsum(axis=1)
     walk = lambda x: normal(x[0] / 1.5) + normal(jnp.diff(x[1:], prepend=0), x[0])  # noqa: E731
@@ -146,6 +147,42 @@ def test_a_scale_for_every_child():
     local = lambda x: normal(x[0] / 0.3) + normal(x[31:]) + normal(x[1:31], x[0] + x[31:])  # noqa: E731
     found, _, draws, gradients = searched(local, draws)
     assert_straight(found, draws, gradients, [0, *range(31, 61)])
+
+
+@pytest.mark.parametrize("size", [15, 130])
+def test_two_scales_on_the_same_effects_are_both_straightened(size):
+    model = LocalLevel(size)
+    found = searched(model.logdensity, model.draws(200))[0]
+    # Deep in either neck, the effects keep the law that they have in the bulk.
+    for log_sds in ([-6.0, -0.5], [-0.5, -6.0]):
+        deep = maps.to_straight(found, model.draws(400, log_sds))[0][:, 2:]
+        bulk = maps.to_straight(found, model.draws(400, [-1.0, -1.0]))[0][:, 2:]
+        assert abs((deep.mean(axis=0) - bulk.mean(axis=0)) / bulk.std(axis=0)).max() < 0.35
+        assert abs(np.log(deep.std(axis=0) / bulk.std(axis=0))).max() < 0.25
+
+
+def test_two_scales_that_share_a_variance_are_made_independent():
+    model = LocalLevel(15)
+    found, _, draws, gradients = searched(model.logdensity, model.draws(200))
+    assert_straight(found, draws, gradients, [0, 1])
+
+
+def test_a_scale_that_was_no_suspect_is_found_by_its_strain(monkeypatch):
+    monkeypatch.setattr(search, "find_scales", lambda *_: [])
+    found = searched(*funnel(8))[0]
+    assert [type(layer) for layer in found] == [maps.DenseLayer, maps.Warp]
+
+
+def test_a_global_scale_is_not_taken_for_the_first_of_the_local_ones():
+    """It lies just before them, and so is as far from the last as each is from its child."""
+    draws = noise(31)
+    draws[:, 0] *= 0.3
+    draws[:, 1:6] *= 2  # so that the array is found from its first few
+    draws[:, 16:] *= np.exp(draws[:, :1] + draws[:, 1:16])
+    sds = np.r_[0.3, np.full(5, 2.0), np.ones(10)]
+    local = lambda x: normal(x[:16] / sds) + normal(x[16:], x[0] + x[1:16])  # noqa: E731
+    found = searched(local, draws)[0]
+    assert found[0].children.tolist() == list(range(16, 31))
 
 
 def test_the_warp_knows_a_tail_that_no_draw_has_reached():

@@ -13,6 +13,7 @@ from hmckit.driver.run.probing import Prober
 from hmckit.dynamics.maps import Warp
 from tests.driver.support import assert_moments, assert_same, sample_normal
 from tests.driver.test_warnings import centred_schools
+from tests.local_level import LocalLevel
 
 START, SUPPORT = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
 
@@ -39,6 +40,19 @@ def test_neals_funnel_is_right_and_quiet():
     result = hmckit.sample(0, funnel, np.zeros(10), progress=False)
     assert not result.findings
     assert_moments(result.draws[..., 0], 0, 9)
+
+
+def test_both_necks_of_a_local_level_are_entered_and_its_map_is_saved(tmp_path):
+    model = LocalLevel(15)
+    result = hmckit.sample(0, model.logdensity, np.zeros(17), progress=False)
+    assert hmckit.diagnostics.ess(result.draws, "tail").min() > 0.05 * result.num_gradients
+    result.save(tmp_path / "level.npz")
+    params = hmckit.Result.load(tmp_path / "level.npz").params
+    again = hmckit.sample(1, model.logdensity, np.zeros(17), warm_start=params, progress=False)
+    shares = np.array([model.mass.sum(axis=axis)[model.grid < -3.025].sum() for axis in (1, 0)])
+    assert shares.min() > 0.01
+    for fit in (result, again):
+        assert_moments(np.asarray(fit.draws[..., :2]) < -3.025, shares, shares * (1 - shares))
 
 
 @pytest.fixture(scope="module")

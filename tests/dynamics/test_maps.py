@@ -8,7 +8,7 @@ import pytest
 import hmckit
 from hmckit import Params
 from hmckit.dynamics import maps, metrics
-from hmckit.dynamics.maps import DenseLayer, Precision, SparseLayer, SplineLayer, Warp
+from hmckit.dynamics.maps import DenseLayer, JointLayer, Precision, SparseLayer, SplineLayer, Warp
 from tests.exactness import assert_exact, skewed
 
 
@@ -39,6 +39,19 @@ def poor_map(d, seed=0):
         weights=0.5 * rng.standard_normal((2, r, 1)),
         offsets=0.5 * rng.standard_normal((2, r)),
     )
+    pulls = 0.3 * rng.standard_normal((2, r, 1)) * dual[r]
+    joint = JointLayer(
+        Precision(
+            np.zeros((2, 1), int),
+            np.array([[[0.4, 0.0, 0.1]], [[-0.3, 0.2, 0.0]]]),
+            np.full((2, 1), -9.0),
+            np.zeros(2),
+        ),
+        share=rng.uniform(0.2, 0.5, (2, r)),
+        directions=basis[:r],
+        rows=np.stack([dual[:r], *pulls]),
+        offsets=0.3 * rng.standard_normal((3, r)),
+    )
     spline = SplineLayer(
         np.array([0]),
         knots=np.array([-1.0, 0.5]),
@@ -49,7 +62,7 @@ def poor_map(d, seed=0):
         offsets=0.5 * rng.standard_normal(r),
     )
     warp = Warp(np.array([0]), np.array([0.3]), np.array([0.8]), np.array([-0.4]))
-    return dense, sparse, spline, warp
+    return dense, sparse, joint, spline, warp
 
 
 def poor_metric(d=3):

@@ -6,7 +6,7 @@ from hmckit.adapt.funnels.dense import dense_layers, term_of, whiten
 from hmckit.adapt.funnels.priors import NormalPrior, without
 from hmckit.adapt.funnels.probe import Probe
 from hmckit.adapt.funnels.sparse import Leaves, find_leaves, sparse_layer
-from hmckit.dynamics.maps import DenseLayer, SparseLayer
+from hmckit.dynamics.maps import NormalLayer
 
 SPARSE_FROM = 128  # children; beyond this a dense layer costs more than most gradients
 _MAX_CORE = 1024  # coordinates whose rows of the Hessian are probed one by one,
@@ -16,7 +16,7 @@ _MAX_DENSE = 8  # layers, each of which adds to the time of compiling
 
 def fit_layers(
     probe: Probe, priors: list[NormalPrior], scales: list[int]
-) -> list[tuple[NormalPrior, DenseLayer | SparseLayer]]:
+) -> list[tuple[list[NormalPrior], NormalLayer]]:
     """The outermost comes first. The priors are given in order of importance."""
     d = probe.centre.size
     blocks = _independent_blocks(probe, priors)
@@ -40,8 +40,8 @@ def fit_layers(
         core = np.union1d(core, others)
 
     hessian, gradient = probe.columns(core), probe.gradient()
-    layers: list[tuple[NormalPrior, DenseLayer | SparseLayer]] = [
-        (leaves.prior, sparse_layer(probe, leaves, core, hessian, gradient)) for leaves in blocks
+    layers: list[tuple[list[NormalPrior], NormalLayer]] = [
+        ([leaves.prior], sparse_layer(probe, leaves, core, hessian, gradient)) for leaves in blocks
     ]
     if not small:
         return layers
@@ -67,11 +67,19 @@ def _independent_blocks(probe: Probe, priors: list[NormalPrior]) -> list[Leaves]
             continue
         if any(np.isin(prior.support, other.children).any() for other in blocks):
             continue
-        if leaves := find_leaves(probe, prior):
+        if (leaves := find_leaves(probe, prior)) and not _has_rival(leaves, priors):
             blocks.append(leaves)
     parents = _union([np.setdiff1d(b.prior.support, b.children) for b in blocks])
     lowest = [leaves for leaves in blocks if not np.isin(leaves.children, parents).any()]
     return sorted(lowest, key=lambda leaves: -len(leaves.children))
+
+
+def _has_rival(leaves: Leaves, priors: list[NormalPrior]) -> bool:
+    """Whether another prior ties the children together, so that the two need a joint layer."""
+    if not leaves.coupled or leaves.prior.is_local or len(leaves.children) > _MAX_CORE:
+        return False
+    others = (prior for prior in priors if prior is not leaves.prior and not prior.is_local)
+    return any(np.isin(leaves.children, prior.support).all() for prior in others)
 
 
 def _union(sets: list[np.ndarray]) -> np.ndarray:

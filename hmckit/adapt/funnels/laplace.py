@@ -28,7 +28,9 @@ class Normal(NamedTuple):
     log_mass: float = -np.inf  # the evidence lower bound, which stands for the log marginal
 
 
-def spline_layer(probe: Probe, scale: int, moving: np.ndarray) -> SplineLayer | None:
+def spline_layer(
+    probe: Probe, scale: int, moving: np.ndarray, least_strain: float = HARMFUL / 2
+) -> SplineLayer | None:
     """The layer that keeps the law of `moving` as it is at the centre, wherever `scale` goes."""
     nearest = np.argsort(abs(probe.draws - probe.centre)[:, scale])[: len(probe.draws) // 3 + 1]
     near = Probe.among(probe.evaluate, probe.draws[nearest], probe.gradients[nearest])
@@ -45,7 +47,7 @@ def spline_layer(probe: Probe, scale: int, moving: np.ndarray) -> SplineLayer | 
         return None
     # The draws may have shown a strain by chance. This is the true one, and saves most probes.
     widths = np.linalg.svd(first.root[:, moving] @ np.linalg.inv(centre.root[:, moving]))[1]
-    if 2 * np.sum(np.log(widths) ** 2) * (probe.width[scale] / shift[scale]) ** 2 < HARMFUL / 2:
+    if 2 * np.sum(np.log(widths) ** 2) * (probe.width[scale] / shift[scale]) ** 2 < least_strain:
         return None
     below = _follow(probe, [centre, first], moving, _MOST_NODES - 1)
     above = _follow(probe, [first, centre], moving, _MOST_NODES)

@@ -68,8 +68,7 @@ def find_scales(probe: Probe, surprises: np.ndarray) -> list[Scale]:
             break
         if index in children or index in found:
             continue
-        sweep = np.insert(probe.along(index, SHIFTS[SHIFTS != 0]), 2, here, axis=0)
-        sweep[:, index] = 0
+        sweep = _sweep(probe, index, here)
         patience -= 1
         if scale := _identify(probe, index, sweep):
             new, patience = [scale], _BATCH
@@ -80,6 +79,20 @@ def find_scales(probe: Probe, surprises: np.ndarray) -> list[Scale]:
                 children |= {each.child for each in new}
             found |= {each.coordinate: each for each in new}
     return [found[index] for index in sorted(found)]
+
+
+def scales_among(probe: Probe, indices: list[int]) -> list[Scale]:
+    """Those of some coordinates that are scales."""
+    probe = probe.off_centre()
+    tried = (_identify(probe, index, _sweep(probe, index, probe.gradient())) for index in indices)
+    return [scale for scale in tried if scale]
+
+
+def _sweep(probe: Probe, index: int, here: np.ndarray) -> np.ndarray:
+    """The gradients of the other coordinates at each of SHIFTS."""
+    sweep = np.insert(probe.along(index, SHIFTS[SHIFTS != 0]), 2, here, axis=0)
+    sweep[:, index] = 0
+    return sweep
 
 
 def _is_local(scale: Scale, sweep: np.ndarray) -> bool:
@@ -100,7 +113,11 @@ def _whole_array(probe: Probe, here: np.ndarray, alike: list[Scale]) -> list[Sca
             far = probe.along(index, narrow * _VANISHED)[0, child]
             return not abs(far + x[child]) < _ROUNDING * abs(x[child]) <= abs(here + x)[child]
         shifts = narrow * SHIFTS[2:]
-        near, far = probe.along(index, shifts[1:])[:, child] - here[child]
+        sweep = probe.along(index, shifts[1:])
+        sweep[:, index] = 0
+        if not _is_local(model, sweep):  # a global scale, whose "child" is one of the local ones
+            return True
+        near, far = sweep[:, child] - here[child]
         expected = np.exp(model.log_precision(x[index] + shifts))
         growth = (expected[2] - expected[0]) / (expected[1] - expected[0])
         return not abs(np.log(far / near / growth)) < _MISFIT
@@ -116,7 +133,6 @@ def _whole_array(probe: Probe, here: np.ndarray, alike: list[Scale]) -> list[Sca
 
 
 def _identify(probe: Probe, index: int, sweep: np.ndarray) -> Scale | None:
-    """`sweep` holds the gradients of the other coordinates at each of SHIFTS."""
     changes = np.linalg.norm(np.diff(sweep, axis=0) * probe.step, axis=1)
     for side, outer, inner in ((-1, changes[0], changes[1]), (1, changes[3], changes[2])):
         if outer < _FADING * inner:

@@ -9,15 +9,15 @@ import numpy as np
 
 from hmckit.adapt.funnels.fit import fit_layers
 from hmckit.adapt.funnels.laplace import MAX_DIMENSION, spline_layer
+from hmckit.adapt.funnels.partition import partition_layers
 from hmckit.adapt.funnels.priors import NormalPrior, centring, gather
 from hmckit.adapt.funnels.probe import Evaluate, Probe
-from hmckit.adapt.funnels.scales import SURPRISING, Scale, find_scales, surprise
+from hmckit.adapt.funnels.scales import SURPRISING, Scale, find_scales, scales_among, surprise
 from hmckit.adapt.funnels.strain import HARMFUL, hyperparameters
 from hmckit.adapt.funnels.warp import unskewing
 from hmckit.dynamics.maps import (
-    DenseLayer,
     Map,
-    SparseLayer,
+    NormalLayer,
     SplineLayer,
     scale_mask,
     to_straight,
@@ -37,7 +37,8 @@ _WORTH_A_REFIT = 1.5  # times less roughness in the roughest scale, since the tu
 
 class _Funnel(NamedTuple):
     prior: NormalPrior
-    layer: DenseLayer | SparseLayer | None  # a non-centred prior may need only to be centred
+    layer: NormalLayer | None  # a non-centred prior may need only to be centred
+    place: int = 0  # among the priors of that layer
 
     @property
     def scale(self) -> int:
@@ -45,7 +46,10 @@ class _Funnel(NamedTuple):
 
     @property
     def share(self) -> np.ndarray:
-        return np.zeros(1) if self.layer is None else self.layer.share[self.layer.share > 0]
+        if self.layer is None:
+            return np.zeros(1)
+        share = np.atleast_2d(self.layer.share)[self.place]
+        return share[share > 0]
 
 
 @np.errstate(all="ignore")  # probes go where a density may overflow
@@ -76,12 +80,17 @@ def _straighten(probe: Probe, scales: list[Scale]) -> Map:
         funnel for funnel, severity in zip(funnels, severities, strict=True) if severity > _SLIGHT
     ]
     layers = _assemble(probe, scales, kept)
-    splines = _spline_layers(probe, layers)
+    strained = hyperparameters(probe.through(layers))
+    # A scale may have seemed too unlikely to be tried. Its own law fits better than a spline.
+    if missed := scales_among(probe, sorted(set(strained) - {x.coordinate for x in scales})):
+        return _straighten(probe, sorted(scales + missed, key=lambda scale: scale.coordinate))
+    splines = _spline_layers(probe, layers, strained)
     if not splines and max(severities, default=0) < 1:
         return ()
-    leaders = (prior.leaders[0] for prior, _ in kept if not prior.is_local)
+    leaders = [funnel.prior.leaders[0] for funnel in kept if not funnel.prior.is_local]
     reaches = {scale.coordinate: _REACH / abs(scale.powers).max() for scale in leaders}
-    reaches |= {int(layer.scales[0]): np.ptp(layer.knots) for layer in splines}
+    splines += partition_layers(probe.through(layers + splines), leaders)
+    reaches |= {int(x.scales[0]): np.ptp(x.knots) for x in splines if x.knots.size}
     layers += splines
     return (*layers, unskewing(probe.through(layers), reaches)) if reaches else layers
 
@@ -94,21 +103,28 @@ def _normal_layers(probe: Probe, scales: list[Scale]) -> list[_Funnel]:
     priors = [p for p in priors if _severity(p.log_precisions(probe), len(p.support)) > _SLIGHT]
     priors.sort(key=lambda prior: -prior.log_precisions(probe).std(axis=0).mean())
     fitted = fit_layers(centred, priors, [scale.coordinate for scale in scales]) if priors else []
-    funnels = [_Funnel(*pair) for pair in fitted if all(np.isfinite(x).all() for x in pair[1][1:])]
+    funnels = [
+        _Funnel(prior, layer, place)
+        for own, layer in fitted
+        for place, prior in enumerate(own)
+        if all(np.isfinite(x).all() for x in layer[1:])
+    ]
     covered, bare = {funnel.scale for funnel in funnels}, (_Funnel(p, None) for p in priors)
     return funnels + [x for x in bare if x.prior.non_centred and x.scale not in covered]
 
 
 def _assemble(probe: Probe, scales: list[Scale], funnels: list[_Funnel]) -> Map:
-    children = {int(i) for prior, _ in funnels if prior.non_centred for i in prior.support}
-    return (*centring(scales, probe.centre, children), *(layer for _, layer in funnels if layer))
+    children = {int(i) for x in funnels if x.prior.non_centred for i in x.prior.support}
+    layers = {id(funnel.layer): funnel.layer for funnel in funnels if funnel.layer}
+    return (*centring(scales, probe.centre, children), *layers.values())
 
 
-def _spline_layers(probe: Probe, layers: Map) -> tuple[SplineLayer, ...]:
+def _spline_layers(probe: Probe, layers: Map, strained: list[int]) -> tuple[SplineLayer, ...]:
     """One for each hyperparameter that `layers` leave strained, while each halves a roughness."""
     d, found = probe.centre.size, []
-    if d > MAX_DIMENSION or not (strained := hyperparameters(probe := probe.through(layers))):
+    if d > MAX_DIMENSION or not strained:
         return ()
+    probe = probe.through(layers)
     held = np.isin(np.arange(d), strained) | (scale_mask(layers, d) if layers else False)
     for scale in () if held.all() else strained:
         layer = spline_layer(probe, scale, np.flatnonzero(~held))

@@ -29,6 +29,7 @@ RECORDS: dict[str, Any] = {
     "Straightened": metrics.Straightened,
     "DenseLayer": maps.DenseLayer,
     "SparseLayer": maps.SparseLayer,
+    "JointLayer": maps.JointLayer,
     "SplineLayer": maps.SplineLayer,
     "Warp": maps.Warp,
     "Precision": maps.Precision,
