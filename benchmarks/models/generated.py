@@ -88,10 +88,10 @@ def slopes():
     return _simulate("slopes", rng, 2, [Block(40, 0), Block(40, 1)], [0.5, 0.15, 1.0], terms)
 
 
-def walk():
-    """A random walk of 100 steps of sd 0.1, seen through noise of sd 1."""
-    blocks, terms = [Block(100, 0, walk=True)], [(1 + np.arange(100), 1)]
-    return _simulate("walk", np.random.default_rng(0), 1, blocks, [0.1, 1.0], terms)
+def walk(name, size, sd):
+    """A random walk, seen through noise of sd 1."""
+    blocks, terms = [Block(size, 0, walk=True)], [(1 + np.arange(size), 1)]
+    return _simulate(name, np.random.default_rng(0), 1, blocks, [sd, 1.0], terms)
 
 
 def horseshoe(centred, size=40):
@@ -144,7 +144,10 @@ _IN_BOTH_FORMS = {
     "counts": partial(crossed, "counts", [4, 20], [0.3, 0.2], 80, poisson=True),
     "nested": nested,
     "slopes": slopes,
-    "walk": walk,
+    "walk": partial(walk, "walk", 100, 0.1),
+    # In the next two, the data can hardly tell the effects from the noise.
+    "local_level": partial(walk, "local_level", 15, 0.1),
+    "few_repeats": partial(groups, "few_repeats", 14, 1.1, 1.0),
     "strong": partial(groups, "strong", 15, 60, 1.5),
     "many_groups": partial(groups, "many_groups", 600, 2, 0.25),
 }

@@ -119,7 +119,7 @@ class Hierarchy:
 
 
 def _parent(block, effects):
-    return 0.0 if block.parent is None else effects[block.parent]
+    return 0.0 if block.parent is None else effects[np.asarray(block.parent, np.int32)]
 
 
 def _with_args(function, args, *leading):

@@ -11,35 +11,43 @@ from hmckit.adapt.funnels.probe import Probe, axes
 from hmckit.adapt.funnels.scales import Scale
 from hmckit.dynamics.maps import SplineLayer
 
-_COMPETING = -0.3  # a correlation of two log precisions; that of an even L is about −0.5
-_ACROSS = np.array([-0.5, 0.5])
+# A partial correlation of two log precisions. A broad L has −0.5 to −0.9, and separate factors 0.
+_COMPETING = -0.4
 
 
 def partition_layers(straight: Probe, scales: list[Scale]) -> tuple[SplineLayer, ...]:
     """For the pair that competes most: one becomes the ratio, and the other follows it."""
     if len(scales) < 2:
         return ()
-    logs = np.array([x.log_precision(straight.draws[:, x.coordinate]) for x in scales])
-    correlations = np.corrcoef(logs)
+    indices = np.array([scale.coordinate for scale in scales])
+    rates = np.array([_rate(scale, straight.centre) for scale in scales])
+    # Once the effects are straight, this is the Hessian of the scales' own marginal.
+    hessian = straight.columns(indices)[:, indices] / np.outer(rates, rates)
+    roots = np.sqrt(abs(hessian.diagonal()))
+    correlations = np.triu(-hessian / np.outer(roots, roots), 1)
     if not correlations.min() < _COMPETING:
         return ()
-    ratio, size = (scales[i] for i in divmod(int(correlations.argmin()), len(scales)))
-    shear = _shear(straight.centre, ratio, size)
-    moving = np.array([size.coordinate])
-    ridge = spline_layer(straight.through((shear,)), ratio.coordinate, moving, least_strain=0)
+    ratio, size = divmod(int(correlations.argmin()), len(scales))
+    shear = _shear(straight.centre, indices[ratio], indices[size], rates[size] / rates[ratio])
+    sheared = straight.through((shear,))
+    ridge = spline_layer(sheared, indices[ratio], indices[[size]], least_strain=0)
     return (shear, ridge) if ridge else ()
 
 
-def _shear(centre: np.ndarray, ratio: Scale, size: Scale) -> SplineLayer:
-    """A spline with no knots, under which `size` multiplies both precisions alike."""
-    rates = [np.diff(x.log_precision(centre[x.coordinate] + _ACROSS)) for x in (size, ratio)]
-    slope = (rates[0] / rates[1]).item()
-    direction = axes(np.array([ratio.coordinate]), np.ones_like(centre))
+def _rate(scale: Scale, centre: np.ndarray) -> float:
+    """Of a log precision, by its coordinate."""
+    u = centre[scale.coordinate]
+    return float(scale.log_precision(u + 0.5) - scale.log_precision(u - 0.5))
+
+
+def _shear(centre: np.ndarray, moved: int, by: int, slope: float) -> SplineLayer:
+    """A spline with no knots, under which x[moved] follows x[by] at this slope."""
+    direction = axes(np.array([moved]), np.ones_like(centre))
     return SplineLayer(
-        scales=np.array([size.coordinate], np.int32),
+        scales=np.array([by], np.int32),
         knots=np.zeros(0),
         width=np.ones(1),
-        coefficients=np.array([[0, -slope * centre[size.coordinate]], [0, slope]]),
+        coefficients=np.array([[0, -slope * centre[by]], [0, slope]]),
         directions=direction,
         rows=direction,
         offsets=np.zeros(1),
