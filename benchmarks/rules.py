@@ -57,8 +57,8 @@ WARM_UP = {
     "shorten the length at walls": {"lengths.MANY_FAILURES": 0.999},
 }
 SEARCH = {
-    "leave slight priors alone": {"search._SLIGHT": 0},
-    "one varying curvature is harmful": {"search._HARMFUL_SD": NEVER},
+    "leave slight priors alone": {"strain._SLIGHT": 0},
+    "one varying curvature is harmful": {"strain._HARMFUL_SD": NEVER},
     "a bent ridge is harmful": {"search._HARMFUL_BEND": NEVER},
     "do not refit a straight map": {"search._SMOOTH": 0},
     "a refit must be better": {"search._WORTH_A_REFIT": 0},

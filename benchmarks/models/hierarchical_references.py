@@ -14,6 +14,7 @@ NECK = 0.05
 DEGREES = 4  # of the nodes' Student-t law, whose tails outlast the exponential ones of a log sd
 DEEPEST = -13.0  # Below this log sd lies no mass to speak of, and Cholesky's method fails.
 NEWTON_STEPS = 15
+FEW_EFFECTS = 20
 
 
 def describe(values, log_weights):
@@ -33,6 +34,8 @@ def integrate(joint, num_effects, num_scales, num_nodes=2**13, per_node=8):
     """
     if num_scales > 4:  # the nodes' law fits less well, so they count for less
         num_nodes, per_node = 4 * num_nodes, 2
+    elif num_effects < FEW_EFFECTS:  # so too if they lie along an L, as with few data they may
+        num_nodes, per_node = 16 * num_nodes, 2
     rng, zero = np.random.default_rng(0), np.zeros(num_effects)
     expand = jax.jit(lambda s: (jax.grad(joint)(zero, s), -jax.hessian(joint)(zero, s)))
     value = jax.jit(joint)

@@ -10,6 +10,7 @@ import numpy as np
 from hmckit.adapt.funnels.priors import NormalPrior, precision_of
 from hmckit.adapt.funnels.probe import Probe
 from hmckit.adapt.funnels.sparse import Leaves
+from hmckit.adapt.funnels.strain import is_slight, severity
 from hmckit.dynamics.maps import DenseLayer, JointLayer
 
 _LEAST_SHARE = 1e-4  # Below this, float32 probes cannot tell a direction from noise.
@@ -81,7 +82,8 @@ def dense_layers(
     overlapping: list[Term] = []
     for term in terms:
         apart = _apart_from(term.basis, separate).shape == term.basis.shape
-        (separate if apart else overlapping).append(term)
+        if apart or not is_slight(severity(term.prior.log_curvatures(probe, term.share))):
+            (separate if apart else overlapping).append(term)
     separate.sort(key=lambda term: (-len(term.share), term.prior.leaders[0].coordinate))
     layers: list[tuple[list[NormalPrior], DenseLayer | JointLayer]] = []
     if overlapping:

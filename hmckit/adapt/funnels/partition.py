@@ -11,8 +11,8 @@ from hmckit.adapt.funnels.probe import Probe, axes
 from hmckit.adapt.funnels.scales import Scale
 from hmckit.dynamics.maps import SplineLayer
 
-# A partial correlation of two log precisions. A broad L has −0.5 to −0.9, and separate factors 0.
-_COMPETING = -0.4
+# A partial correlation of two log precisions. An L has −0.4 to −0.9, and separate factors about 0.
+_COMPETING = -0.2
 
 
 def partition_layers(straight: Probe, scales: list[Scale]) -> tuple[SplineLayer, ...]:

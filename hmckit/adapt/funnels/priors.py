@@ -44,6 +44,10 @@ class NormalPrior:
         """The logarithm of φ at each of the probe's draws."""
         return precision_of(self.factors, probe.centre).log_and_slopes(probe.draws)[0]
 
+    def log_curvatures(self, probe: Probe, share: np.ndarray) -> np.ndarray:
+        """The same for the target's curvature, along directions where the prior has this share."""
+        return np.log(1 - share + share * np.exp(self.log_precisions(probe)))
+
     def force(self, gradient: np.ndarray) -> np.ndarray:
         """The term's part of the gradient at the centre."""
         return (self.neck.gradient() - gradient) / self.gain

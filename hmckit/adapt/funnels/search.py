@@ -13,7 +13,7 @@ from hmckit.adapt.funnels.partition import partition_layers
 from hmckit.adapt.funnels.priors import NormalPrior, centring, gather
 from hmckit.adapt.funnels.probe import Evaluate, Probe
 from hmckit.adapt.funnels.scales import SURPRISING, Scale, find_scales, scales_among, surprise
-from hmckit.adapt.funnels.strain import HARMFUL, hyperparameters
+from hmckit.adapt.funnels.strain import hyperparameters, is_slight, severity
 from hmckit.adapt.funnels.warp import unskewing
 from hmckit.dynamics.maps import (
     Map,
@@ -24,11 +24,7 @@ from hmckit.dynamics.maps import (
     to_user,
 )
 
-# Of one log curvature, which then spans a factor of 6. Early draws of eight schools, where a map
-# pays fivefold, give 0.54 or more; those of hierarchies with no neck give under 0.4.
-_HARMFUL_SD = 0.45
 _HARMFUL_BEND = 2.5  # as measured, when the skew of the scale itself adds 1 or so
-_SLIGHT = 0.25  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
 _REACH = 10.0  # in the log of a precision; beyond it lies under 1% of any flat neck
 _ROUND_TRIP = 1e-5  # sds; far more than float64 loses in the deepest neck
 _SMOOTH = 2.5  # a roughness that noise and correlations explain
@@ -76,9 +72,7 @@ def _straighten(probe: Probe, scales: list[Scale]) -> Map:
     funnels = _normal_layers(probe, scales)
     straight = probe.through(_assemble(probe, scales, funnels))
     severities = [_severity_of(probe, straight, funnel) for funnel in funnels]
-    kept = [
-        funnel for funnel, severity in zip(funnels, severities, strict=True) if severity > _SLIGHT
-    ]
+    kept = [funnel for funnel, x in zip(funnels, severities, strict=True) if not is_slight(x)]
     layers = _assemble(probe, scales, kept)
     strained = hyperparameters(probe.through(layers))
     # A scale may have seemed too unlikely to be tried. Its own law fits better than a spline.
@@ -100,7 +94,7 @@ def _normal_layers(probe: Probe, scales: list[Scale]) -> list[_Funnel]:
     centred = probe.through(centring(scales, probe.centre))
     priors = gather(centred, scales) if scales else []
     # No direction's curvature varies more than the precision does.
-    priors = [p for p in priors if _severity(p.log_precisions(probe), len(p.support)) > _SLIGHT]
+    priors = [p for p in priors if not is_slight(severity(p.log_precisions(probe), len(p.support)))]
     priors.sort(key=lambda prior: -prior.log_precisions(probe).std(axis=0).mean())
     fitted = fit_layers(centred, priors, [scale.coordinate for scale in scales]) if priors else []
     funnels = [
@@ -139,20 +133,11 @@ def _spline_layers(probe: Probe, layers: Map, strained: list[int]) -> tuple[Spli
 
 def _severity_of(probe: Probe, straight: Probe, funnel: _Funnel) -> float:
     """Above 1 if a prior's curvature varies harmfully, or a non-centred one's ridge bends."""
-    prior, share = funnel.prior, funnel.share
-    log_precisions = prior.log_precisions(probe)
-    log_curvatures = np.log(1 - share + share * np.exp(log_precisions))
+    prior, log_curvatures = funnel.prior, funnel.prior.log_curvatures(probe, funnel.share)
     if not prior.non_centred:
-        return _severity(log_curvatures)
+        return severity(log_curvatures)
     bend = 0 if prior.is_local else _curable_bend(probe, straight, funnel.scale)
-    return max(_severity(log_curvatures - log_precisions), bend)
-
-
-def _severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> float:
-    """Above 1 for a harmful funnel. The argument has a row for each draw."""
-    variances = log_curvatures.var(axis=0)
-    strain = variances.mean() * (num_directions or len(variances)) / 2
-    return float(max(strain / HARMFUL, variances.max(initial=0) / _HARMFUL_SD**2))
+    return max(severity(log_curvatures - prior.log_precisions(probe)), bend)
 
 
 def _curable_bend(probe: Probe, straight: Probe, scale: int) -> float:

@@ -1,4 +1,4 @@
-"""Find hyperparameters from warm-up draws alone: the size of other gradients changes with them.
+"""How much a hyperparameter harms, and which coordinates do so, from warm-up draws alone.
 
 A coordinate's strain is half the summed variances of the log curvatures that it sets. It mixes
 about 1 + strain times slower than it would if they were constant.
@@ -9,11 +9,26 @@ import numpy as np
 from hmckit.adapt.funnels.probe import Probe
 
 HARMFUL = 1.0
+# Of one log curvature, which then spans a factor of 6. Early draws of eight schools, where a map
+# pays fivefold, give 0.54 or more; those of hierarchies with no neck give under 0.4.
+_HARMFUL_SD = 0.45
+_SLIGHT = 0.25  # of a harmful funnel's severity: not worth a layer, even in a map that is needed
 _MOST = 4  # hyperparameters, each of which may cost a layer
 _ECHO = 0.1  # of a strain: what its children may still seem to have, once it is accounted for
 # A gradient's size is measured as log(|g| + _SOFTENING·median |g|), which has little noise, and
 # which grows by _RESPONSE for each unit of the log of its sd.
 _SOFTENING, _RESPONSE = 0.2, 0.65
+
+
+def severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> float:
+    """Above 1 for a harmful funnel. The argument has a row for each draw."""
+    variances = log_curvatures.var(axis=0)
+    strain = variances.mean() * (num_directions or len(variances)) / 2
+    return float(max(strain / HARMFUL, variances.max(initial=0) / _HARMFUL_SD**2))
+
+
+def is_slight(severity: float) -> bool:
+    return not severity > _SLIGHT
 
 
 def hyperparameters(probe: Probe) -> list[int]:
