@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from hmckit.adapt.funnels import scales, search
+from hmckit.adapt.funnels.probe import Probe
 from hmckit.dynamics import maps
 from tests.local_level import LocalLevel
 
@@ -171,6 +172,24 @@ def test_a_scale_that_was_no_suspect_is_found_by_its_strain(monkeypatch):
     monkeypatch.setattr(search, "find_scales", lambda *_: [])
     found = searched(*funnel(8))[0]
     assert [type(layer) for layer in found] == [maps.DenseLayer, maps.Warp]
+
+
+@np.errstate(all="ignore")
+def test_an_autoregression_is_not_taken_for_a_scale():
+    """Along the slowest direction its precision is (1 − ρ)², which is a scale's law."""
+    draws = noise(43)
+    draws[:, :3] = draws[:, :3] / 2 + [0, 1, 0]
+    u, rho, mean = draws[:, 0], jax.nn.sigmoid(draws[:, 1]), draws[:, 2]
+    for t in range(3, 43):
+        draws[:, t] = mean + (t > 3) * rho * (draws[:, t - 1] - mean) + np.exp(u) * draws[:, t]
+
+    def series(x):
+        steps = x[3:] - x[2] - jax.nn.sigmoid(x[1]) * jnp.append(0.0, x[3:-1] - x[2])
+        return normal(2 * x[:3] - np.float32([0, 2, 0])) + normal(steps, x[0])
+
+    density = Density(series)
+    probe = Probe.among(density, draws, density(draws)[1])
+    assert [scale.coordinate for scale in scales.scales_among(probe, [0, 1, 2])] == [0]
 
 
 def test_a_global_scale_is_not_taken_for_the_first_of_the_local_ones():

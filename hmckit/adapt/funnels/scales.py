@@ -184,7 +184,9 @@ def _centred(probe: Probe, index: int, side: int, sweep: np.ndarray) -> Scale | 
         if abs(np.diff(prior, 2)[0]) < _NONLINEAR * (prior[0] - prior[2]):
             slopes = sweep[:, child] - probe.moved(child, reach).along(index, SHIFTS)[:, child]
             if (powers := _law(probe.centre[index], slopes)) is not None:
-                return Scale(index, powers, child, None)
+                # A precision with a bound makes no neck. An autoregression's 1 − ρ is like that.
+                scale = Scale(index, powers, child, None)
+                return scale if scale.log_precision([-_VANISHED, _VANISHED]).max() > 1 else None
     return None
 
 

@@ -26,7 +26,7 @@ _CANNOT_WAIT = 10  # a difficulty at which one more block would cost more than a
 _NEXT_LOOK = 3  # times the draws at the look before
 _BLOCKS_TO_RETUNE = 3  # that a fixed budget must have left
 # Chains that have not yet met a neck seem to mix well. A map may seem so many times slower.
-_BENEFIT_OF_DOUBT = 2.0
+_BENEFIT_OF_DOUBT = 5.0
 
 
 class Trial(NamedTuple):
