@@ -47,6 +47,10 @@ class _Funnel(NamedTuple):
         share = np.atleast_2d(self.layer.share)[self.place]
         return share[share > 0]
 
+    def goes_with(self, other: "_Funnel") -> bool:
+        """The priors of a joint layer were fitted together, each centred."""
+        return self is other or (self.layer is not None and self.layer is other.layer)
+
 
 @np.errstate(all="ignore")  # probes go where a density may overflow
 def find_map(
@@ -72,7 +76,8 @@ def _straighten(probe: Probe, scales: list[Scale]) -> Map:
     funnels = _normal_layers(probe, scales)
     straight = probe.through(_assemble(probe, scales, funnels))
     severities = [_severity_of(probe, straight, funnel) for funnel in funnels]
-    kept = [funnel for funnel, x in zip(funnels, severities, strict=True) if not is_slight(x)]
+    worthy = [funnel for funnel, x in zip(funnels, severities, strict=True) if not is_slight(x)]
+    kept = [funnel for funnel in funnels if any(map(funnel.goes_with, worthy))]
     layers = _assemble(probe, scales, kept)
     strained = hyperparameters(probe.through(layers))
     # A scale may have seemed too unlikely to be tried. Its own law fits better than a spline.
