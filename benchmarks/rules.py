@@ -66,6 +66,7 @@ SEARCH = {
     "try a strained coordinate as a scale": {"search.scales_among": lambda *_: []},
     "splines": {"search.MAX_DIMENSION": 0},
     "partition a variance": {"partition._COMPETING": -NEVER},
+    "a spline for one curvature": {"search._STILL_SURPRISING": NEVER},
     "unskew the scales": {"warp._BENDS": np.zeros(1)},
     "ignore a strain's echo": {"strain._ECHO": 0},
     "find whole arrays of scales": {"scales.MANY_LOCAL": NEVER},

@@ -192,6 +192,16 @@ def test_an_autoregression_is_not_taken_for_a_scale():
     assert [scale.coordinate for scale in scales.scales_among(probe, [0, 1, 2])] == [0]
 
 
+def test_a_hyperparameter_of_one_curvature_gets_a_spline_beside_a_funnel(monkeypatch):
+    monkeypatch.setattr(search, "hyperparameters", lambda _: [])  # its strain is too small to see
+    logdensity, draws = funnel(8)
+    u, z = np.random.default_rng(1).standard_normal((2, 200))
+    both = np.c_[draws, u, z * np.exp(0.7 * u)]
+    mild = lambda x: logdensity(x[:9]) + normal(x[9]) + normal(x[10], 0.7 * x[9])  # noqa: E731
+    found, _, draws, gradients = searched(mild, both)
+    assert_straight(found, draws, gradients, [0, 9])
+
+
 def test_a_global_scale_is_not_taken_for_the_first_of_the_local_ones():
     """It lies just before them, and so is as far from the last as each is from its child."""
     draws = noise(31)

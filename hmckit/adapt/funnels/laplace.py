@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hmckit.adapt.funnels.probe import Probe, axes
-from hmckit.adapt.funnels.strain import HARMFUL
 from hmckit.dynamics.maps import SplineLayer, spline_basis
 
 MAX_DIMENSION = 512  # a fit takes about 80·d gradients, and the layer's cost grows as d²
@@ -29,7 +28,7 @@ class Normal(NamedTuple):
 
 
 def spline_layer(
-    probe: Probe, scale: int, moving: np.ndarray, least_strain: float = HARMFUL / 2
+    probe: Probe, scale: int, moving: np.ndarray, least_strain: float
 ) -> SplineLayer | None:
     """The layer that keeps the law of `moving` as it is at the centre, wherever `scale` goes."""
     nearest = np.argsort(abs(probe.draws - probe.centre)[:, scale])[: len(probe.draws) // 3 + 1]

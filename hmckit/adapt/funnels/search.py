@@ -13,7 +13,7 @@ from hmckit.adapt.funnels.partition import partition_layers
 from hmckit.adapt.funnels.priors import NormalPrior, centring, gather
 from hmckit.adapt.funnels.probe import Evaluate, Probe
 from hmckit.adapt.funnels.scales import SURPRISING, Scale, find_scales, scales_among, surprise
-from hmckit.adapt.funnels.strain import hyperparameters, is_slight, severity
+from hmckit.adapt.funnels.strain import HARMFUL, hyperparameters, is_slight, severity
 from hmckit.adapt.funnels.warp import unskewing
 from hmckit.dynamics.maps import (
     Map,
@@ -29,6 +29,18 @@ _REACH = 10.0  # in the log of a precision; beyond it lies under 1% of any flat 
 _ROUND_TRIP = 1e-5  # sds; far more than float64 loses in the deepest neck
 _SMOOTH = 2.5  # a roughness that noise and correlations explain
 _WORTH_A_REFIT = 1.5  # times less roughness in the roughest scale, since the tuning starts again
+_STILL_SURPRISING = 0.5  # under a map; the skew of a count's effect stays below it
+
+
+class _Bar(NamedTuple):
+    """What earns a spline."""
+
+    strain: float  # the least that its first two fits must show
+    roughness: float  # the most that it may leave, as a share
+
+
+_ALONE = _Bar(HARMFUL / 2, 0.5)
+_IN_A_MAP = _Bar(HARMFUL / 5, 0.8)  # one more layer costs little, once there is a map to compile
 
 
 class _Funnel(NamedTuple):
@@ -86,6 +98,7 @@ def _straighten(probe: Probe, scales: list[Scale]) -> Map:
     splines = _spline_layers(probe, layers, strained)
     if not splines and max(severities, default=0) < 1:
         return ()
+    splines = splines or _mild_spline(probe, layers, scales)
     leaders = [funnel.prior.leaders[0] for funnel in kept if not funnel.prior.is_local]
     reaches = {scale.coordinate: _REACH / abs(scale.powers).max() for scale in leaders}
     splines += partition_layers(probe.through(layers + splines), leaders)
@@ -118,22 +131,36 @@ def _assemble(probe: Probe, scales: list[Scale], funnels: list[_Funnel]) -> Map:
     return (*centring(scales, probe.centre, children), *layers.values())
 
 
-def _spline_layers(probe: Probe, layers: Map, strained: list[int]) -> tuple[SplineLayer, ...]:
-    """One for each hyperparameter that `layers` leave strained, while each halves a roughness."""
+def _spline_layers(
+    probe: Probe, layers: Map, strained: list[int], bar: _Bar = _ALONE
+) -> tuple[SplineLayer, ...]:
+    """One for each hyperparameter that `layers` leave strained, while each clears the bar."""
     d, found = probe.centre.size, []
     if d > MAX_DIMENSION or not strained:
         return ()
     probe = probe.through(layers)
     held = np.isin(np.arange(d), strained) | (scale_mask(layers, d) if layers else False)
     for scale in () if held.all() else strained:
-        layer = spline_layer(probe, scale, np.flatnonzero(~held))
+        layer = spline_layer(probe, scale, np.flatnonzero(~held), bar.strain)
         if layer is None:
             break
         before, probe = probe, probe.through((layer,))
-        if not _roughness(probe)[scale] < _roughness(before)[scale] / 2:
+        if not _roughness(probe)[scale] < bar.roughness * _roughness(before)[scale]:
             break
         found.append(layer)
     return tuple(found)
+
+
+def _mild_spline(probe: Probe, layers: Map, scales: list[Scale]) -> tuple[SplineLayer, ...]:
+    """A mixing weight or an autoregression may set a single curvature, which shows no strain.
+
+    It and its child are then the two most surprising coordinates.
+    """
+    straight = probe.through(layers)
+    surprises = surprise(straight.gradient(), straight.draws, straight.gradients)
+    surprises[[scale.coordinate for scale in scales]] = 0
+    suspects = [int(i) for i in np.argsort(-surprises)[:2] if surprises[i] > _STILL_SURPRISING]
+    return next(filter(None, (_spline_layers(probe, layers, [i], _IN_A_MAP) for i in suspects)), ())
 
 
 def _severity_of(probe: Probe, straight: Probe, funnel: _Funnel) -> float:
