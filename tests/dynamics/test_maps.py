@@ -43,7 +43,7 @@ def poor_map(d, seed=0):
     joint = JointLayer(
         Precision(
             np.zeros((2, 1), int),
-            np.array([[[0.4, 0.0, 0.1]], [[-0.3, 0.2, 0.0]]]),
+            np.array([[[-0.8, 0.0, 0.1]], [[-0.3, 0.2, 0.0]]]),
             np.full((2, 1), -9.0),
             np.zeros(2),
         ),
