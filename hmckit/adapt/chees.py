@@ -33,7 +33,8 @@ class _Ascent(NamedTuple):
         return "length"
 
     def converted(self, change: Change) -> "_Ascent":
-        log_length, average = change.shift(self.log_length), change.shift(self.average)
+        log_length = change.shift(self.log_length)
+        average = change.shift(self.average)
         return self._replace(log_length=log_length, average=average)
 
 
@@ -59,11 +60,13 @@ def chees(
     def init(params: Params, state: State) -> _Ascent:
         position = under_metric(params.metric, flatten(state.position))
         log_length = bounded(jnp.log(like_logdensity(params.length, state)))
-        centre, zero = pooled(position, axis_name), jnp.zeros_like(log_length)
+        centre = pooled(position, axis_name)
+        zero = jnp.zeros_like(log_length)
         return _Ascent(zero, position, centre, log_length, log_length, optimiser.init(log_length))
 
     def update(tuning: _Ascent, params: Params, state: State, info: Info) -> tuple[Params, _Ascent]:
-        position, steps = under_metric(params.metric, flatten(state.position)), tuning.steps + 1
+        position = under_metric(params.metric, flatten(state.position))
+        steps = tuning.steps + 1
         metric = checked(params.metric, position)
         step_size = like_logdensity(params.step_size, state)
         scale = jnp.sqrt(marginal_variances(metric))

@@ -65,7 +65,8 @@ def decoherence_length(
         tuning: _Batches, params: Params, state: State, info: Info
     ) -> tuple[Params, _Batches]:
         position = under_metric(params.metric, flatten(state.position))
-        draws, batch = tuning.draws.add(position), tuning.batch.add(position)
+        draws = tuning.draws.add(position)
+        batch = tuning.batch.add(position)
         covered = bounded(tuning.batch_distance + params.step_size, LARGEST)
         growing = tuning._replace(draws=draws, batch=batch, batch_distance=covered)
         closed = init(params, state)._replace(
@@ -76,7 +77,8 @@ def decoherence_length(
         return params, select(covered >= _BATCH_LENGTHS * params.length, closed, growing)
 
     def final(tuning: _Batches, params: Params) -> Params:
-        variance, count = tuning.draws.variance(axis_name), tuning.batch_means.size
+        variance = tuning.draws.variance(axis_name)
+        count = tuning.batch_means.size
         length = jnp.sqrt((variance / marginal_variances(params.metric)).sum())
         if rule == "autocorrelation":
             ratio = variance / tuning.batch_means.variance(axis_name)

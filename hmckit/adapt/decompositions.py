@@ -14,7 +14,8 @@ from hmckit.base import Numeric, PyTree
 from hmckit.dynamics.metrics import matmul
 from hmckit.trees import namespace
 
-_OVERSAMPLING, _POWER_STEPS = 2, 2
+_OVERSAMPLING = 2
+_POWER_STEPS = 2
 
 
 def triangular_factor(matrix: Numeric) -> Numeric:

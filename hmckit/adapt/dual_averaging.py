@@ -24,7 +24,8 @@ class DualAverage(NamedTuple):
         return "step_size"
 
     def converted(self, change: Change) -> "DualAverage":
-        centre, average = change.shift(self.centre), change.shift(self.average)
+        centre = change.shift(self.centre)
+        average = change.shift(self.average)
         afresh = DualAverage(0 * self.steps, 0 * self.shortfall, average, average)
         return select(change.rough, afresh, self._replace(centre=centre, average=average))
 
@@ -48,13 +49,15 @@ def dual_averaging(
     def init(params: Params, state: State) -> DualAverage:
         step_size = like_logdensity(params.step_size, state)
         xp = namespace(step_size)
-        zero, log_step = xp.zeros_like(step_size), bounded(xp.log(step_size))
+        zero = xp.zeros_like(step_size)
+        log_step = bounded(xp.log(step_size))
         return DualAverage(zero, zero, log_step, log_step)
 
     def update(
         tuning: DualAverage, params: Params, state: State, info: Info
     ) -> tuple[Params, DualAverage]:
-        xp, steps = namespace(tuning, info), tuning.steps + 1
+        xp = namespace(tuning, info)
+        steps = tuning.steps + 1
         shortfall = tuning.shortfall + target - pooled(bounded(info.acceptance, 1), axis_name)
         log_step = tuning.centre - xp.sqrt(steps) * shortfall / (shrinkage * (steps + _DELAY))
         log_step = bounded(log_step)

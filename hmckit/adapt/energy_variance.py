@@ -33,7 +33,8 @@ class EnergyAverage(NamedTuple):
         return "step_size"
 
     def converted(self, change: Change) -> "EnergyAverage":
-        log_step, ceiling = change.shift(self.log_step), change.shift(self.log_ceiling)
+        log_step = change.shift(self.log_step)
+        ceiling = change.shift(self.log_ceiling)
         afresh = _afresh(namespace(self).minimum(log_step, ceiling))
         return select(change.rough, afresh, self._replace(log_step=log_step, log_ceiling=ceiling))
 

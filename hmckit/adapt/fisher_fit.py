@@ -34,9 +34,11 @@ class Draws(NamedTuple):
 
     def halves(self) -> tuple["Draws", "Draws"]:
         """Alternate runs of 8 rows, which are nearly independent of each other."""
-        d, pairs = self.x.shape[-1], len(self.x) // 16
+        d = self.x.shape[-1]
+        pairs = len(self.x) // 16
         x, g = (rows[: 16 * pairs].reshape(pairs, 2, 8, d) for rows in (self.x, self.g))
-        xp, used = namespace(self), x.any(axis=3).sum(axis=(0, 2)).astype(x.dtype)
+        xp = namespace(self)
+        used = x.any(axis=3).sum(axis=(0, 2)).astype(x.dtype)
         counts = self.count * used / xp.maximum(used.sum(), 1)  # rows of zeros fill a fixed shape
         first, second = (
             Draws(x[:, i].reshape(-1, d), g[:, i].reshape(-1, d), counts[i], self.reach)
@@ -64,7 +66,8 @@ def fit_scale(draws: Draws, previous: Numeric) -> Numeric:
     root_count = xp.sqrt(xp.maximum(draws.count, 1))[..., None]
     sd_x, sd_g = (_column_norms(rows) / root_count for rows in (draws.x, draws.g))
     moved = (sd_x > 0) & xp.isfinite(sd_x) & xp.isfinite(sd_g)
-    sd_x, sd_g = xp.where(moved, sd_x, 1), xp.where(moved, sd_g, 1)
+    sd_x = xp.where(moved, sd_x, 1)
+    sd_g = xp.where(moved, sd_g, 1)
     product = xp.maximum(sd_x * sd_g, draws.reach[..., None] ** -2)
     return xp.where(moved, xp.minimum(sd_x / xp.sqrt(product), LARGEST_SCALE), previous)
 
@@ -114,7 +117,8 @@ def fit_low_rank(draws: Draws, scale: Numeric, rank: int, used: Numeric = None) 
 
     If only some of the `rank` directions are `used`, the others are zero, with a stretch of 1.
     """
-    xp, (search, measure) = namespace(draws), draws.scaled(scale).halves()
+    xp = namespace(draws)
+    search, measure = draws.scaled(scale).halves()
     # Where the scale is right, x = −g. So their sum is large where it is too wide or narrow.
     basis = leading_directions(search.x + search.g, rank)
     if used is not None:
@@ -131,7 +135,8 @@ def fit_low_rank(draws: Draws, scale: Numeric, rank: int, used: Numeric = None) 
 
 def as_dense(metric: LowRank) -> Dense:
     """Multiply a low-rank metric out."""
-    xp, (scale, directions, stretch) = namespace(metric), metric
+    xp = namespace(metric)
+    scale, directions, stretch = metric
     correction = matmul(directions.mT * (stretch[..., None, :] - 1), directions)
     identity = xp.broadcast_to(xp.eye(scale.shape[-1], dtype=scale.dtype), correction.shape)
     return Dense(scale[..., :, None] * (identity + correction))
@@ -143,7 +148,8 @@ def _principal_stretches(draws: Draws, used: Numeric = None) -> tuple[Numeric, N
     No covariance is formed, as that would square the condition number, which float32 cannot
     afford. With Cov = RᵀR and R_g·R_xᵀ = U·s·Vᵀ, a square root of A is R_xᵀ·V·s^(−½).
     """
-    xp, d = namespace(draws), draws.x.shape[-1] if used is None else used
+    xp = namespace(draws)
+    d = draws.x.shape[-1] if used is None else used
     ridge = 10 * xp.finfo(draws.x.dtype).eps * _column_norms(draws.x).max(axis=-1) + 1e-15
     root_x, root_g = _root(xp.stack([draws.x, draws.g]), xp.stack([ridge, ridge]))
     s, vt = right_singular(matmul(root_g, root_x.mT))
@@ -164,7 +170,8 @@ def _principal_stretches(draws: Draws, used: Numeric = None) -> tuple[Numeric, N
 
 def _root(rows: Numeric, ridge: Numeric) -> Numeric:
     """A triangular R with RᵀR = rowsᵀ·rows + ridge²·I."""
-    xp, d = namespace(rows), rows.shape[-1]
+    xp = namespace(rows)
+    d = rows.shape[-1]
     identity = xp.broadcast_to(xp.eye(d, dtype=rows.dtype), (*rows.shape[:-2], d, d))
     return triangular_factor(xp.concatenate([rows, ridge[..., None, None] * identity], -2))
 

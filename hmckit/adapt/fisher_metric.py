@@ -56,7 +56,8 @@ def fisher_metric(
         return _Recent(jnp.int32(0), zero, zero, position, empty, empty)
 
     def update(tuning: _Recent, params: Params, state: State, info: Info) -> tuple[Params, _Recent]:
-        position, capacity = flatten(state.position), len(tuning.positions)
+        position = flatten(state.position)
+        capacity = len(tuning.positions)
         gradient = bounded(flatten(state.gradient), LARGEST_DEVIATION)
         moved = (position != tuning.previous).any()
         row = jnp.where(moved, tuning.size % capacity, capacity)
@@ -73,7 +74,8 @@ def fisher_metric(
         return params._replace(metric=recast(params.metric, like=form)), tuning
 
     def final(tuning: _Recent, params: Params) -> Params:
-        draws, metric = _centred(tuning, axis_name), params.metric
+        draws = _centred(tuning, axis_name)
+        metric = params.metric
         scale = fit.better_scale(draws, jnp.sqrt(marginal_variances(metric)))
         fitted: Metric = Diagonal(scale)
         if isinstance(metric, LowRank):

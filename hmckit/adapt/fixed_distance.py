@@ -48,7 +48,8 @@ def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None)
         )
 
     def update(tuning: _Jumps, params: Params, state: State, info: Info) -> tuple[Params, _Jumps]:
-        d, steps = state.momentum.size, tuning.steps + 1
+        d = state.momentum.size
+        steps = tuning.steps + 1
         mean_speed = math.sqrt(2) * math.exp(math.lgamma(d / 2 + 1) - math.lgamma((d + 1) / 2))
         jump = jnp.where(info.diverged, tuning.distance, bounded(state.extra, LARGEST))
         jump = pooled(jump, axis_name)

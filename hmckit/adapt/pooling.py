@@ -39,7 +39,8 @@ class Spread(NamedTuple):
         return cls(jnp.zeros((), example.dtype), zeros, jnp.outer(zeros, zeros) if full else zeros)
 
     def add(self, value: Array) -> "Spread":
-        size, deviation = self.size + 1, bounded(value - self.mean, LARGEST_DEVIATION)
+        size = self.size + 1
+        deviation = bounded(value - self.mean, LARGEST_DEVIATION)
         square = jnp.outer(deviation, deviation) if self.squares.ndim == 2 else deviation**2
         return Spread(
             size, self.mean + deviation / size, self.squares + square * (self.size / size)

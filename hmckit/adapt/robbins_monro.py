@@ -15,7 +15,8 @@ from hmckit.validate import require_fraction
 
 SMALLEST_STEP = 1e-12
 # The gain is this over the target's distance from 0 or 1, where the rate responds less to the step.
-_GAIN, _LEAST_ROOM = 0.15, 0.05
+_GAIN = 0.15
+_LEAST_ROOM = 0.05
 _CALMS_AFTER = 4.0  # updates. A step size that keeps jumping about settles too low.
 _FORGETTING = 0.75  # the mean gives update t the weight t^(−0.75), as dual averaging does
 
@@ -71,7 +72,8 @@ def robbins_monro(
     def update(
         tuning: StepAverage, params: Params, state: State, info: Info
     ) -> tuple[Params, StepAverage]:
-        xp, count = namespace(tuning, info), tuning.num_updates + 1
+        xp = namespace(tuning, info)
+        count = tuning.num_updates + 1
         excess = pooled(bounded(info.acceptance, 1), axis_name) - target
         change = excess * first_gain * (1 + tuning.num_updates / _CALMS_AFTER) ** -0.5
         step_size = xp.clip(params.step_size * xp.exp(change), SMALLEST_STEP, largest)

@@ -51,7 +51,8 @@ def chain(*transforms: Adaptation) -> Adaptation:
     def final(tuning: PyTree, params: Params) -> Params:
         tuning = list(tuning)
         for i, transform in zip(range(len(tuning)), transforms, strict=True):
-            own, tuning[i] = tuning[i], None
+            own = tuning[i]
+            tuning[i] = None
             tuning, params = follow_metric(tuning, params, transform.final(own, params))
             tuning[i] = own
         return params
@@ -108,7 +109,8 @@ def during(transform: Adaptation, start: int = 0, stop: int | None = None) -> Ad
         return _Counted(jnp.int32(0), transform.init(params, state))
 
     def update(tuning: _Counted, params: Params, state: State, info: Info) -> tuple[Params, PyTree]:
-        steps, params = tuning.steps, as_arrays(params, state)
+        steps = tuning.steps
+        params = as_arrays(params, state)
         inner = select(steps == start, transform.init(params, state), tuning.inner)
         tuned, updated = transform.update(inner, params, state, info)
         tuned = lax.cond(steps + 1 == end, transform.final, lambda _, same: same, updated, tuned)

@@ -68,5 +68,6 @@ def _change(old: Any, new: Any) -> Change:
     def log_norm(logs: Array) -> Array:
         return logs.max() + jnp.log(jnp.exp(4 * (logs - logs.max())).mean()) / 4
 
-    safe, hopeful = -log_norm(log_growth), log_norm(-log_growth)
+    safe = -log_norm(log_growth)
+    hopeful = log_norm(-log_growth)
     return Change(safe, jnp.exp(hopeful - safe) > _ROUGH)

@@ -46,10 +46,12 @@ def warmup(
         params, tuning = adaptation.update(tuning, params, state, info)
         return Tuned(state, as_arrays(params, state), spent), tuning
 
-    state, params = jax.tree.map(jnp.asarray, state), for_parts(params, traits_of(kernel))
+    state = jax.tree.map(jnp.asarray, state)
+    params = for_parts(params, traits_of(kernel))
     params = as_arrays(params, state)
     adaptation = by_parts(adaptation)
-    start, tuning = Tuned(state, params, jnp.int32(0)), adaptation.init(params, state)
+    start = Tuned(state, params, jnp.int32(0))
+    tuning = adaptation.init(params, state)
     later = jax.eval_shape(step, jnp.int32(0), (start, tuning))[0].params
     later = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), later)
     start = start._replace(params=in_final_form(params, later))

@@ -54,21 +54,26 @@ class Interval(Constraint):
     def _parts(self, x: Numeric) -> tuple[np.ndarray, ...]:
         """Which bounds exist, and their values (else 0 and 1), in x's dtype and rank."""
         lower, upper = (np.array(b, x.dtype, ndmin=x.ndim) for b in (self.lower, self.upper))
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        has_lower = np.isfinite(lower)
+        has_upper = np.isfinite(upper)
         width = np.where(has_lower & has_upper, upper - lower, 1)
-        lower, upper = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
+        lower = np.where(has_lower, lower, 0)
+        upper = np.where(has_upper, upper, 0)
         return has_lower, has_upper, lower, upper, width
 
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
         xp = namespace(free)
         has_lower, has_upper, lower, upper, width = self._parts(free)
-        both, one = has_lower & has_upper, has_lower ^ has_upper
-        value, log_jacobian = free, xp.zeros((), free.dtype)
+        both = has_lower & has_upper
+        one = has_lower ^ has_upper
+        value = free
+        log_jacobian = xp.zeros((), free.dtype)
         if one.any():
             log_gap = _pick(one, free, 0)
             gap = xp.exp(log_gap)
             shifted = lower + gap if has_lower.all() else _pick(has_lower, lower + gap, upper - gap)
-            value, log_jacobian = _pick(one, shifted, value), log_gap.sum()
+            value = _pick(one, shifted, value)
+            log_jacobian = log_gap.sum()
         if both.any():
             # Measured from the nearer bound, so that a bound at 0 keeps every digit.
             log_odds = xp.where(free < 0, free, -free)
@@ -107,7 +112,8 @@ class Ordered(Constraint):
         return "positive_ordered" if self.positive else "ordered"
 
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
-        xp, start = namespace(free), 0 if self.positive else 1
+        xp = namespace(free)
+        start = 0 if self.positive else 1
         gaps = xp.concatenate([free[..., :start], xp.exp(free[..., start:])], axis=-1)
         return gaps.cumsum(axis=-1), free[..., start:].sum()
 
@@ -130,7 +136,8 @@ class Simplex(Constraint):
         return "simplex"
 
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
-        xp, root = namespace(free), math.sqrt(free.shape[-1] + 1)
+        xp = namespace(free)
+        root = math.sqrt(free.shape[-1] + 1)
         last = -free.sum(axis=-1, keepdims=True) / root
         logits = xp.concatenate([free + last / (root + 1), last], axis=-1)
         largest = logits.max(axis=-1, keepdims=True)
@@ -160,8 +167,10 @@ class CorrCholesky(Constraint):
         return "corr_cholesky"
 
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
-        xp, size = namespace(free), (1 + math.isqrt(1 + 8 * free.shape[-1])) // 2
-        below, index = np.tri(size, k=-1, dtype=bool), np.zeros((size, size), np.int32)
+        xp = namespace(free)
+        size = (1 + math.isqrt(1 + 8 * free.shape[-1])) // 2
+        below = np.tri(size, k=-1, dtype=bool)
+        index = np.zeros((size, size), np.int32)
         index[below] = 1 + np.arange(free.shape[-1])
         zero = np.zeros((*free.shape[:-1], 1), free.dtype)
         angles = xp.concatenate([zero, free], axis=-1)[..., index]
@@ -172,7 +181,8 @@ class CorrCholesky(Constraint):
         return value, xp.where(below, log_left + 2 * log_sech, 0).sum()
 
     def inverse(self, value: Numeric) -> Numeric:
-        xp, (rows, columns) = namespace(value), np.tril_indices(value.shape[-1], k=-1)
+        xp = namespace(value)
+        rows, columns = np.tril_indices(value.shape[-1], k=-1)
         left = xp.sqrt((value[..., ::-1] ** 2).cumsum(axis=-1))[..., ::-1]
         return xp.arcsinh(value[..., rows, columns] / left[..., rows, columns + 1])
 

@@ -55,7 +55,8 @@ def by_chain(batches: Moments) -> Moments:
 
 def squared_error(groups: Moments, pooled: Moments) -> PyTree:
     """The variance of the pooled mean, if the groups along the leading axes are independent."""
-    xp, axes = namespace(groups), tuple(range(groups.weight.ndim))
+    xp = namespace(groups)
+    axes = tuple(range(groups.weight.ndim))
     squares = (groups.weight / pooled.weight * xp.exp(groups.log_unit - pooled.log_unit)) ** 2
 
     def of_leaf(means: Numeric, mean: Numeric) -> Numeric:
@@ -69,7 +70,8 @@ def squared_error(groups: Moments, pooled: Moments) -> PyTree:
 @np.errstate(all="ignore")
 def estimate(batches: Moments, total_draws: int) -> Moments:
     """The pooled moments, with each mean's standard error, ESS and R-hat."""
-    xp, chains = namespace(batches), by_chain(batches)
+    xp = namespace(batches)
+    chains = by_chain(batches)
     pooled = merge_moments(chains)
     errors = squared_error(batches, pooled)
     groups = chains

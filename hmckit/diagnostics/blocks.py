@@ -47,8 +47,11 @@ class DrawBlock:
     """
 
     def __init__(self, values: Numeric, weights: Numeric, ranker: type) -> None:
-        self.values, self.weights, self.ranker = values, weights, ranker
-        self.xp, self.rows = namespace(values), values.reshape(len(values), -1)
+        self.values = values
+        self.weights = weights
+        self.ranker = ranker
+        self.xp = namespace(values)
+        self.rows = values.reshape(len(values), -1)
         self.too_short = values.shape[-1] < MIN_DRAWS
         self.undefined = np.full(len(values), np.nan, values.dtype)
 
@@ -214,7 +217,8 @@ def map_blocks(
     The leaves share their axes of chains and draws. With `sketch`, the ranks are rough. On the
     host, `only` is a mask of the coordinates to measure.
     """
-    size, total = sum(math.prod(x.shape[2:]) for x in leaves), math.prod(leaves[0].shape[:2])
+    size = sum(math.prod(x.shape[2:]) for x in leaves)
+    total = math.prod(leaves[0].shape[:2])
     chosen = np.arange(size) if only is None else np.flatnonzero(only)
     size = len(chosen)
     if size * total == 0:
@@ -222,7 +226,8 @@ def map_blocks(
     ranker = SketchedRanks if sketch else ExactRanks
     if is_traced(leaves, weights):
         return _on_device(statistics, leaves, weights, ranker)
-    results, step = np.full((count, size), np.nan), max(BLOCK_SIZE // total, 1)
+    results = np.full((count, size), np.nan)
+    step = max(BLOCK_SIZE // total, 1)
     if weights is not None and not np.isfinite(weights).all():
         return results
 
@@ -257,7 +262,8 @@ def columns(leaves: Sequence[Numeric], index: Numeric, dtype: Any = float) -> Nu
     """Some coordinates of the draws, as floats shaped (coordinate, chain, draw)."""
     if namespace(leaves, index) is jnp:
         return _by_coordinate(leaves)[index]
-    values, start = np.empty((len(index), *leaves[0].shape[:2]), dtype), 0
+    values = np.empty((len(index), *leaves[0].shape[:2]), dtype)
+    start = 0
     for leaf in leaves:
         stop = start + math.prod(leaf.shape[2:])
         if (here := (start <= index) & (index < stop)).any():
@@ -280,7 +286,8 @@ def _on_device(
 ) -> jax.Array:
     values = _by_coordinate(leaves)
     weights = None if weights is None else jnp.asarray(weights, values.dtype)
-    size, step = len(values), math.ceil(len(values) / _DEVICE_BLOCKS)
+    size = len(values)
+    step = math.ceil(len(values) / _DEVICE_BLOCKS)
     # The last block overlaps the one before it, so that one body compiles.
     starts = np.minimum(np.arange(0, size, step), size - step)
 

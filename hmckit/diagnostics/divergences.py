@@ -40,7 +40,8 @@ def divergences(
     At unit speed an unstable step cannot blow up. So a neck shows by the last halving or, for a
     kernel that does not halve, by a tail from which trajectories are often rejected.
     """
-    xp, diverged = namespace(stats, leaves), stats["diverged"]
+    xp = namespace(stats, leaves)
+    diverged = stats["diverged"]
     halves = "unresolved" in stats
     hard = stats["unresolved"] > 0 if halves else stats["energy_variance"] > _LARGE_ERROR**2
     count, num_hard = counts(diverged, hard)
@@ -72,7 +73,8 @@ def divergences(
         return [diverging], xp.zeros_like(diverged)
 
     rejection = 1 - stats["acceptance"]
-    before, after = columns(leaves, xp.maximum(at, 0)[None])[0, :, :-1], rejection[:, 1:]
+    before = columns(leaves, xp.maximum(at, 0)[None])[0, :, :-1]
+    after = rejection[:, 1:]
     depth = xp.where(high, before, -before)
     in_tail = depth >= largest(depth.ravel(), math.ceil(_TAIL * depth.size))[0].min()
     overall, there, share = means(after, after * in_tail, in_tail, axes=(0, 1))
@@ -111,7 +113,8 @@ def _culprit(
         above, below = means(row[None] > draws[-_OTHERS:], row[None] < draws[-_OTHERS:], axes=(0,))
         return above - below
 
-    rows, is_flagged = draws[:-_OTHERS], priority[:, None] > 0
+    rows = draws[:-_OTHERS]
+    is_flagged = priority[:, None] > 0
     ranks: Numeric = np.array(list(map(rank, rows))) if xp is np else jax.vmap(rank)(rows)
     ranks, share = means(ranks * is_flagged, xp.broadcast_to(is_flagged, ranks.shape), axes=(0,))
     worst = abs(ranks[:-1]).argmax()

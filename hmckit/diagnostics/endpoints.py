@@ -119,7 +119,8 @@ def unbounded(ends: Endpoints, logdensity: Numeric, unmixed: Numeric, names: Nam
 
 def imprecise(ends: Endpoints, logdensity: Numeric, names: Names) -> list[Check]:
     """Are the floats coarse beside a coordinate's scale, or for the accept test?"""
-    dtype, value = ends.coarsest_value.dtype.name, ends.coarsest_value
+    dtype = ends.coarsest_value.dtype.name
+    value = ends.coarsest_value
     wider = (
         "" if dtype == "float64" else ", or use float64: jax.config.update('jax_enable_x64', True)"
     )

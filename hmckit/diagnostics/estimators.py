@@ -53,7 +53,8 @@ def mean_square(chains: Numeric) -> Numeric:
 
 def scale_reduction(chains: Numeric) -> Numeric:
     """R-hat of scores: the root of the total variance over the variance within chains."""
-    num_draws, shifted = chains.shape[-1], chains - chains[..., :1]
+    num_draws = chains.shape[-1]
+    shifted = chains - chains[..., :1]
     offsets, squares = means(shifted, shifted**2)  # scores are bounded, so nothing cancels
     locations = chains[..., 0] + offsets
     locations -= locations[:, :1]
@@ -64,7 +65,8 @@ def scale_reduction(chains: Numeric) -> Numeric:
 
 def autocovariance(deviations: Numeric) -> Numeric:
     """The autocovariance at every lag, averaged over chains."""
-    xp, (_, num_chains, num_draws) = namespace(deviations), deviations.shape
+    xp = namespace(deviations)
+    _, num_chains, num_draws = deviations.shape
     unit = 2 ** max(num_draws.bit_length() - 2, 1)  # few prime factors make the FFT quick
     length = unit * math.ceil(2 * num_draws / unit)
     group = max(_FFT_VALUES // length, 1) if xp is np else num_chains
@@ -77,9 +79,11 @@ def autocovariance(deviations: Numeric) -> Numeric:
 
 def effective_size(chains: Numeric) -> Numeric:
     """The ESS of the mean, by Geyer's initial monotone sequence. It needs four draws a chain."""
-    xp, (_, num_chains, num_draws) = namespace(chains), chains.shape
+    xp = namespace(chains)
+    _, num_chains, num_draws = chains.shape
     locations, deviations = center(chains)
-    between, size = locations.var(axis=1, ddof=1, keepdims=True), num_chains * num_draws
+    between = locations.var(axis=1, ddof=1, keepdims=True)
+    size = num_chains * num_draws
     if xp is np and num_draws > 2 * _FEW_LAGS:
         time, unfinished = _correlation_time(_first_lags(deviations), between, num_draws)
         if unfinished.any():
@@ -92,7 +96,8 @@ def effective_size(chains: Numeric) -> Numeric:
 
 def weighted_effective_size(chains: Numeric, weights: Numeric) -> Numeric:
     """The ESS of a weighted mean, whose error is the plain mean of w·(x − mean)."""
-    xp, weights = namespace(chains, weights), weights[None] / weights.mean()
+    xp = namespace(chains, weights)
+    weights = weights[None] / weights.mean()
     deviations = chains - (chains * weights).mean(axis=(1, 2), keepdims=True)
     errors = deviations * weights
     efficiency = mean_product(errors, deviations) / mean_square(errors)

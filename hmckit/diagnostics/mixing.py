@@ -95,7 +95,9 @@ def survey(leaves: Sequence[Numeric], weights: Numeric, min_ess: float = 0) -> S
 
 def disagreement(leaves: Sequence[Numeric], found: Survey, names: Names) -> list[Check]:
     """Is an R-hat above both the usual limit and what chance gives among so many coordinates?"""
-    xp, size, (num_chains, num_draws) = namespace(found), found.rhat.size, leaves[0].shape[:2]
+    xp = namespace(found)
+    size = found.rhat.size
+    num_chains, num_draws = leaves[0].shape[:2]
     nested = _is_nested(num_chains, num_draws)
     if nested:  # at equilibrium, each chain is worth one draw at the least
         groups = num_superchains(num_chains)
@@ -124,7 +126,8 @@ def few_draws(
     found: Survey, num_chains: int, num_draws: int, names: Names, min_ess: float
 ) -> tuple[list[Check], Numeric]:
     """Is an ESS too low? A constant coordinate has none, and passes. Also returns the least."""
-    xp, total = namespace(found), num_chains * num_draws
+    xp = namespace(found)
+    total = num_chains * num_draws
     needed = needed_ess(total)
     ess = xp.where(xp.isnan(found.ess), total if num_draws < MIN_DRAWS else np.inf, found.ess)
     if _is_nested(num_chains, num_draws):
@@ -143,9 +146,13 @@ def check_means(
     moments: Moments, pooled: Moments, num_draws: int, names: Names, min_ess: float
 ) -> tuple[list[Check], Numeric]:
     """With no draws: do the chains' means, or the batches', scatter too much? And the least ESS."""
-    xp, num_chains, chains = namespace(moments), len(moments.weight), batches.by_chain(moments)
-    mean, variance = flatten(pooled.mean), flatten(pooled.variance)
-    ess, rhat = flatten(pooled.ess), flatten(pooled.rhat)
+    xp = namespace(moments)
+    num_chains = len(moments.weight)
+    chains = batches.by_chain(moments)
+    mean = flatten(pooled.mean)
+    variance = flatten(pooled.variance)
+    ess = flatten(pooled.ess)
+    rhat = flatten(pooled.rhat)
     is_indicator = abs(mean * (1 - mean) - variance) < 1e-3 * variance
     # Of other rare events, which some chains have never seen, moments cannot tell the rarity.
     unseen = (flatten(chains.variance, 1) == 0).any(axis=0)
@@ -170,7 +177,8 @@ def _ess_checks(
     ess: Numeric, worth: Numeric, needed: Numeric, names: Names, min_ess: float
 ) -> list[Check]:
     """The usual rule allows for what an ESS is `worth`. The user's `min_ess` is taken literally."""
-    at, count = worth.argmin(), (worth < needed).sum()
+    at = worth.argmin()
+    count = (worth < needed).sum()
     numbers = {"ess": ess[at], "count": count, "needed": needed}
     usual = Check("ess", count > 0, _FEW_DRAWS + _TOO_SHORT, numbers, at, names)
     if not min_ess:
@@ -205,18 +213,21 @@ def needed_ess(total_draws: int) -> float:
 
 def _chance_ratio(freedom: int, num_tests: int) -> float:
     """How large χ²/freedom gets by chance in so many tests (Wilson and Hilferty, 1931)."""
-    z, variance = NormalDist().inv_cdf(1 - FALSE_ALARMS / num_tests), 2 / (9 * freedom)
+    z = NormalDist().inv_cdf(1 - FALSE_ALARMS / num_tests)
+    variance = 2 / (9 * freedom)
     return (1 - variance + z * variance**0.5) ** 3
 
 
 def _separated(leaves: Sequence[Numeric], rhat: Numeric, limit: float) -> tuple[Numeric, Numeric]:
     """Whether some coordinate has a gap between chains that each move freely, and which."""
-    xp, (num_chains, num_draws) = namespace(rhat), leaves[0].shape[:2]
+    xp = namespace(rhat)
+    num_chains, num_draws = leaves[0].shape[:2]
     if num_draws < _LONG_CHAIN or num_chains == 1 or known_false((rhat > limit).any()):
         return np.False_, np.int64(0)
     highest, suspects = largest(xp.nan_to_num(rhat), min(_SUSPECTS, rhat.size))
     values = columns(leaves, suspects)
-    first, moves = values[..., 0], values[..., 1:] - values[..., :1]
+    first = values[..., 0]
+    moves = values[..., 1:] - values[..., :1]
     offsets, squares, jumps = means(moves, moves**2, xp.diff(values, axis=2) ** 2)
     variances = squares - offsets**2
     mobile = jumps * max(num_draws, _LEAST_JUMPS) > _MOBILE * variances

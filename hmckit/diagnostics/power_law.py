@@ -58,7 +58,8 @@ def probe(
 
 def unseen_tail(warmup: WarmupReport, ess: Numeric, position: Names, kept: Names) -> Check:
     """Beyond the furthest of n independent draws lies about n^(2k − 1) of the variance."""
-    xp, k = namespace(warmup, ess), warmup.tail_index
+    xp = namespace(warmup, ess)
+    k = warmup.tail_index
     sizes = [int(np.prod(shape)) for _, shape in position.leaves]
     is_kept = np.repeat([leaf in kept.leaves for leaf in position.leaves], sizes)
     failed = (k > 0) & xp.asarray(is_kept)[warmup.tail_at] & (ess ** (2 * k - 1) > _UNSEEN)

@@ -22,12 +22,15 @@ class ExactRanks:
     """Ranks from one sort. Weights, if any, bear on the quantiles alone."""
 
     def __init__(self, rows: Numeric, weights: Numeric = None) -> None:
-        self.xp, self.rows, self.weights = namespace(rows), rows, weights
+        self.xp = namespace(rows)
+        self.rows = rows
+        self.weights = weights
         self.order = rows.argsort(axis=1, stable=False)
         self.ascending = self.xp.take_along_axis(rows, self.order, axis=1)
 
     def scores(self) -> Numeric:
-        xp, size = self.xp, self.rows.shape[1]
+        xp = self.xp
+        size = self.rows.shape[1]
         running_maximum = np.maximum.accumulate if xp is np else jax.lax.cummax
 
         def first_of_tie(rises: Numeric) -> Numeric:
@@ -35,7 +38,8 @@ class ExactRanks:
             return running_maximum(places, axis=1)
 
         rises = self.ascending[:, 1:] != self.ascending[:, :-1]  # every rejected move makes a tie
-        first, last = first_of_tie(rises), size - 1 - first_of_tie(rises[:, ::-1])[:, ::-1]
+        first = first_of_tie(rises)
+        last = size - 1 - first_of_tie(rises[:, ::-1])[:, ::-1]
         in_order = xp.asarray(_score_table(size), self.rows.dtype)[first + last]
         if xp is not np:
             return xp.put_along_axis(in_order, self.order, in_order, axis=1, inplace=False)
@@ -64,13 +68,15 @@ class SketchedRanks:
     """
 
     def __init__(self, rows: Numeric, weights: Numeric) -> None:
-        xp, size = namespace(rows), rows.shape[1]
+        xp = namespace(rows)
+        size = rows.shape[1]
         grid = (np.arange(min(size, _SKETCH_SIZE)) + 0.5) / min(size, _SKETCH_SIZE)
         chosen: Numeric = (grid * size).astype(int)
         if weights is not None:
             mass = weights.ravel().cumsum()
             chosen = (mass[None] < grid.astype(mass.dtype)[:, None] * mass[-1]).sum(axis=1)
-        self.rows, self.ascending = rows, xp.sort(rows[:, chosen], axis=1, stable=False)
+        self.rows = rows
+        self.ascending = xp.sort(rows[:, chosen], axis=1, stable=False)
         self._scores = _ramps(rows, self.ascending)
 
     def scores(self) -> Numeric:

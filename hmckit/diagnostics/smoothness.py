@@ -18,11 +18,13 @@ from hmckit.trees import namespace
 # Steps, in units of 1/|force|. Tuning settles above 2 for a Gaussian, and above 0.3 for funnels,
 # ridges, kinks and walls. At the first of these, a smooth density has no error to speak of, and
 # the second is still stable.
-_STALLED, _FALLBACK = 0.01, 1.2
+_STALLED = 0.01
+_FALLBACK = 1.2
 _UNHINDERED = 1.4  # times the fourth root of the dimension, where a Gaussian has 1.6 or more
 _HOPELESS_ROUNDING = 0.25  # of a log density that is positive, and so would only round more
 
-_LINES, _SEGMENTS = 8, 16
+_LINES = 8
+_SEGMENTS = 16
 _MARGIN = 4  # on the errors of the trapezoid rule and of rounding
 _JUMP = 0.4  # in the log density. Steps of this size in a staircase widen a normal by about 2%.
 _NOISE = 0.003  # a typical segment's error, where a density with one jump has none
@@ -84,12 +86,14 @@ def probe(
     Returns:
         The largest jump, the error in a typical segment, and the gradients that were spent.
     """
-    xp, (count, d) = namespace(positions), positions.shape
+    xp = namespace(positions)
+    count, d = positions.shape
     ends = positions[np.arange(_LINES + 1) * max(count // _LINES, 1) % count]
     steps = xp.diff(ends, axis=0)[:, None] / _SEGMENTS
     points = ends[:-1, None] + steps * np.arange(_SEGMENTS + 1, dtype=ends.dtype)[None, :, None]
     values, gradients = evaluate(points.reshape(-1, d))
-    values, gradients = values.reshape(_LINES, -1), gradients.reshape(points.shape)
+    values = values.reshape(_LINES, -1)
+    gradients = gradients.reshape(points.shape)
 
     rises = ((gradients[:, 1:] + gradients[:, :-1]) / 2 * xp.diff(points, axis=1)).sum(axis=2)
     errors = xp.diff(values, axis=1) - rises
@@ -104,7 +108,8 @@ def probe(
 
 def not_finite(stats: dict[str, Numeric], warmup: WarmupReport) -> list[Check]:
     """Did trajectories meet +inf, or did most of them meet −inf or NaN?"""
-    xp, errors = namespace(stats, warmup), stats["energy_error"]
+    xp = namespace(stats, warmup)
+    errors = stats["energy_error"]
     at_infinity = (errors == -np.inf) | (stats["logdensity"] == np.inf)
     infinite, lost = counts(at_infinity, ~xp.isfinite(errors))
     message = (

@@ -87,9 +87,11 @@ def update_moments(moments: Moments, value: PyTree, log_weight: Numeric = 0.0) -
     log_weight = jnp.asarray(log_weight, moments.weight.dtype)
     log_unit = jnp.maximum(moments.log_unit, log_weight)
     rescale = jnp.exp(moments.log_unit - log_unit)
-    old, new = rescale * moments.weight, jnp.exp(log_weight - log_unit)
+    old = rescale * moments.weight
+    new = jnp.exp(log_weight - log_unit)
     weight, weight_residue = _add(old, new + rescale * moments.residues[2])
-    old_share, new_share = old / weight, new / weight
+    old_share = old / weight
+    new_share = new / weight
 
     def update(path: tuple[Any, ...], mean: Array, *others: Array) -> tuple[Array, ...]:
         variance, mean_residue, variance_residue, x = others
@@ -98,7 +100,8 @@ def update_moments(moments: Moments, value: PyTree, log_weight: Numeric = 0.0) -
                 f"value's leaf {leaf_name(path)} has shape {jnp.shape(x)}, but the moments were "
                 f"made for {mean.shape}. Add one value at a time, and use jax.vmap for chains."
             )
-        keep, share = old_share.astype(mean.dtype), new_share.astype(mean.dtype)
+        keep = old_share.astype(mean.dtype)
+        share = new_share.astype(mean.dtype)
         deviation = jnp.asarray(x, mean.dtype) - mean
         mean, next_residue = _add(mean, share * deviation + keep * mean_residue)
         deviation -= mean_residue
@@ -189,7 +192,8 @@ def second_moment_errors(estimate: Numeric, truth: Numeric) -> Errors:
         0.1
     """
     xp = namespace(estimate, truth)
-    estimate, truth = xp.asarray(estimate), xp.asarray(truth)
+    estimate = xp.asarray(estimate)
+    truth = xp.asarray(truth)
     if estimate.ndim == 0 or truth.shape not in ((), estimate.shape[-1:]):
         raise ValueError(
             "estimate must be shaped (..., dimension) and truth (dimension,), "

@@ -41,7 +41,8 @@ class Summary:
     _columns: tuple[str, ...] = COLUMNS  # those that are printed
 
     def __init__(self, leaves: list[tuple[str, tuple[int, ...]]], table: np.ndarray) -> None:
-        self._leaves, self._table = leaves, table
+        self._leaves = leaves
+        self._table = table
         self._starts = np.cumsum([0] + [math.prod(shape) for _, shape in leaves])
         self.mean, self.sd, self.q5, self.q50, self.q95 = table[:5]
         self.mcse, self.ess_bulk, self.ess_tail, self.rhat = table[5:]
@@ -87,13 +88,15 @@ class Summary:
         return notebook.findings_list(self.findings) + self._html_table()
 
     def _html_table(self) -> str:
-        shown, size = len(self._shown()), len(self.mean)
+        shown = len(self._shown())
+        size = len(self.mean)
         note = f"{shown} of {size} rows. The summary's to_pandas() has them all."
         return notebook.table(self._rows()) + (notebook.paragraph(note) if shown < size else "")
 
     def _rows(self) -> list[list[str]]:
         """The cells to show, with headings."""
-        rows, previous = [["", *COLUMNS]], -1
+        rows = [["", *COLUMNS]]
+        previous = -1
         for index in self._shown():
             if index > previous + 1:
                 rows.append(["..."] + [""] * len(COLUMNS))
@@ -161,7 +164,8 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
 
 def summarize_moments(moments: Moments) -> Summary:
     """The table of streamed means. It has no quantiles, and `ess_bulk` is the mean's ESS."""
-    mean, variance = flatten(moments.mean), flatten(moments.variance)
+    mean = flatten(moments.mean)
+    variance = flatten(moments.variance)
     known = {"mean": mean, "sd": variance**0.5}
     if moments.mcse is not None:  # results that were saved in formats 1 and 2 have none
         errors = {"mcse": moments.mcse, "ess_bulk": moments.ess, "rhat": moments.rhat}
@@ -183,7 +187,9 @@ def _table(leaves: list[np.ndarray], weights: Numeric) -> np.ndarray:
     sizes = [math.prod(x.shape[2:]) for x in leaves]
     discrete = np.repeat([x.dtype.kind in "biu" for x in leaves], sizes)
     constant = discrete & (sd == 0)
-    mcse[constant], ess_bulk[constant], rhat[constant] = 0, math.prod(leaves[0].shape[:2]), 1
+    mcse[constant] = 0
+    ess_bulk[constant] = math.prod(leaves[0].shape[:2])
+    rhat[constant] = 1
     np.copyto(ess_tail, ess_bulk, where=discrete & np.isnan(ess_tail))
     return table
 

@@ -18,13 +18,16 @@ _LIGHT_TAIL = 0.08  # above the fits to lognormal(0, ½) and t(10), which must p
 _HEAVY_SD_ERROR = 0.06  # an estimated error that is too much under a heavy tail
 # Correlations with the log density: of a scale that rules it, and of the log size of a child that
 # follows that scale over orders of magnitude. In Neal's funnel they are 0.98 and 0.8.
-_RULES, _FOLLOWS = 0.9, 0.6
+_RULES = 0.9
+_FOLLOWS = 0.6
 _SMALLEST_SIZE = 1e-12  # of a coordinate's range
 
 
 def noisy_sd(found: Survey, leaves: Sequence[Numeric], logdensity: Numeric, names: Names) -> Check:
     """Is an sd's error large, or its tail too heavy to tell? Both limits ease for a short run."""
-    xp, size, total_draws = namespace(found), found.rhat.size, logdensity.size
+    xp = namespace(found)
+    size = found.rhat.size
+    total_draws = logdensity.size
     z = NormalDist().inv_cdf(1 - FALSE_ALARMS / size)
     by_chance = _LIGHT_TAIL + z * (1 + _LIGHT_TAIL) / tail_size(total_draws) ** 0.5
     heavy = found.tail_index > max(_HEAVY_TAIL, by_chance)
@@ -53,7 +56,8 @@ def _has_no_size(leaves: Sequence[Numeric], logdensity: Numeric) -> Numeric:
     level = level / (level**2).mean() ** 0.5
 
     def correlations(block: DrawBlock) -> list[Numeric]:
-        xp, own = block.xp, block.standardized[2]
+        xp = block.xp
+        own = block.standardized[2]
         both = xp.stack([own, xp.log(abs(own) + _SMALLEST_SIZE)])
         weights = xp.broadcast_to(level.astype(own.dtype), both.shape)
         mean, square, product = means(both, both**2, both * weights, axes=(2, 3))

@@ -85,7 +85,8 @@ def unsuited_params(stats: dict[str, Numeric], target: Numeric, doubtful: Numeri
     too_large = acceptance < _FAR_BELOW * target
     if "num_halved" in stats:  # halvings keep the draws right, at many times the cost
         wasteful = (stats["num_halved"] / stats["num_steps"]).mean() > _NEARLY_ALL
-        too_large, doubtful = too_large | wasteful, doubtful | wasteful
+        too_large = too_large | wasteful
+        doubtful = doubtful | wasteful
     too_small = (acceptance > _NEVER_REJECTS) & (target < 1)
     message = (
         "params= does not suit this density: its step is far too {large:small|large}. params= is "

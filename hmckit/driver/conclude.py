@@ -34,7 +34,9 @@ def result_of(
     notes: tuple[Finding, ...] = (),
 ) -> Result:
     """The checks on the chains' ends see only the coordinates that the kernel moves."""
-    setup, last, report = problem.setup(options.num_chains), drawn.last, tuning.report
+    setup = problem.setup(options.num_chains)
+    last = drawn.last
+    report = tuning.report
     if setup.gibbs_leaves:
         is_free = [i not in setup.gibbs_leaves for i in range(len(setup.layout.shapes))]
         among_free = np.append(np.where(is_free, np.cumsum(is_free) - 1, -1), -1)
@@ -62,7 +64,8 @@ def result_of(
 
 def check_settings(problem: Problem, options: Options, states: State) -> dict[str, Any]:
     """The plain values that the checks go by. A checkpoint holds them too."""
-    recipe, rules = problem.recipe, problem.recipe.rules
+    recipe = problem.recipe
+    rules = problem.recipe.rules
     size = jax.tree.leaves(states.momentum)[0].shape[-1] if rules.tolerance else 1
     return {
         "tolerance": rules.tolerance,

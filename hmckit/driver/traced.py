@@ -61,7 +61,8 @@ def warm_up(
 ) -> WarmedUp:
     """Start `count` chains, and take them to where sampling begins."""
     shards, shard = (lax.axis_size(axis_name), lax.axis_index(axis_name)) if axis_name else (1, 0)
-    setup, origin = problem.setup(shards * count, axis_name), problem.origin
+    setup = problem.setup(shards * count, axis_name)
+    origin = problem.origin
     loop = DeviceLoop(setup, problem.binder.kernels(problem.constants), problem.columns)
     # In a `shard_map`, the fits may differ in their data alone.
     inputs = key_words(key), jnp.asarray(shard), origin.points
@@ -92,7 +93,8 @@ def sample_traced(key: Any, problem: Problem, options: Options) -> Result:
         loop, starts, run, ring, tuning = warm_up(
             problem, key, options.num_chains, options.num_warmup
         )
-        logdensity, space = problem.binder.density(problem.constants), problem.space
+        logdensity = problem.binder.density(problem.constants)
+        space = problem.space
         at_point = partial(flat_value_and_gradient, logdensity, space.layout)
         evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
         if ring is not None and problem.adapts:
@@ -112,7 +114,8 @@ def sample_traced(key: Any, problem: Problem, options: Options) -> Result:
 def _draw(
     problem: Problem, options: Options, loop: DeviceLoop, run: Run, tuning: Tuning, keep: Callable
 ) -> Drawn:
-    num_draws, (keys, states, *_) = options.num_draws, run.chains
+    num_draws = options.num_draws
+    keys, states, *_ = run.chains
     whole = not (options.keep.function or options.keep.streaming)
 
     def observe(moments: PyTree, ring: Ring, first: Numeric, count: Numeric) -> PyTree:

@@ -76,14 +76,14 @@ def tune(
         >>> round(float(params.metric.apply(jnp.ones(2))[1])), bool(report.capped)
         (10, False)
     """
-    key, chosen, num_warmup = as_key(key), at_the_door(sampler), checked_num_warmup(num_warmup)
+    key = as_key(key)
+    chosen = at_the_door(sampler)
+    num_warmup = checked_num_warmup(num_warmup)
     advice = "For one chain, add the axis with position[None]."
     require_chains(as_floats(positions, "positions"), "positions", advice)
     origin = origin_for(chosen, None, positions, None, ())
-    count, warm_start = (
-        len(origin.points),
-        with_classes(warm_start, getattr(chosen, "params", None)),
-    )
+    count = len(origin.points)
+    warm_start = with_classes(warm_start, getattr(chosen, "params", None))
     problem = Problem.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
 
     def run(problem: Problem, key: Array) -> tuple[State, Any, Report]:

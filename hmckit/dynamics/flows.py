@@ -88,7 +88,8 @@ def isokinetic_kick(
     a `gain`, δ is multiplied by `gain(δ)`. If `lazy`, XLA stores the two weights of the sum,
     and not the new u. That moves fewer bytes where the kick is not in a masked loop.
     """
-    u, force = point.momentum, point.force
+    u = point.momentum
+    force = point.force
     divisor = u.size - 1 if divisor is None else divisor
     power, along, square = dots((force, force), (u, force), (u, u))
     size, to_unit_u = jnp.sqrt(power), lax.rsqrt(square)  # so that rounding cannot build up

@@ -88,7 +88,9 @@ def require_halvings(max_halvings: int) -> None:
 
 def begin(point: Point) -> Halving:
     """Before a trajectory's first step."""
-    zero, no, energy = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(point.logdensity)
+    zero = jnp.int32(0)
+    no = jnp.bool_(False)
+    energy = jnp.zeros_like(point.logdensity)
     return Halving(point, zero, zero, energy, energy, zero, zero, zero, zero, zero, no, no, no)
 
 
@@ -106,12 +108,15 @@ def advance(
 
     The point returned is the next `origin`. Once `between_spans`, it is the span's end.
     """
-    level, checking, first = halving.level, halving.found > 0, halving.taken == 0
+    level = halving.level
+    checking = halving.found > 0
+    first = halving.taken == 0
     size = jnp.where(checking, -step_size, step_size) / (1 << level).astype(step_size.dtype)
     point = integrate(integrator, flow, system, halving.point, size)
 
     # Each energy is given the benefit of its rounding, which no halving could reduce.
-    error, slack = flow.energy_error(origin, point), _rounding(point)
+    error = flow.energy_error(origin, point)
+    slack = _rounding(point)
     lowest = jnp.minimum(jnp.where(first, _rounding(origin), halving.lowest), error + slack)
     highest = jnp.maximum(jnp.where(first, -_rounding(origin), halving.highest), error - slack)
     finite = error < jnp.inf
@@ -125,7 +130,8 @@ def advance(
     ended = stopped | (~failed & ((halving.taken + 1) >> level == span))
 
     # Forward, a try that ends is the move. In the check, it shows that the way back would differ.
-    arrived, irreversible = ended & ~checking, ended & checking
+    arrived = ended & ~checking
+    irreversible = ended & checking
     starts_check = arrived & ~stopped & (level > 0)
     over = ended | (failed & (level + 1 == halving.found))
     halved = arrived & finite & (level > 0)

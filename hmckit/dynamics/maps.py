@@ -39,7 +39,8 @@ def links(u: Numeric) -> tuple[Numeric, Numeric]:
     """
     xp = namespace(u)
     rounding = xp.log1p(xp.exp(-abs(u)))  # of the corner at 0
-    softplus, log_sigmoid = xp.maximum(u, 0) + rounding + 1e-30, xp.minimum(u, 0) - rounding
+    softplus = xp.maximum(u, 0) + rounding + 1e-30
+    log_sigmoid = xp.minimum(u, 0) - rounding
     slopes = xp.ones_like(u), xp.exp(-softplus), xp.exp(log_sigmoid) / softplus
     return xp.stack([u, log_sigmoid, xp.log(softplus)], -1), xp.stack(slopes, -1)
 
@@ -58,7 +59,8 @@ class Precision(NamedTuple):
     def log_and_slopes(self, x: Numeric) -> tuple[Numeric, Numeric]:
         """The logarithm of φ, and its derivative by each of `scales`."""
         values, slopes = links(x[..., self.scales])
-        xp, free = namespace(values), -0.5 * (self.powers * values).sum(-1)
+        xp = namespace(values)
+        free = -0.5 * (self.powers * values).sum(-1)
         log_sds = xp.logaddexp(free, self.floors)
         slopes = (self.powers * slopes).sum(-1) * xp.exp(free - log_sds)
         return -2 * log_sds.sum(-1) - self.offset, slopes
@@ -144,7 +146,8 @@ def spline_basis(u: Numeric, knots: Numeric, width: Numeric) -> tuple[Numeric, N
 
     Any sum of these is linear far from the knots, as the log of a width is in a neck.
     """
-    xp, corners = namespace(u, knots), ((u - knots) ** 2 + width**2) ** 0.5
+    xp = namespace(u, knots)
+    corners = ((u - knots) ** 2 + width**2) ** 0.5
     values = xp.ones_like(u), u, corners
     slopes = xp.zeros_like(u), xp.ones_like(u), (u - knots) / corners
     return xp.concatenate(values, axis=-1), xp.concatenate(slopes, axis=-1)
@@ -164,7 +167,8 @@ class Warp(NamedTuple):
 
     def unbent(self, u: Numeric) -> Numeric:
         """The z of each u."""
-        lifted, room = u - self.knee + self.bend * self.width, 1 - self.bend**2
+        lifted = u - self.knee + self.bend * self.width
+        room = 1 - self.bend**2
         return self.knee + (lifted - self.bend * (lifted**2 + room * self.width**2) ** 0.5) / room
 
 
@@ -235,7 +239,8 @@ class _Crossing(NamedTuple):
 
 
 def _through(layers: Map, x: Numeric, inverse: bool) -> tuple[Numeric, Numeric, Pullback]:
-    total, pullbacks = 0.0, []
+    total = 0.0
+    pullbacks = []
     for layer in layers:
         x, log_determinant, pullback, _ = _cross(layer, x, inverse)
         total += log_determinant
@@ -254,7 +259,8 @@ def _carry(
 ) -> tuple[Numeric, Numeric, Numeric]:
     for layer in layers:
         x, log_determinant, _, push_forward = _cross(layer, x, inverse)
-        logdensity, gradient = logdensity - log_determinant, push_forward(gradient)
+        logdensity = logdensity - log_determinant
+        gradient = push_forward(gradient)
     return x, logdensity, gradient
 
 
@@ -267,9 +273,11 @@ def _cross(layer: Layer, x: Numeric, inverse: bool) -> _Crossing:
 
 
 def _follow(layer: SplineLayer, x: Numeric, inverse: bool) -> _Crossing:
-    xp, basis = namespace(layer, x), spline_basis(x[..., layer.scales], layer.knots, layer.width)
+    xp = namespace(layer, x)
+    basis = spline_basis(x[..., layer.scales], layer.knots, layer.width)
     (s, t), (ds, dt) = (xp.split(matmul(b, layer.coefficients), 2, axis=-1) for b in basis)
-    k, start = xp.exp(s), inner(x, layer.rows) + layer.offsets
+    k = xp.exp(s)
+    start = inner(x, layer.rows) + layer.offsets
     end = start / k - t if inverse else k * (start + t)
     rate = ds * (start if inverse else end) + k * dt  # of n′, by u
 
@@ -288,7 +296,8 @@ def _follow(layer: SplineLayer, x: Numeric, inverse: bool) -> _Crossing:
 
 
 def _bend(warp: Warp, x: Numeric, inverse: bool) -> _Crossing:
-    xp, start = namespace(warp, x), x[..., warp.scales]
+    xp = namespace(warp, x)
+    start = x[..., warp.scales]
     z = warp.unbent(start) if inverse else start
     root = xp.sqrt((z - warp.knee) ** 2 + warp.width**2)
     slope = 1 + warp.bend * (z - warp.knee) / root
@@ -313,14 +322,16 @@ def _move(layer: DenseLayer | SparseLayer, x: Numeric, inverse: bool) -> _Crossi
     log_precision, slopes = layer.precision.log_and_slopes(x)
     prior = layer.share * xp.exp(log_precision)
     curvature = 1 - layer.share + prior
-    k, (distance, pull) = 1 / xp.sqrt(curvature), layer.read(x)
+    k = 1 / xp.sqrt(curvature)
+    distance, pull = layer.read(x)
 
     def stretch_and_drift(inverse: bool) -> tuple[Numeric, Numeric]:
         """The point goes to n′ = stretch·n + drift·e."""
         return (1 / k, k - 1) if inverse else (k, k * (1 - k))
 
     def pullback(inverse: bool, n: Numeric, gradient: Numeric) -> Numeric:
-        force, (stretch, drift) = layer.along(gradient), stretch_and_drift(inverse)
+        force = layer.along(gradient)
+        stretch, drift = stretch_and_drift(inverse)
         rate = k * pull - n / k if inverse else k * (n + (1 - 2 * k) * pull)  # of n′, by log k
         on_precision = -0.5 * prior / curvature * (force * rate + (-1 if inverse else 1))
         if layer.precision.offset.size == 1:
@@ -338,19 +349,22 @@ def _move(layer: DenseLayer | SparseLayer, x: Numeric, inverse: bool) -> _Crossi
 
 
 def _move_jointly(layer: JointLayer, x: Numeric, inverse: bool) -> _Crossing:
-    xp, rows = namespace(layer, x), layer.rows.reshape(-1, x.shape[-1])
+    xp = namespace(layer, x)
+    rows = layer.rows.reshape(-1, x.shape[-1])
     log_precisions, slopes = layer.precision.log_and_slopes(x)
     start, *pulls = xp.split(inner(x, rows) + layer.offsets.ravel(), 3, axis=-1)
     phis = xp.split(xp.exp(log_precisions), 2, axis=-1)
     rest = xp.maximum(1 - layer.share.sum(0), 0)
     variance = 1 / (rest + layer.share[0] * phis[0] + layer.share[1] * phis[1])
-    k, drifts = xp.sqrt(variance), [(1 - phi) * variance for phi in phis]
+    k = xp.sqrt(variance)
+    drifts = [(1 - phi) * variance for phi in phis]
     mean = drifts[0] * pulls[0] + drifts[1] * pulls[1]
     end = (start - mean) / k if inverse else k * start + mean
     moved = start if inverse else end  # n′
 
     def pullback(inverse: bool, gradient: Numeric) -> Numeric:
-        force, sign = inner(gradient, layer.directions), -1 if inverse else 1
+        force = inner(gradient, layer.directions)
+        sign = -1 if inverse else 1
         on_moved = -force / k if inverse else force
         on_rows = [((1 / k if inverse else k) - 1) * force, *(on_moved * x for x in drifts)]
         on_curvature = -0.5 * (on_moved * (moved + mean) + sign)

@@ -199,7 +199,8 @@ def recast(metric: Metric | None, like: Any) -> Any:
     """
     if isinstance(like, Straightened):
         return Straightened(split(metric).map, recast(metric, like.linear))
-    dtype, metric = like[0].dtype, split(metric).linear
+    dtype = like[0].dtype
+    metric = split(metric).linear
     if type(metric) is type(like):
         return in_dtype(metric, dtype)
     scale = jnp.sqrt(jnp.full(like.dimension, marginal_variances(metric), dtype))

@@ -26,7 +26,8 @@ def as_key(key: Numeric) -> Array:
     """A JAX key, typed or raw, for a key or an integer seed."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return jax.random.key(int(key))
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
@@ -47,9 +48,11 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Encrypt pairs of 32-bit counters under a key of two words."""
     # `lax` traces these hundred operations several times faster than the operators do.
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left, right = lax.add(left, schedule[0]), lax.add(right, schedule[1])
+    left = lax.add(left, schedule[0])
+    right = lax.add(right, schedule[1])
     for i in range(20):
-        rotation, left = _ROTATIONS[i % 8], lax.add(left, right)
+        rotation = _ROTATIONS[i % 8]
+        left = lax.add(left, right)
         high = lax.shift_left(right, np.uint32(rotation))
         low = lax.shift_right_logical(right, np.uint32(32 - rotation))
         right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
@@ -99,9 +102,11 @@ def uniforms(key: Array, size: int, dtype: DTypeLike, stream: Numeric = 0) -> Ar
     """Uniform numbers strictly inside (0, 1). Different streams of one key are independent."""
     high, low = _bits(key, size, stream)
     if dtype == np.float64:
-        count, total = high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20, 2.0**32
+        count = high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20
+        total = 2.0**32
     else:
-        count, total = (high >> 9).astype(np.float32) + 0.5, 2.0**23
+        count = (high >> 9).astype(np.float32) + 0.5
+        total = 2.0**23
     return _computed_once(count / total, high).astype(dtype)
 
 

@@ -28,7 +28,8 @@ def require_pair(bounds: Any) -> None:
 def flat_bounds(bounds: Bounds, position: PyTree) -> tuple[Numeric, Numeric]:
     """Lower and upper vectors to match the flattened position, checked to be in order."""
     try:
-        lower, upper = _spread(bounds[0], position, -np.inf), _spread(bounds[1], position, np.inf)
+        lower = _spread(bounds[0], position, -np.inf)
+        upper = _spread(bounds[1], position, np.inf)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "bounds do not fit the position. Each must be None, a number, or a pytree like "
@@ -41,7 +42,8 @@ def flat_bounds(bounds: Bounds, position: PyTree) -> tuple[Numeric, Numeric]:
 def require_inside(bounds: Bounds, position: PyTree) -> None:
     """Check a start against the bounds. Values that are traced pass unchecked."""
     flat_bounds(bounds, position)
-    lower, upper = _spread(bounds[0], position, -np.inf), _spread(bounds[1], position, np.inf)
+    lower = _spread(bounds[0], position, -np.inf)
+    upper = _spread(bounds[1], position, np.inf)
     advice = "The start is outside the bounds: {0} is %s. Start between them."
     _require_ordered(lower, position, False, advice % "{2}, below the lower bound {1}")
     _require_ordered(position, upper, False, advice % "{1}, above the upper bound {2}")
@@ -70,7 +72,8 @@ def _require_ordered(small: PyTree, large: PyTree, strictly: bool, message: str)
     for (path, a), b in zip(jax.tree.leaves_with_path(small), jax.tree.leaves(large), strict=True):
         if isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer):
             continue
-        a, b = np.asarray(a), np.asarray(b)
+        a = np.asarray(a)
+        b = np.asarray(b)
         for index in np.argwhere(~(a < b if strictly else a <= b)).tolist():
             name = leaf_name(path) + (str(index) if index else "")
             raise ValueError(message.format(name, a[*index], b[*index]))
@@ -80,7 +83,8 @@ def reflecting_drift(
     lower: Numeric, upper: Numeric, system: System, point: Point, time: Array
 ) -> Point:
     """x ← x + t·S·p, with the momentum mirrored in each wall that the path meets."""
-    lower, upper = jnp.asarray(lower), jnp.asarray(upper)
+    lower = jnp.asarray(lower)
+    upper = jnp.asarray(upper)
     travel = _fold if isinstance(system.metric, Identity | Diagonal) else _ricochet
     position, momentum = travel(lower, upper, system.metric, point, time)
     return system.move(point._replace(momentum=momentum), jnp.clip(position, lower, upper))

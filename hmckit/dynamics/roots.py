@@ -32,17 +32,20 @@ class Search(NamedTuple):
 
 def start_search(guess: Array) -> Search:
     """A search whose first evaluation is at `guess`."""
-    far, no = jnp.full_like(guess, jnp.inf), jnp.bool_(False)
+    far = jnp.full_like(guess, jnp.inf)
+    no = jnp.bool_(False)
     return Search(guess, jnp.zeros_like(guess), far, far, jnp.int32(0), no, no)
 
 
 def refine(search: Search, value: Array, slope: Array, tolerance: Array) -> Search:
     """Take in φ and φ′ at `search.x`. A root is where φ is falling and |φ| ≤ `tolerance`."""
-    x, finite = search.x, jnp.isfinite(value + slope)
+    x = search.x
+    finite = jnp.isfinite(value + slope)
     found = finite & (abs(value) <= tolerance) & (slope < 0)
     # Just after 0, rounding may hide that φ is positive; its slope still shows it.
     short = finite & ((value > 0) | ((value >= -tolerance) & (slope > 0)))
-    low, high = jnp.where(short, x, search.low), jnp.where(short, search.high, x)
+    low = jnp.where(short, x, search.low)
+    high = jnp.where(short, search.high, x)
 
     newton = x - x * value / (x * slope - value)
     inside = (low < newton) & (newton < jnp.minimum(high, _GROWTH * x))

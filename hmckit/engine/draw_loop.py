@@ -73,7 +73,8 @@ class DrawLoop:
         """Advance a group of chains, in one `vmap` or one after another."""
         if not vectorised or len(chains.keys) == 1:
             return self._in_turn(chains, ring)
-        rings, loop = jax.tree.map(lambda x: x[:, None], ring), self.kernel.loop
+        rings = jax.tree.map(lambda x: x[:, None], ring)
+        loop = self.kernel.loop
         done = self._in_rounds(loop, chains, rings) if loop else self._in_lockstep(chains, rings)
         return done.own, jax.tree.map(lambda x: x[:, 0], done.ring)
 
@@ -102,10 +103,8 @@ class DrawLoop:
                 params = chain.own.params
                 if self.together:  # unbatched, these give the kernel's loop one length and no masks
                     state = chain.own.states._replace(num_draws=first.states.num_draws)
-                    chain, params = (
-                        chain._replace(own=chain.own._replace(states=state)),
-                        first.params,
-                    )
+                    chain = chain._replace(own=chain.own._replace(states=state))
+                    params = first.params
                 state, info = self._step(chain, params, counts)
                 chain = self._recorded(chain, state, info, counts)
                 return chain, self._signal(chain, info)
@@ -186,8 +185,10 @@ class DrawLoop:
     def _recorded(
         self, chain: _Chain, state: State, info: Any, counts: Array, place: Numeric = 0
     ) -> _Chain:
-        (n, own, tally, ring), block = chain, self.plan.block
-        state, standard = flat_state(state), standard_info(info)
+        n, own, tally, ring = chain
+        block = self.plan.block
+        state = flat_state(state)
+        standard = standard_info(info)
         earlier = jnp.where(lax.rem(n, block.steps_per_draw) > 0, tally, 0)
         tally = self.columns.accumulate(earlier, self.columns.pack(state.logdensity, info))
 
@@ -207,7 +208,8 @@ class DrawLoop:
         return _Chain(n, own, tally, ring)
 
     def _motion(self, state: State, info: Any, params: Any) -> Array:
-        lead, size = self.rules.lead, state.gradient.size
+        lead = self.rules.lead
+        size = state.gradient.size
         info = infos_of(info)[lead] if len(self.rules.parts) > 1 else info
         time = jnp.asarray(standard_info(info).num_steps, state.gradient.dtype)
         travel = time * parts_of(params)[lead].step_size * state.momentum[:size]
@@ -222,7 +224,8 @@ class DrawLoop:
         return step_size.signals(self.rules, self.plan.rule, info, means)
 
     def _adapted(self, chain: _Chain, signal: PyTree, counts: Array) -> _Chain:
-        own, (block, rule, _, _) = chain.own, self.plan
+        own = chain.own
+        block, rule, _, _ = self.plan
         if own.adaptation is None:
             return chain
         old = own.params, own.adaptation

@@ -19,7 +19,8 @@ def chain_keys(key: Numeric, count: int, first: Numeric = 0) -> Numeric:
     """
     xp = namespace(key, first)
     numbers = (first + xp.arange(count)).astype(np.uint32)
-    left, right = key[0] + 0 * numbers, key[1] + 0 * numbers
+    left = key[0] + 0 * numbers
+    right = key[1] + 0 * numbers
     for _ in range(4):
         numbers = _mixed(numbers + _GOLDEN)
         left, right = right, left ^ _mixed(right + numbers)

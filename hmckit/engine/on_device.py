@@ -70,7 +70,8 @@ class DeviceLoop:
         """Draw in chunks of `capacity`. Returns what `observe` kept, and its rows by chain."""
 
         def chunk(carry: PyTree, first: Array) -> tuple[PyTree, PyTree]:
-            (run, kept), count = carry, jnp.minimum(capacity, num_draws - first)
+            run, kept = carry
+            count = jnp.minimum(capacity, num_draws - first)
             ring = self._ring(run, capacity, motions=False)
             run, ring = self._advance(Stage.SAMPLING, run, ring, count, together)
             kept, rows = observe(kept, ring, first, count)

@@ -80,7 +80,8 @@ class Columns(NamedTuple):
 
     def pack(self, logdensity: Array, info: Any) -> Array:
         """The row of one step. A further field that this info lacks is zero."""
-        standard, further = standard_info(info), further_fields(info)
+        standard = standard_info(info)
+        further = further_fields(info)
         squared_error = jnp.where(standard.diverged, 0, jnp.square(standard.energy_error))
         values = [logdensity, *standard, squared_error]
         values += [further.get(n, np.zeros(s)) for n, s, _ in self.fields[len(STANDARD) :]]
@@ -94,7 +95,8 @@ class Columns(NamedTuple):
 
     def unpack(self, rows: Numeric, steps_per_draw: Numeric) -> dict[str, Numeric]:
         """Split rows by name, and give each statistic its own shape and dtype again."""
-        named, start = {}, 0
+        named = {}
+        start = 0
         steps = namespace(rows).asarray(steps_per_draw, rows.dtype)
         for (name, shape, dtype), size in zip(self.fields, self.sizes, strict=True):
             column = rows[..., start : start + size].reshape(rows.shape[:-1] + shape)

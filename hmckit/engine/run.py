@@ -50,7 +50,8 @@ def start(
     setup: Setup, chains: Chains, budget: Numeric, has_params: Numeric, warm: WarmStart | None
 ) -> Run:
     """Begin the warm-up. Only a sampler that adapts itself brings its chains' first params."""
-    xp, dtype = namespace(chains), chains.states.position.dtype
+    xp = namespace(chains)
+    dtype = chains.states.position.dtype
     first = _first_status(xp, dtype, budget=budget, has_params=has_params)
     if setup.rules.adapts_itself:
         status = first._replace(stage=Stage.ADAPTING, next_review=budget)
@@ -68,7 +69,8 @@ def start_sampling(
     chains: Chains, is_shared: bool, first_step: Numeric, steps_per_draw: Numeric
 ) -> Run:
     """Begin to draw under fixed params, which are shared or have a leading axis of chains."""
-    params, metric = chains.params, None
+    params = chains.params
+    metric = None
     if is_shared and is_standard(params) and _share_a_metric(params):
         params, metric = with_metric(params, None), metric_of(params)
     params = for_each(params, len(chains.keys)) if is_shared else params
@@ -89,7 +91,9 @@ def plan(
 
     With no `rank` from the host, the metric has the form that always fits.
     """
-    status, chains, xp = run.status, run.chains, namespace(run.status, most_draws)
+    status = run.status
+    chains = run.chains
+    xp = namespace(run.status, most_draws)
     size = status.steps_per_draw
     if stage == Stage.SAMPLING:
         block = Block(status.num_steps, status.num_draws, most_draws * size, size)
@@ -124,9 +128,12 @@ def advance(
     """Take a group of chains through a block. See `DrawLoop` for `together`."""
     if stage == Stage.ADAPTING:
         return adapting_loop(setup, kernels, vectorised).run(chains, plan.block), ring
-    kernel, rules = kernels.kernel, setup.rules
+    kernel = kernels.kernel
+    rules = setup.rules
     if stage == Stage.PER_CHAIN:
-        kernel, rules, together = _in_place_of(kernels.approach), _APPROACH_RULES, False
+        kernel = _in_place_of(kernels.approach)
+        rules = _APPROACH_RULES
+        together = False
     return DrawLoop(kernel, rules, setup.layout, columns, plan, together).run(
         chains, ring, vectorised
     )

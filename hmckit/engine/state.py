@@ -93,5 +93,6 @@ def flat_state(state: State) -> State:
 
 def tree_state(state: State, layout: Layout) -> State:
     """The inverse of `flat_state`."""
-    position, gradient = layout.unflatten(state.position), layout.unflatten(state.gradient)
+    position = layout.unflatten(state.position)
+    gradient = layout.unflatten(state.gradient)
     return state._replace(position=position, gradient=gradient)

@@ -27,7 +27,8 @@ def constrain(z: Array, edges: Edges | None) -> tuple[Array, Numeric]:
     if edges is None:
         return z, 0.0
     count, origin, scale = edges
-    one, two = count == 1, count == 2
+    one = count == 1
+    two = count == 2
     unit = jnp.where(two, lax.erf(z), jnp.where(one, jnp.exp(jnp.where(one, z, 0)), z))
     log_slope = jnp.where(two, math.log(2 / math.pi**0.5) - z * z, jnp.where(one, z, 0))
     return origin + scale * unit, (log_slope + jnp.log(abs(scale))).sum()
@@ -38,7 +39,8 @@ def unconstrain(x: Array, edges: Edges | None) -> Array:
     """The inverse of `constrain`."""
     if edges is None:
         return x
-    unit, limits = (x - edges.origin) / edges.scale, jnp.finfo(x.dtype)
+    unit = (x - edges.origin) / edges.scale
+    limits = jnp.finfo(x.dtype)
     between = lax.erf_inv(jnp.clip(unit, limits.eps - 1, 1 - limits.eps))
     beyond = jnp.log(jnp.maximum(unit, limits.tiny))
     return jnp.where(edges.num_bounds == 2, between, jnp.where(edges.num_bounds, beyond, unit))
@@ -56,7 +58,8 @@ def find_edges(log_prior: Callable[[np.ndarray], np.ndarray], draws: np.ndarray)
         moved[rows, probe % d] = values[probe]
         return np.bincount(probe, np.isfinite(log_prior(moved))) / np.bincount(probe)
 
-    near, width = np.concatenate([draws.min(0), draws.max(0)]), robust_scale(draws)
+    near = np.concatenate([draws.min(0), draws.max(0)])
+    width = robust_scale(draws)
     far = near + np.concatenate([-width, width])
     bounded = (inside(near) > 0.9) & (inside(far) == 0)
     if not bounded.any():
@@ -65,8 +68,10 @@ def find_edges(log_prior: Callable[[np.ndarray], np.ndarray], draws: np.ndarray)
         middle = (near + far) / 2
         share = inside(middle)
         bounded &= (share == 0) | (share > 0.9)
-        near, far = np.where(share > 0, middle, near), np.where(share > 0, far, middle)
-    (has_low, has_high), (low, high) = bounded.reshape(2, d), near.reshape(2, d)
+        near = np.where(share > 0, middle, near)
+        far = np.where(share > 0, far, middle)
+    has_low, has_high = bounded.reshape(2, d)
+    low, high = near.reshape(2, d)
     cases = [has_low & has_high, has_low, has_high]
     origin = np.select(cases, [(low + high) / 2, low, high], 0)
     scale = np.select(cases, [(high - low) / 2, 1, -1], 1)

@@ -125,7 +125,8 @@ def _estimate(
 
     start, settings, size = _choose(run, _candidates(modes, prior))
     draws = run(start, settings, num_trajectories or size)
-    log_weights, rounding = draws.log_weight, float(np.spacing(abs(offset))) / 2
+    log_weights = draws.log_weight
+    rounding = float(np.spacing(abs(offset))) / 2
     result = Evidence(
         log_mean_exp(log_weights),
         math.hypot(
@@ -183,7 +184,8 @@ def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Launch, S
     start = Launch(
         np.log(shares), means, factors, np.linalg.inv(factors), np.linalg.slogdet(factors)[1]
     )
-    metric, d = metrics[0], means.shape[1]
+    metric = metrics[0]
+    d = means.shape[1]
     widths = np.linalg.svd(np.linalg.solve(metric[None], metrics), compute_uv=False)[:, -1]
     step = max((steps * widths)[masses > 1e-3].min(), steps[0] / 8) / 2
 
@@ -193,7 +195,8 @@ def _candidates(modes: list[Mode], prior: Particles) -> Iterator[tuple[Launch, S
         fall = math.log(temperature) + 3 * math.sqrt(2 / d)
         rate = min(0.2, 0.5 / math.sqrt(d)) / slowness
         longest = min(math.ceil(fall / (rate * step)), int(150 * slowness))
-        cooling, rotation = math.exp(-fall / longest), min(1.0, math.sqrt(3 * fall / longest))
+        cooling = math.exp(-fall / longest)
+        rotation = min(1.0, math.sqrt(3 * fall / longest))
         return Settings(temperature, float(step), cooling, 0, longest, rotation, Dense(metric))
 
     yield start, settings(3.0, step, 1)

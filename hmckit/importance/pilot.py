@@ -11,7 +11,9 @@ import numpy as np
 
 from hmckit.importance.weights import effective_size, log_mean_exp
 
-MAX_LEVELS, MAX_MODES, MAX_MOVES = 1000, 32, 8
+MAX_LEVELS = 1000
+MAX_MODES = 32
+MAX_MOVES = 8
 PROBES = 64  # batches spent looking for modes with small basins
 _NOISE, _CROWDING = 2.0, 6.0  # see `annealing_slack`
 
@@ -57,11 +59,14 @@ class Pilot:
         evaluate: Callable[[np.ndarray], Particles],
         prior: Particles,
     ) -> None:
-        self.rng, self.evaluate, self.particles = rng, evaluate, prior
+        self.rng = rng
+        self.evaluate = evaluate
+        self.particles = prior
         self.size, self.dimension = prior.position.shape
         self.metric = np.diag(robust_scale(prior.position))
         self.steps = np.full(self.size, self.dimension**-0.25)
-        self.num_levels, self.finished = 0, True
+        self.num_levels = 0
+        self.finished = True
 
     def anneal(self) -> float:
         """Raise the likelihood's power from 0 to 1, and return a rough log evidence.
@@ -69,7 +74,9 @@ class Pilot:
         Half of the particles are resampled, as in sequential Monte Carlo. The rest are explorers,
         which stay in a mode even while tempering makes it look unimportant.
         """
-        half, beta, log_evidence = self.size // 2, 0.0, 0.0
+        half = self.size // 2
+        beta = 0.0
+        log_evidence = 0.0
         while self.num_levels < MAX_LEVELS:
             self.num_levels += 1
             values = self.particles.loglikelihood[:half]
@@ -98,7 +105,8 @@ class Pilot:
 
     def find_modes(self, draw_prior: Callable[[], np.ndarray]) -> list[Mode]:
         """Fit the hills that the particles reached, then look for others. Heaviest first."""
-        pool, resampled = self.particles, np.arange(self.size) < self.size // 2
+        pool = self.particles
+        resampled = np.arange(self.size) < self.size // 2
         floor = pool.logdensity()[resampled].min() - 3 * self.dimension - 10
         modes, left = self._explore(pool, pool.logdensity() > floor, 7.0 * resampled, MAX_MODES)
         self.finished &= not left.any()
@@ -114,7 +122,9 @@ class Pilot:
         self, pool: Particles, left: np.ndarray, log_preference: np.ndarray, limit: int
     ) -> tuple[list[Mode], np.ndarray]:
         """Sample the hill of the highest particle left, set aside all on that hill, and repeat."""
-        metric, steps, modes = self.metric, self.steps, list[Mode]()
+        metric = self.metric
+        steps = self.steps
+        modes = list[Mode]()
         while left.any() and len(modes) < limit:
             top = np.argmax(np.where(left, pool.logdensity(), -np.inf))
             summit = pool.take(top)
@@ -128,7 +138,8 @@ class Pilot:
             near = self._on_hill(self.particles, summit)
             hill = self.particles.take(near) if near.sum() > 4 * self.dimension else self.particles
             modes.append(self._fit(hill))
-            self.metric, self.steps = metric, steps
+            self.metric = metric
+            self.steps = steps
         return modes, left
 
     def _suspects(self, modes: list[Mode], draw_prior: Callable[[], np.ndarray]) -> np.ndarray:
@@ -150,7 +161,8 @@ class Pilot:
 
     def _climb(self, position: np.ndarray, metric: np.ndarray) -> Particles:
         """Steepest ascent, with a step that grows until it overshoots."""
-        particles, step = self.evaluate(position), np.ones((self.size, 1))
+        particles = self.evaluate(position)
+        step = np.ones((self.size, 1))
         for _ in range(60):
             uphill = unit(particles.gradient() @ metric) @ metric.T
             new = self.evaluate(particles.position + step * uphill)
@@ -185,10 +197,8 @@ class Pilot:
         old = new = self.particles
         step = (self.steps * self.rng.uniform(0.2, 1.4, self.size))[:, None]
         first = self.rng.standard_normal(old.position.shape)
-        momentum, shift = (
-            first + step / 2 * (old.gradient(beta) @ self.metric),
-            np.zeros_like(first),
-        )
+        momentum = first + step / 2 * (old.gradient(beta) @ self.metric)
+        shift = np.zeros_like(first)
         for kick in (1, 1, 0.5):
             shift += step * momentum
             new = self.evaluate(old.position + shift @ self.metric.T)
@@ -211,8 +221,10 @@ class Pilot:
 
     def _fit(self, hill: Particles) -> Mode:
         """Match moments, or gradients too, which is exact on a normal but blind to hard edges."""
-        (x, g), (n, d) = self._whitened(hill, 1.0), hill.position.shape
-        ridge, centred = 1e-6 * np.eye(d), g - g.mean(0)
+        x, g = self._whitened(hill, 1.0)
+        n, d = hill.position.shape
+        ridge = 1e-6 * np.eye(d)
+        centred = g - g.mean(0)
         root = power(x.T @ x / n + ridge, 0.5)
         matched = root @ power(root @ (centred.T @ centred / n + ridge) @ root, -0.5) @ root
         fits = [(np.zeros(d), root), (matched @ g.mean(0), power(matched, 0.5))]

@@ -39,7 +39,8 @@ def prior_constant(
         particles = evaluate(x)
         return particles.log_prior - reference.logpdf(particles.position)
 
-    own, others = [], []
+    own = []
+    others = []
     for _ in range(_MAX_ROUNDS):
         for _ in range(_ROUND):
             own.append(log_odds(draw_prior()))

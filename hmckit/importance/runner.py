@@ -49,7 +49,8 @@ class TrajectoryRunner:
     def __init__(self, key: Array, *model: PyTree) -> None:
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.problem, parts = compile_problem(*model)
-        self.constants, self.edges = jax.device_put([part.constants for part in parts]), None
+        self.constants = jax.device_put([part.constants for part in parts])
+        self.edges = None
         self.dtype = np.result_type(*self.problem.layout.dtypes)
         self.num_gradients = 0
         draws = self.draw_prior()
@@ -92,7 +93,8 @@ class TrajectoryRunner:
         return start.means[mode] + (noise @ start.factors.mT)[mode, np.arange(BATCH)]
 
     def run(self, start: Launch, settings: Settings, offset: Numeric, size: int) -> Draw:
-        data, inputs = (self.constants, self.edges), self.cast((start, settings, offset))
+        data = (self.constants, self.edges)
+        inputs = self.cast((start, settings, offset))
         firsts = (self.draw_start(start, settings.temperature) for _ in range(0, size, BATCH))
         batches = [self.problem.run(data, self.keys(), self.cast(x), *inputs) for x in firsts]
         draws = Draw(*map(np.concatenate, zip(*batches, strict=True)))
@@ -114,7 +116,8 @@ def compile_problem(
             raise TypeError(f"{name} must be a function, not {function!r}.")
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     draw = trace(sample_prior, key)
-    position, leaves = draw.outputs, jax.tree.leaves(draw.outputs)
+    position = draw.outputs
+    leaves = jax.tree.leaves(draw.outputs)
     if not sum(x.size for x in leaves) or any(x.dtype.kind != "f" for x in leaves):
         raise TypeError("sample_prior must return floats. Sum out any discrete parameters.")
     parts = (
@@ -137,7 +140,8 @@ def _compile(
     layout: Layout, bind_likelihood: Callable, bind_prior: Callable, bind_draw: Callable
 ) -> Integrand:
     def densities(constants: list[PyTree], edges: Edges | None) -> tuple[LogDensity, LogDensity]:
-        loglikelihood, log_prior = bind_likelihood(constants[0]), bind_prior(constants[1])
+        loglikelihood = bind_likelihood(constants[0])
+        log_prior = bind_prior(constants[1])
 
         def likelihood(z: Array) -> Array:
             return jnp.asarray(loglikelihood(layout.unflatten(constrain(z, edges)[0])), float)
@@ -161,8 +165,10 @@ def _compile(
     def run(
         data: tuple, key: Array, first: Array, start: Launch, settings: Settings, offset: Array
     ) -> Draw:
-        (likelihood, prior), edges = densities(*data), data[1]
-        heat, prior_kept = jnp.sqrt(settings.temperature), start.from_prior
+        likelihood, prior = densities(*data)
+        edges = data[1]
+        heat = jnp.sqrt(settings.temperature)
+        prior_kept = start.from_prior
 
         def log_start(x: Array) -> Array:
             z = matmul(start.inverses, (x[None] - start.means)[..., None])[..., 0] / heat

@@ -75,7 +75,8 @@ def random_length(key: Array, model: Model, settings: Settings) -> Draw:
     variance for little more work.
     """
     path = _Path(key, model, settings)
-    shortest, longest = settings.min_steps, settings.max_steps
+    shortest = settings.min_steps
+    longest = settings.max_steps
     length = shortest + (path.spare * (longest - shortest + 1)).astype(jnp.int32)
 
     def backward(k: Array, carry: tuple[_Phase, Array]) -> tuple[_Phase, Array]:
@@ -117,7 +118,8 @@ def all_lengths(key: Array, model: Model, settings: Settings, capacity: int | No
         0.2
     """
     path = _Path(key, model, settings)
-    longest, spread = settings.max_steps, settings.max_steps - settings.min_steps
+    longest = settings.max_steps
+    spread = settings.max_steps - settings.min_steps
     if capacity is None and isinstance(spread, jax.core.Tracer):
         raise TypeError("min_steps or max_steps is traced. Give capacity, the most lengths to use.")
     capacity = require_count("capacity", int(spread) + 1 if capacity is None else capacity)
@@ -178,7 +180,9 @@ class _Path:
         self.key = as_key(key)  # its streams never meet those of jax.random
         start = as_floats(model.sample_start(self.key), "the draw of sample_start")
         position = jnp.asarray(flatten(start))
-        self.model, self.unflatten, self.dtype = model, Layout.of(start).unflatten, position.dtype
+        self.model = model
+        self.unflatten = Layout.of(start).unflatten
+        self.dtype = position.dtype
         self.temperature, step_size, self.cooling, self.rotation = (
             jnp.asarray(value, self.dtype) for value in (*settings[:3], settings.rotation)
         )

@@ -16,7 +16,8 @@ def effective_size(log_weights: np.ndarray) -> np.ndarray:
 
 def standard_error(log_weights: np.ndarray) -> float:
     """The standard error of the log of the mean of independent weights."""
-    size, n = float(effective_size(log_weights)), log_weights.size
+    size = float(effective_size(log_weights))
+    n = log_weights.size
     return (max(n / size - 1, 0) / (n - 1)) ** 0.5 if size else np.inf
 
 

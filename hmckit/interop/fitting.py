@@ -92,7 +92,8 @@ def sample_options(given: dict[str, Any], data_advice: str) -> dict[str, Any]:
 
 def fit_translation(key: jax.Array | int, model: Translation, options: dict[str, Any]) -> Result:
     """Sample the model. The caller raises any warning, so that it points at the user's line."""
-    options, altered = dict(options), set[str]()
+    options = dict(options)
+    altered = set[str]()
     options["keep"] = _keep(model.variables, options["keep"], altered)
     options["sampler"] = _with_prior(options["sampler"], model)
     start = _Start.of(model.centre, options)
@@ -199,7 +200,9 @@ def _search(model: Translation, start: _Start, error: ValueError) -> Point | Non
     given = {name: np.asarray(x, model.centre[name].dtype) for name, x in start.given.items()}
     test = jax.vmap(inspect_point) if start.argument == "initial_positions" else inspect_point
     program = TracedFunction.of(test, start.rest | given)
-    found, generator, without_gradient = start.rest, np.random.default_rng(1), set[str]()
+    found = start.rest
+    generator = np.random.default_rng(1)
+    without_gradient = set[str]()
     for radius in _SEARCH_RADII:
         has_value, has_gradient = jax.device_get(program(found | given))
         done = np.all([has_value, *has_gradient.values()], axis=0)

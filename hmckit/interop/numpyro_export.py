@@ -73,7 +73,8 @@ def _for_each_draw(function: Callable[[Point, Any], Point], draw: Point) -> Call
 
     def over_posterior(posterior: Group, seed: int = 0) -> Group:
         shape = next(iter(posterior.values())).shape[:2]
-        count, outputs = math.prod(shape), program.outputs
+        count = math.prod(shape)
+        outputs = program.outputs
         draws = {n: x.reshape(count, *x.shape[2:]) for n, x in posterior.items()}
         results = {n: np.empty((count, *x.shape), x.dtype) for n, x in outputs.items()}
         row_bytes = sum(x.nbytes for x in [*draws.values(), *results.values()]) // count
@@ -109,7 +110,8 @@ def _log_likelihood(model: NumPyroModel, draw: Point, key: jax.Array) -> Point:
     names = model.names("observed") or model.names("factor")
     if not names:
         raise ValueError("log_likelihood=True needs an observed site, and the model has none.")
-    at_draw, discrete = handlers.substitute(model.run, data=draw), model.names("discrete")
+    at_draw = handlers.substitute(model.run, data=draw)
+    discrete = model.names("discrete")
     if discrete:
         _, messages = load_enumeration().log_density(model.enumerated(at_draw), (), {}, {})
     else:
@@ -144,7 +146,8 @@ def _sum_out(model: NumPyroModel, messages: dict[str, Any], terms: Point) -> Poi
 
 
 def _predict(model: NumPyroModel, draw: Point, key: jax.Array) -> Point:
-    handlers, names = model.numpyro.handlers, model.names("observed")
+    handlers = model.numpyro.handlers
+    names = model.names("observed")
     if not names:
         raise ValueError("posterior_predictive=True needs an observed site, and there is none.")
     discrete_key, *keys = jax.random.split(key, len(names) + 1)
@@ -160,7 +163,8 @@ def _predict(model: NumPyroModel, draw: Point, key: jax.Array) -> Point:
     simulated = {}
     for name, site_key in zip(names, keys, strict=True):
         # The data need not be in a plate, so they may be larger than their distribution.
-        distribution, batch = messages[name]["fn"], model.sites[name].batch_shape
+        distribution = messages[name]["fn"]
+        batch = model.sites[name].batch_shape
         distribution = distribution.expand(np.broadcast_shapes(batch, distribution.batch_shape))
         try:
             simulated[name] = distribution(rng_key=site_key)

@@ -92,7 +92,8 @@ class NumPyroModel:
     def unused(self, messages: dict[str, Any], name: str) -> Any:
         """Which unconstrained entries of an imputed site stand where there are data."""
         observed = messages[name.removesuffix("_unobserved") + "_observed"]["fn"]
-        batch, shape = self.sites[name].batch_shape, self.centre[name].shape
+        batch = self.sites[name].batch_shape
+        shape = self.centre[name].shape
         outer = itertools.takewhile(
             lambda x: x.event_shape == observed.event_shape, layers(observed)
         )
@@ -117,7 +118,8 @@ class NumPyroModel:
 
     def logdensity(self, position: Point, run: Callable[[], None] | None = None) -> Any:
         """The log density of unconstrained values, under `run` if it is given."""
-        enum, run = bool(self.names("discrete")), run or self.run
+        enum = bool(self.names("discrete"))
+        run = run or self.run
         model = self.enumerated(run) if enum else run
         value = -self.numpyro.infer.util.potential_energy(model, (), {}, position, enum=enum)
         messages = self._run_anywhere(_KEY) if self.imputed else {}
@@ -129,7 +131,8 @@ class NumPyroModel:
 
     def variables(self, position: Point) -> Point:
         """The latent and deterministic sites in their own space."""
-        handlers, util = self.numpyro.handlers, self.numpyro.infer.util
+        handlers = self.numpyro.handlers
+        util = self.numpyro.infer.util
 
         def constrain(discrete: Point) -> Point:
             model = handlers.substitute(self.run, data=discrete)
@@ -160,11 +163,14 @@ class NumPyroModel:
         return handlers.trace(model).get_trace()
 
     def _survey(self, words: jax.Array) -> None:
-        self.sites, self.centre, self.given = {}, {}, {}
+        self.sites = {}
+        self.centre = {}
+        self.given = {}
         generator = np.random.default_rng(0)
         messages = self._run_anywhere(words)
         for name, message in messages.items():
-            kind, value = _kind(message), message["value"]
+            kind = _kind(message)
+            value = message["value"]
             if kind is None:
                 continue
             is_sample = message["type"] == "sample"
@@ -194,7 +200,8 @@ def _call(model: Callable[..., Any], make_arguments: Callable[[], Any]) -> None:
 
 def _kind(message: dict[str, Any]) -> str | None:
     """What a site is to the sampler. Those that it cannot serve are refused here."""
-    name, distributions = message["name"], require_extra("numpyro").distributions
+    name = message["name"]
+    distributions = require_extra("numpyro").distributions
     if message["type"] == "plate":
         size, subsample_size = message["args"]
         if subsample_size not in (None, size) and message["kwargs"]["rng_key"] is not None:
@@ -248,7 +255,8 @@ def _require_plates(message: dict[str, Any]) -> None:
     """Enumeration would take a batch axis that is in no plate for a discrete site's values."""
     if message["type"] != "sample":
         return
-    distribution, shape = message["fn"], np.shape(message["value"])
+    distribution = message["fn"]
+    shape = np.shape(message["value"])
     batch = shape[: len(shape) - len(distribution.event_shape)]
     batch = np.broadcast_shapes(batch, distribution.batch_shape)
     declared = {plate.dim for plate in message["cond_indep_stack"]}

@@ -29,7 +29,8 @@ def numpyro_prior(model: NumPyroModel) -> Prior | None:
 
 
 def _sample(model: NumPyroModel, key: jax.Array) -> Point:
-    handlers, distributions = model.numpyro.handlers, model.numpyro.distributions
+    handlers = model.numpyro.handlers
+    distributions = model.numpyro.distributions
     key, *keys = jax.random.split(key, len(model.centre) + 1)
     messages = handlers.trace(handlers.seed(model.run, key)).get_trace()
     for name in model.names("latent") + model.names("discrete"):

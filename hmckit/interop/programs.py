@@ -33,7 +33,8 @@ class TracedFunction(NamedTuple):
         return self._compiled(True)(self.traced.constants, arguments)
 
     def _compiled(self, mapped: bool) -> Any:
-        slot, bind = _slot(self.traced.key, mapped), self.traced.bind
+        slot = _slot(self.traced.key, mapped)
+        bind = self.traced.bind
 
         def run(constants: Any, arguments: tuple[PyTree, ...]) -> PyTree:
             function = bind(constants)

@@ -38,7 +38,8 @@ def sample_pymc(
     Returns:
         A result whose draws are a dict of the free variables and the deterministics.
     """
-    pymc, bambi = require_extra("pymc"), sys.modules.get("bambi")
+    pymc = require_extra("pymc")
+    bambi = sys.modules.get("bambi")
     options = sample_options(options, "Data go in the model, as pm.Data.")
     if isinstance(key, pymc.Model) or (bambi and isinstance(key, bambi.Model)):
         raise TypeError("The first argument is a key or an int: sample_pymc(0, model).")

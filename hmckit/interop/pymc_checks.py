@@ -83,7 +83,8 @@ def _evaluator(model: Any, graphs: list[Any]) -> Callable[[Point], list[Any]]:
 
 def _arrays_in(graphs: list[Any], model: Any, point: Point) -> list[tuple[Any, np.ndarray]]:
     """The variables, data and constants that the graphs read, with their values."""
-    pytensor, arrays = require_extra("pytensor"), []
+    pytensor = require_extra("pytensor")
+    arrays = []
     for variable in pytensor.graph.graph_inputs(graphs):
         if variable in model.values_to_rvs and variable.name in point:
             arrays.append((model.values_to_rvs[variable], point[variable.name]))

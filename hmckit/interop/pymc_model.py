@@ -27,7 +27,8 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
             "with none missing. Otherwise sum them out, as pm.Mixture does."
         )
     start = _initial_point(model, {} if initvals is None else initvals)
-    terms, tensor = _terms(model), require_extra("pytensor").tensor
+    terms = _terms(model)
+    tensor = require_extra("pytensor").tensor
 
     def log_density(variables: list[Any]) -> Callable[[Point], Any]:
         total = tensor.sum([terms[variable].sum() for variable in variables])
@@ -50,7 +51,8 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
 
 def _terms(model: Any) -> dict[Any, Any]:
     """The graph of each variable's log density, and of each potential."""
-    variables, logp = model.basic_RVs + model.potentials, require_extra("pymc").logp
+    variables = model.basic_RVs + model.potentials
+    logp = require_extra("pymc").logp
     try:
         return dict(zip(variables, model.logp(variables, sum=False), strict=True))
     except NotImplementedError:  # as for a censored distribution that has no CDF
@@ -128,7 +130,8 @@ def _snapshot(model: Any) -> Source:
         "constant_data": exports.find_constants(model),
     }
     data = {title: {n: np.array(x) for n, x in group.items()} for title, group in data.items()}
-    coords, pickled = copy.deepcopy(coords), _pickle(model)
+    coords = copy.deepcopy(coords)
+    pickled = _pickle(model)
 
     def restore(posterior: Group, argument: str) -> tuple[Any, Any]:
         if isinstance(pickled, Exception):

@@ -66,7 +66,9 @@ def is_piecewise(inputs: Collection[Any], outputs: list[Any]) -> bool:
     limit. Those do not count.
     """
     pytensor = require_extra("pytensor")
-    tensor, shuffle, varying = pytensor.tensor, pytensor.tensor.elemwise.DimShuffle, set(inputs)
+    tensor = pytensor.tensor
+    shuffle = pytensor.tensor.elemwise.DimShuffle
+    varying = set(inputs)
 
     def is_infinite(variable: Any) -> bool:
         value = tensor.get_underlying_scalar_constant_value(variable, raise_not_constant=False)
@@ -131,7 +133,8 @@ def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values,
     They are computed once, here, and not again in every gradient.
     """
     pytensor = require_extra("pytensor")
-    tensor, shape = pytensor.tensor, require_extra("pytensor.tensor.shape")
+    tensor = pytensor.tensor
+    shape = require_extra("pytensor.tensor.shape")
 
     def is_array(variable: Any) -> bool:
         return isinstance(variable.type, tensor.TensorType)
@@ -140,7 +143,8 @@ def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values,
     shared = {v for v in graph.inputs if isinstance(v, pytensor.compile.SharedVariable)}
     reads_data = {v for v in shared if is_array(v)}
     reads_values = set(reads_data)
-    varying, used = set(inputs) | (shared - reads_data), list(outputs)
+    varying = set(inputs) | (shared - reads_data)
+    used = list(outputs)
     for node in graph.toposort():
         if varying.intersection(node.inputs) or not all(map(is_array, node.outputs)):
             varying.update(node.outputs)

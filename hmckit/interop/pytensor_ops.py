@@ -80,7 +80,8 @@ def _elementwise(op: Any, node: Any, **_: Any) -> Function:
 
 def _scalar(op: Any, node: Any, **_: Any) -> Function:
     """A scalar operation, as a function of arrays."""
-    name, dtype = type(op).__name__, node.outputs[0].dtype
+    name = type(op).__name__
+    dtype = node.outputs[0].dtype
     if name == "Composite":
         return _scalar_graph(op.fgraph)
     if name in _SPECIAL:

@@ -64,7 +64,9 @@ def _betainc_along(a: Array, b: Array, x: Array, da: float, db: float) -> tuple[
     """
     a, b, x = jnp.broadcast_arrays(a, b, x)
     flip = x > (a + 1) / (a + b + 2)
-    p, q, z = jnp.where(flip, b, a), jnp.where(flip, a, b), jnp.where(flip, 1 - x, x)
+    p = jnp.where(flip, b, a)
+    q = jnp.where(flip, a, b)
+    z = jnp.where(flip, 1 - x, x)
     direction = tuple(jnp.where(flip, *pair).astype(x.dtype) for pair in [(db, da), (da, db)])
 
     def log_factor(p: Array, q: Array) -> Array:
@@ -90,19 +92,22 @@ def _log_fraction(shapes: tuple[Array, ...], direction: Any, x: Array) -> tuple[
     tolerance = 4 * jnp.finfo(x.dtype).eps
 
     def two_terms(m: Array, shapes: tuple[Array, ...], state: Any) -> Any:
-        (a, b), (upper, lower, _) = shapes, state
+        a, b = shapes
+        upper, lower, _ = state
         odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
         even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
         ratio: Any = 1.0  # of the new convergent to the last
         for term in (odd, even):
-            upper, lower = 1 + term / upper, 1 / (1 + term * lower)
+            upper = 1 + term / upper
+            lower = 1 / (1 + term * lower)
             ratio *= upper * lower
         return upper, lower, ratio
 
     def advance(loop: Any) -> Any:
         m, state, change, fraction, slope, _ = loop
         state, change = jax.jvp(partial(two_terms, m), (shapes, state), (direction, change))
-        ratio, step = state[2], change[2] / state[2]
+        ratio = state[2]
+        step = change[2] / state[2]
         moving = (abs(ratio - 1) > tolerance) | (abs(step) > tolerance * (1 + abs(slope)))
         return m + 1, state, change, fraction * ratio, slope + step, moving & loop[-1]
 

@@ -103,7 +103,8 @@ def adaptive_step_hmc(
     step_cost = gradients_per_step(integrator) + rate_cost
 
     def begin(layout: Layout, key: Array, system: System, draw: Departure) -> _Walk:
-        d, dtype = draw.point.position.size, draw.point.position.dtype
+        d = draw.point.position.size
+        dtype = draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, d + 1, 1, dtype)
         point = draw.point._replace(momentum=noise[:d])
         change = _move(system, point, point.position, True)[1] if sigma is None else jnp.zeros_like
@@ -122,17 +123,16 @@ def adaptive_step_hmc(
         return walk._replace(last=last, num_steps=num_steps, running=running)
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
-        first, last = walk.first, walk.last
+        first = walk.first
+        last = walk.last
         if z_range:
             z_error = jnp.where(jnp.isfinite(last.z + last.log_sigma), 0, jnp.inf).astype(
                 last.z.dtype
             )
             log_ratio = jnp.where((z_range[0] <= last.z) & (last.z <= z_range[1]), 0, -jnp.inf)
         else:
-            z_error, log_ratio = (
-                _z_energy(last) - _z_energy(first),
-                last.log_sigma - first.log_sigma,
-            )
+            z_error = _z_energy(last) - _z_energy(first)
+            log_ratio = last.log_sigma - first.log_sigma
         point, info = metropolis(
             canonical, walk.uniform, first.point, last.point, log_ratio - z_error
         )
@@ -242,7 +242,8 @@ def check_sigma(sigma: Sigma | None, position: PyTree, needs_momentum: bool = Fa
     """Try `sigma` at a start with a few momenta. Values that are traced pass unchecked."""
     if sigma is None:
         return
-    layout, position = Layout.of(position), jax.tree.map(jnp.asarray, position)
+    layout = Layout.of(position)
+    position = jax.tree.map(jnp.asarray, position)
     momenta = np.random.default_rng(0).normal(size=(4, flatten(position).size))
     momenta = layout.unflatten(np.concatenate([momenta, -momenta]))
     values = jax.vmap(lambda p: jnp.asarray(sigma(position, p)))(momenta)

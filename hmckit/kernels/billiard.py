@@ -29,7 +29,8 @@ class _Rest(NamedTuple):
 
 
 def _rest_in_ball(point: Point) -> _Rest:
-    p, speed = point.momentum, norm(point.force)
+    p = point.momentum
+    speed = norm(point.force)
     heading = point.force / speed
     along = dot(p, heading)
     distance = jnp.sqrt(jnp.maximum(along**2 + (1 - dot(p, p)), 0)) - along
@@ -38,7 +39,8 @@ def _rest_in_ball(point: Point) -> _Rest:
 
 
 def _rest_in_cube(point: Point) -> _Rest:
-    p, force = point.momentum, point.force
+    p = point.momentum
+    force = point.force
     times = (1 - jnp.sign(force) * p) / abs(force)
     normal = jnp.sign(force) * nn.one_hot(times.argmin(), p.size, dtype=p.dtype)
     p = jnp.clip(p + times.min() * force, -1, 1)
@@ -68,7 +70,8 @@ def _start_bounce(system: System, origin: _Rest) -> _Bounce:
 
 def _solve(system: System, bounce: _Bounce, level: Array) -> tuple[_Bounce, Array, Array]:
     """Spend one gradient on a bounce. Also return whether it is over, and whether it passed."""
-    (point, normal, _), checking = bounce.origin, bounce.checking
+    point, normal, _ = bounce.origin
+    checking = bounce.checking
     base = jnp.where(checking, bounce.landing.position, point.position)
     heading = jnp.where(checking, -normal, normal)
     trial = system.move(point, base + bounce.search.x * system.metric.apply(heading))
@@ -136,31 +139,36 @@ def billiard(
     require_choice("region", region, ("ball", "cube"))
     require_choice("fixed", fixed, ("bounces", "duration"))
     require_count("max_bounces", max_bounces)
-    rest, timed = _rest_in_ball if region == "ball" else _rest_in_cube, fixed == "duration"
+    rest = _rest_in_ball if region == "ball" else _rest_in_cube
+    timed = fixed == "duration"
 
     def begin(key: Array, system: System, draw: Departure) -> _Walk:
         start = draw.point
-        d, dtype = start.position.size, start.position.dtype
+        d = start.position.size
+        dtype = start.position.dtype
         if region == "ball":  # a sphere in d + 2 dimensions projects uniformly onto the ball
             noise, u = normals_and_uniforms(key, d + 2, 1, dtype)
             p = normalise(noise)[:d]
         else:
             u = uniforms(key, d + 1, dtype)
             p = 2 * u[1:] - 1
-        forward, backward = rest(start._replace(momentum=p)), rest(start._replace(momentum=-p))
+        forward = rest(start._replace(momentum=p))
+        backward = rest(start._replace(momentum=-p))
 
-        zero, no = jnp.int32(0), jnp.bool_(False)
+        zero = jnp.int32(0)
+        no = jnp.bool_(False)
         if timed:
-            left, left_backward, time, capped = jnp.int32(max_bounces), zero, forward.time, no
+            left = jnp.int32(max_bounces)
+            left_backward = zero
+            time = forward.time
+            capped = no
         else:
             wanted = jnp.round(system.length)
             total = jnp.clip(wanted, 1, max_bounces).astype(jnp.int32)
             left = jnp.minimum((u[0] * (total + 1).astype(dtype)).astype(jnp.int32), total)
-            left_backward, time, capped = (
-                total - left,
-                forward.time + backward.time,
-                wanted > max_bounces,
-            )
+            left_backward = total - left
+            time = forward.time + backward.time
+            capped = wanted > max_bounces
         walk = _Walk(
             bounce=_start_bounce(system, forward),
             level=start.logdensity,
@@ -196,7 +204,8 @@ def billiard(
         walk = walk._replace(num_gradients=walk.num_gradients + 1)
 
         arrival = rest(bounce.landing)
-        time, count = walk.time + arrival.time, walk.num_bounces + 1
+        time = walk.time + arrival.time
+        count = walk.num_bounces + 1
         # Replacing the choice with this probability leaves it uniform in time.
         take = timed | (uniforms(walk.key, 1, time.dtype, count)[0] * time < arrival.time)
         onward = walk._replace(

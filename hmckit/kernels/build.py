@@ -70,7 +70,8 @@ def build_kernel(
         value, gradient = value_and_gradient(position)
         flat = jnp.asarray(flatten(position))
         size = max(flat.size, min_dimension)
-        momentum, padding = jnp.zeros(size, flat.dtype), None
+        momentum = jnp.zeros(size, flat.dtype)
+        padding = None
         if persistent or size > flat.size:
             noise, _ = normals_and_uniforms(as_key(key), 2 * size - flat.size, 0, flat.dtype)
             momentum = normalise(noise[:size]) if persistent else momentum
@@ -81,7 +82,8 @@ def build_kernel(
         return varying_like(state, state, key)
 
     def unpack(state: State, params: Params) -> tuple[System, Departure]:
-        layout, position = Layout.of(state.position), jnp.asarray(flatten(state.position))
+        layout = Layout.of(state.position)
+        position = jnp.asarray(flatten(state.position))
 
         def density(vector: Array) -> tuple[Array, Array]:
             value, gradient = value_and_gradient(layout.unflatten(vector))
@@ -91,7 +93,8 @@ def build_kernel(
         length = jnp.asarray(params.length, position.dtype)
         layers, linear = metrics.split(metrics.checked(params.metric, position))
         system = System(density, linear, step_size, length)
-        value, gradient = state.logdensity, flatten(state.gradient)
+        value = state.logdensity
+        gradient = flatten(state.gradient)
         if layers:
             system = system._replace(density=maps.straightened_density(layers, density))
             position, value, gradient = maps.straighten(layers, position, value, gradient)
@@ -104,11 +107,16 @@ def build_kernel(
         return system, Departure(point, state.num_draws, state.extra)
 
     def pack(state: State, params: Params, start: Point, outcome: Outcome) -> tuple[State, Info]:
-        point, layout = outcome.point, Layout.of(state.position)
-        position, value, gradient, padding = point.position, point.logdensity, point.gradient, None
+        point = outcome.point
+        layout = Layout.of(state.position)
+        position = point.position
+        value = point.logdensity
+        gradient = point.gradient
+        padding = None
         if state.padding is not None:
             position, padding = jnp.split(position, [position.size - state.padding.size])
-            value, gradient = value + 0.5 * dot(padding, padding), gradient[: position.size]
+            value = value + 0.5 * dot(padding, padding)
+            gradient = gradient[: position.size]
         if layers := metrics.split(metrics.checked(params.metric, position)).map:
             # After a rejection the chain stays exactly where it was, free of the map's rounding.
             position, value, gradient = select(
@@ -116,7 +124,8 @@ def build_kernel(
                 (flatten(state.position), state.logdensity, flatten(state.gradient)),
                 maps.restore(layers, position, value, gradient),
             )
-        position, gradient = layout.unflatten(position), layout.unflatten(gradient)
+        position = layout.unflatten(position)
+        gradient = layout.unflatten(gradient)
         number = state.num_draws + 1
         state = State(position, value, gradient, point.momentum, number, padding, outcome.extra)
         return state, outcome.info

@@ -26,7 +26,8 @@ def caches_of(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree
     persistent momentum, and to reset that would change the law.
     """
     traced, shapes = jax.make_jaxpr(init, return_shape=True)(key, position)
-    jaxpr, constants = traced.jaxpr, zip(traced.jaxpr.constvars, traced.consts, strict=True)
+    jaxpr = traced.jaxpr
+    constants = zip(traced.jaxpr.constvars, traced.consts, strict=True)
     data = [variable for variable, x in constants if isinstance(x, jax.core.Tracer)]
     flags = _computed_from(jaxpr, [*data, *jaxpr.invars[1:]])
     return jax.tree.unflatten(jax.tree.structure(shapes), flags)
@@ -48,7 +49,8 @@ def _computed_from(jaxpr: Any, sources: list[Any]) -> list[bool]:
 def renewed(init: Callable[[Array, PyTree], Any], key: Array, position: PyTree, old: Any) -> Any:
     """A state with the caches that `init` gives, and the old one's memory."""
     key = nth_key(key, _FAR_STEP)
-    is_cache, new = caches_of(init, key, position), init(key, position)
+    is_cache = caches_of(init, key, position)
+    new = init(key, position)
     state = jax.tree.map(lambda cache, a, b: a if cache else b, is_cache, new, old)
     return conform(state._replace(momentum=old.momentum) if isinstance(old, State) else state, old)
 
@@ -83,7 +85,8 @@ def kept_fresh(kernel: Kernel) -> Kernel:
 
     def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
         extra, signature = state.extra
-        stale, key = signature != checksum(state), as_key(key)
+        stale = signature != checksum(state)
+        key = as_key(key)
         state = where_stale(
             stale,
             lambda old: renewed(kernel.init, key, old.position, old),

@@ -66,7 +66,9 @@ def compose(*kernels: Kernel) -> Kernel:
                 f"params must be a tuple of {len(kernels)} Params, one for each kernel."
             )
         keys = jax.random.split(as_key(key), len(kernels))
-        latest, states, infos = state, [], []
+        latest = state
+        states = []
+        infos = []
         for i, (momentum, padding, extra) in enumerate(state.extra):
             own = latest._replace(
                 momentum=momentum, num_draws=state.num_draws, padding=padding, extra=extra

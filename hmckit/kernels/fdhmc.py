@@ -49,7 +49,8 @@ def start_path(
 
 def extend_path(system: System, path: Flight, end_kicks: bool) -> Flight:
     """Drift, stopping early where the distance runs out, and kick."""
-    epsilon, momentum = system.step_size, path.point.momentum
+    epsilon = system.step_size
+    momentum = path.point.momentum
     speed = norm(momentum)
     arrived = path.time * speed >= path.remaining
     time = jnp.where(arrived, path.remaining / speed, path.time)
@@ -99,7 +100,8 @@ def fdhmc(
         )
 
     def begin(key: Array, system: System, draw: Departure) -> _Walk:
-        d, dtype = draw.point.position.size, draw.point.position.dtype
+        d = draw.point.position.size
+        dtype = draw.point.position.dtype
         noise, (fraction, uniform) = normals_and_uniforms(key, d + 1, 2, dtype)
         momentum = noise[:d] * (norm(noise) / norm(noise[:d]))  # its size is χ(d + 1)
         distance = system.length * jitter_factor(draw.number, jitter, dtype)
@@ -115,7 +117,8 @@ def fdhmc(
         )
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
-        path, start = walk.path, start._replace(momentum=walk.first_momentum)
+        path = walk.path
+        start = start._replace(momentum=walk.first_momentum)
         # The momentum's density has a factor ‖p‖, and the map's Jacobian is ‖p_in‖/‖p_out‖.
         factor = norm(path.point.momentum) / norm(start.momentum) * walk.first_speed / path.speed
         correction = jnp.where(path.arrived, jnp.log(factor), -jnp.inf)

@@ -47,7 +47,8 @@ def mclmc(
 
 
 def _refresh(key: Array, system: System, direction: Array, _: None) -> tuple[Any, None]:
-    d, dtype = direction.size, direction.dtype
+    d = direction.size
+    dtype = direction.dtype
     noise = (
         coarse_normals(key, d, dtype)
         if d >= _COARSE_FROM

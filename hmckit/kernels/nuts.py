@@ -80,7 +80,8 @@ def _first_turn(stack: Array, top: Array, leaf: Array, note: _Note, tail: Array)
 
     `tail` is the momentum at the other end. Returns the size of the least subtree that turns back.
     """
-    momentum, total = note.momentum, note.total
+    momentum = note.momentum
+    total = note.total
 
     def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         level, least = carry
@@ -89,7 +90,8 @@ def _first_turn(stack: Array, top: Array, leaf: Array, note: _Note, tail: Array)
             _Note(*lax.dynamic_index_in_dim(stack, i, keepdims=False)) for i in (row, row + 1)
         )
         # Row 0 stands for the whole tree, which may have grown at either end.
-        first, before = jnp.where(row == 0, tail, left.momentum), left.total - left.momentum
+        first = jnp.where(row == 0, tail, left.momentum)
+        before = left.total - left.momentum
         stretches = [  # the whole, and each half with the nearest leaf of the other
             (total - before, first, momentum),
             (right.total - before, first, right.momentum),
@@ -109,7 +111,8 @@ def _double(
     """Add a finished subtree to the tree, with its pick if `taken`. Change ends if `flips`."""
     point = select(taken, subtree.point, tree.pick.point)
     pick = _Pick(point, jnp.logaddexp(tree.pick.log_weight, subtree.log_weight))
-    onward, back = (head, tree.tail, tree.step_size), (tree.tail, head, -tree.step_size)
+    onward = (head, tree.tail, tree.step_size)
+    back = (tree.tail, head, -tree.step_size)
     head, tail, step_size = select(flips, back, onward)
     return head, _Tree(tail, step_size, pick)
 
@@ -146,9 +149,11 @@ def nuts(
         raise ValueError(f"max_depth counts doublings, so it is at most 30, not {max_depth}.")
 
     def begin(key: Array, system: System, draw: Departure) -> _Walk:
-        d, dtype = draw.point.position.size, draw.point.position.dtype
+        d = draw.point.position.size
+        dtype = draw.point.position.dtype
         momentum, (for_side,) = normals_and_uniforms(key, d, 1, dtype)
-        point, zero = draw.point._replace(momentum=momentum), jnp.zeros((), dtype)
+        point = draw.point._replace(momentum=momentum)
+        zero = jnp.zeros((), dtype)
         step_size = jnp.where(for_side < 0.5, -system.step_size, system.step_size)
         return _Walk(
             head=point,
@@ -195,7 +200,8 @@ def nuts(
         return select(is_leaf, grown, unchanged)
 
     def grow(walk: _Walk, head: Point, previous: Array, leaf: Array) -> _Walk:
-        error, total = energy_error(walk, head), walk.total + head.momentum
+        error = energy_error(walk, head)
+        total = walk.total + head.momentum
         noise = uniforms(walk.key, 3, error.dtype, stream=walk.leaf)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
         note = _Note(head.momentum, previous, total)
@@ -204,7 +210,8 @@ def nuts(
         turn = _first_turn(stack, row, leaf, note, walk.tree.tail.momentum)
 
         # A subtree is taken into the tree unless it turned back by itself.
-        sound, complete = error <= DIVERGENCE, (leaf > 0) & (leaf & (leaf + 1) == 0)
+        sound = error <= DIVERGENCE
+        complete = (leaf > 0) & (leaf & (leaf + 1) == 0)
         doubled = sound & complete & (turn > leaf)
         picked = noise[0] < jnp.exp(-error - log_weight)
         favoured = noise[1] < jnp.exp(log_weight - walk.tree.pick.log_weight)
@@ -227,13 +234,15 @@ def nuts(
         )
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
-        point, diverged = walk.tree.pick.point, walk.error > DIVERGENCE
+        point = walk.tree.pick.point
+        diverged = walk.error > DIVERGENCE
         info = describe(
             acceptance=walk.total_acceptance / walk.num_steps.astype(walk.error.dtype),
             energy_error=jnp.where(diverged, walk.error, energy_error(walk, point)),
             energy=canonical.energy(point),
         )
-        capped, steps = ~diverged & ~walk.turned, walk.num_steps
+        capped = ~diverged & ~walk.turned
+        steps = walk.num_steps
         info = info._replace(num_gradients=cost * steps, num_steps=steps, capped=capped)
         info = mark_infinite(info, walk.head)
         if not walk.tries:

@@ -44,7 +44,8 @@ def random_walk(logdensity: LogDensity, *, max_steps: int = 1024) -> Kernel:
         return _Walk(point, key, zero, zero - jnp.inf, jnp.int32(0), jnp.bool_(True))
 
     def advance(system: System, walk: _Walk) -> _Walk:
-        x, num_steps = walk.point.position, walk.num_steps + 1
+        x = walk.point.position
+        num_steps = walk.num_steps + 1
         noise, (uniform,) = normals_and_uniforms(walk.key, x.size, 1, x.dtype, stream=num_steps)
         proposal = system.move(walk.point, x + system.step_size * system.metric.apply(noise))
         point, info = metropolis(canonical, uniform, walk.point, proposal)

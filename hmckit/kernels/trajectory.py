@@ -61,12 +61,14 @@ def trajectory_kernel(
     halves = isinstance(max_halvings, Array) or bool(max_halvings)
 
     def begin(key: Array, system: System, draw: Departure) -> _Walk:
-        size, dtype = draw.point.position.size, draw.point.position.dtype
+        size = draw.point.position.size
+        dtype = draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, size, 1, dtype)
         point = draw.point._replace(momentum=flow.momentum(noise))
         length = system.length * jitter_factor(draw.number, jitter, dtype)
         wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
-        zero, tries = jnp.int32(0), halving.begin(point) if halves else None
+        zero = jnp.int32(0)
+        tries = halving.begin(point) if halves else None
         return _Walk(
             point, point.momentum, key, uniform, wanted, zero, zero, jnp.bool_(True), tries
         )
@@ -74,7 +76,8 @@ def trajectory_kernel(
     def refreshed(walk: _Walk) -> Point:
         if not refresh:
             return walk.point
-        size, dtype = walk.point.position.size, walk.point.position.dtype
+        size = walk.point.position.size
+        dtype = walk.point.position.dtype
         noise, _ = normals_and_uniforms(
             walk.key, size, 0, dtype, stream=(walk.tries or walk).num_steps + 1
         )

@@ -51,20 +51,24 @@ def whitened(factory: KernelFactory) -> KernelFactory:
         @in_full_precision
         def init(key: Array, position: PyTree) -> State:
             position = as_floats(position)
-            layout, flat = Layout.of(position), jnp.asarray(flatten(position))
+            layout = Layout.of(position)
+            flat = jnp.asarray(flatten(position))
             value, gradient = value_and_gradient(position)
             inner = factory(lambda x: logdensity(layout.unflatten(x)))
             # The first step renews this under its metric, and keeps only its memory.
             own = _Whitened(
                 jax.tree.map(jnp.asarray, inner.init(as_key(key), flat)), flat, flat, jnp.uint32(0)
             )
-            position, zeros = layout.unflatten(flat), jnp.zeros_like(flat)
+            position = layout.unflatten(flat)
+            zeros = jnp.zeros_like(flat)
             state = State(position, value.astype(flat.dtype), gradient, zeros, jnp.int32(0))
             return varying_like(state._replace(extra=own), state, key)
 
         @in_full_precision
         def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
-            key, layout, x = as_key(key), Layout.of(state.position), flatten(state.position)
+            key = as_key(key)
+            layout = Layout.of(state.position)
+            x = flatten(state.position)
             metric = metrics.checked(metric_of(params), x)
             layers, linear = metrics.split(metric)
             called = []
@@ -84,12 +88,14 @@ def whitened(factory: KernelFactory) -> KernelFactory:
             def afresh(old: _Whitened) -> _Whitened:
                 anchor = maps.to_straight(layers, x)[0]
                 own = old._replace(anchor=anchor, whitened_anchor=_solve(linear, anchor))
-                init, z = factory(density_for(own)).init, own.whitened_anchor
+                init = factory(density_for(own)).init
+                z = own.whitened_anchor
                 return own._replace(state=renewed(init, key, z, old.state))
 
             stale = state.extra.checksum != checksum(state, metric)
             own = where_stale(stale, afresh, state.extra)
-            density, before = density_for(own), own.state
+            density = density_for(own)
+            before = own.state
             if isinstance(before, State):
                 before = before._replace(num_draws=state.num_draws)
             called.clear()
@@ -103,7 +109,8 @@ def whitened(factory: KernelFactory) -> KernelFactory:
                     "in recipe(lambda logdensity: my_kernel(logdensity))."
                 )
 
-            value, force = getattr(after, "logdensity", None), getattr(after, "gradient", None)
+            value = getattr(after, "logdensity", None)
+            force = getattr(after, "gradient", None)
             spent = stale.astype(np.int32) + (value is None or force is None)
             if value is None or force is None:  # the metric is learned from gradients
                 value, force = differentiate(density)(after.position)

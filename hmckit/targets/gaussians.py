@@ -22,14 +22,16 @@ def gaussian(mean: Numeric, covariance: Numeric) -> Target:
         mean: A vector, or one number for all coordinates.
         covariance: A positive definite matrix, or a vector of independent coordinates' variances.
     """
-    mean, covariance = np.array(mean, float), np.array(covariance, float, ndmin=1)
+    mean = np.array(mean, float)
+    covariance = np.array(covariance, float, ndmin=1)
     size = len(covariance)
     if not size or covariance.shape[1:] not in ((), (size,)) or mean.shape not in ((), (size,)):
         raise ValueError(
             "covariance must be shaped (d,) or (d, d), and mean () or (d,), "
             f"not {covariance.shape} and {mean.shape}."
         )
-    variances, axes = covariance, None
+    variances = covariance
+    axes = None
     if covariance.ndim == 2:
         if not np.allclose(covariance, covariance.T, atol=1e-6 * np.abs(covariance).max()):
             raise ValueError("covariance must be finite and symmetric.")
@@ -78,7 +80,8 @@ def _from_spectrum(
     name: str, variances: np.ndarray, axes: np.ndarray | None = None, mean: Numeric = 0.0
 ) -> Target:
     """The Gaussian with these variances along the columns of `axes`, or along the coordinates."""
-    dimension, scales = len(variances), np.sqrt(variances)
+    dimension = len(variances)
+    scales = np.sqrt(variances)
     mean = mean + np.zeros(dimension)
     log_normalizer = float(np.log(scales).sum()) + dimension * LOG_ROOT_TWO_PI
 

@@ -21,11 +21,13 @@ def funnel(dimension: int = 20, scale: float = 3.0, slope: float = 1.0) -> Targe
     """
     require_count("dimension", dimension, minimum=2)
     require_positive("scale", scale)
-    scale, slope = float(scale), float(slope)
+    scale = float(scale)
+    slope = float(slope)
     log_normalizer = math.log(scale) + dimension * LOG_ROOT_TWO_PI
 
     def gaussianize(x: Numeric) -> Numeric:
-        xp, v = namespace(x), x[..., :1]
+        xp = namespace(x)
+        v = x[..., :1]
         return xp.concatenate([v / scale, x[..., 1:] * xp.exp(-slope / 2 * v)], axis=-1)
 
     def logdensity(x: Numeric) -> Numeric:
@@ -39,7 +41,8 @@ def funnel(dimension: int = 20, scale: float = 3.0, slope: float = 1.0) -> Targe
         return jnp.concatenate([v, z[:, 1:] * jnp.exp(slope / 2 * v)], axis=1)
 
     variance = np.r_[scale**2, np.full(dimension - 1, np.exp((slope * scale) ** 2 / 2))]
-    mean, scored = np.zeros(dimension), (gaussianize, np.ones(dimension))
+    mean = np.zeros(dimension)
+    scored = (gaussianize, np.ones(dimension))
     return make_target("funnel", dimension, logdensity, sample, mean, variance, scored)
 
 
@@ -48,11 +51,13 @@ def rosenbrock(dimension: int = 36, ridge_variance: float = 0.1) -> Target:
     if require_count("dimension", dimension, minimum=2) % 2:
         raise ValueError(f"dimension must be even, as coordinates come in pairs, not {dimension}.")
     require_positive("ridge_variance", ridge_variance)
-    pairs, width = dimension // 2, math.sqrt(ridge_variance)
+    pairs = dimension // 2
+    width = math.sqrt(ridge_variance)
     log_normalizer = pairs * math.log(width) + dimension * LOG_ROOT_TWO_PI
 
     def logdensity(position: Numeric) -> Numeric:
-        x, y = position[:pairs], position[pairs:]
+        x = position[:pairs]
+        y = position[pairs:]
         return -0.5 * ((x - 1) ** 2 + ((y - x**2) / width) ** 2).sum() - log_normalizer
 
     def sample(key: Array, n: int) -> Array:
@@ -60,7 +65,8 @@ def rosenbrock(dimension: int = 36, ridge_variance: float = 0.1) -> Target:
         x = 1 + z[:, :pairs]
         return jnp.concatenate([x, x**2 + width * z[:, pairs:]], axis=1)
 
-    mean, variance = np.repeat([1.0, 2.0], pairs), np.repeat([1.0, 6 + ridge_variance], pairs)
+    mean = np.repeat([1.0, 2.0], pairs)
+    variance = np.repeat([1.0, 6 + ridge_variance], pairs)
     return make_target("rosenbrock", dimension, logdensity, sample, mean, variance)
 
 
@@ -103,7 +109,8 @@ def _two_modes(name: str, left: float, right: float, weight: float, scales: np.n
         centers = jnp.where(jax.random.bernoulli(mode_key, weight, (n,)), right, left)
         return (scales[None] * jax.random.normal(noise_key, (n, dimension))).at[:, 0].add(centers)
 
-    mean, variance = np.zeros(dimension), scales**2
+    mean = np.zeros(dimension)
+    variance = scales**2
     mean[0] = left + weight * (right - left)
     variance[0] += weight * (1 - weight) * (right - left) ** 2
     return make_target(name, dimension, logdensity, sample, mean, variance)

@@ -20,7 +20,8 @@ _VAGUE_EVIDENCE = 0.1
 def checks(draws: PyTree, stats: Mapping[str, Any], params: TemperedParams) -> list[Check]:
     """For stats shaped (chain, draw, ...). Raises if the prior is known not to cover the draws."""
     xp = namespace(stats)
-    trips, rejection = stats["num_round_trips"].sum(), stats["swap_rejection"].mean(axis=(0, 1))
+    trips = stats["num_round_trips"].sum()
+    rejection = stats["swap_rejection"].mean(axis=(0, 1))
     uncovered = stats["uncovered"].mean()
     outside = UNCOVERED.format(where="at {share:.0%} of the posterior's draws")
     if xp.__name__ == "numpy" and uncovered > _NEGLIGIBLE:
@@ -48,7 +49,8 @@ def checks(draws: PyTree, stats: Mapping[str, Any], params: TemperedParams) -> l
 
 
 def _unvisited(stats: Mapping[str, Any], params: Any) -> Check:
-    xp, size = namespace(stats, params), params.modes.logdensity.shape[-1]
+    xp = namespace(stats, params)
+    size = params.modes.logdensity.shape[-1]
     log_mass = params.modes.log_mass.reshape(-1, size)[0]  # the chains share their modes
     masses = xp.exp(log_mass - xp.nan_to_num(log_mass.max()))
     visited = (stats["mode"].reshape(-1, 1) == xp.arange(size)[None]).any(axis=0)
@@ -64,7 +66,8 @@ def _unvisited(stats: Mapping[str, Any], params: Any) -> Check:
 
 
 def _evidence(stats: Mapping[str, Any]) -> Check:
-    xp, (stones, bridge) = namespace(stats), both_routes(stats)
+    xp = namespace(stats)
+    stones, bridge = both_routes(stats)
     # A large standard error rests on a few draws, and is no measure of a disagreement.
     comparable = xp.maximum(stones.error, bridge.error) < 2 * _VAGUE_EVIDENCE
     allowed = 4 * xp.hypot(stones.error, bridge.error) + _VAGUE_EVIDENCE

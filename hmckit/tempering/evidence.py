@@ -29,7 +29,8 @@ def log_evidence(stats: Mapping[str, Any]) -> Estimate:
         stats: `result.stats`, or `infos._asdict()` with leading axes of chains and draws. The
             chains must share their params. Any axes before those are separate fits.
     """
-    xp, (stones, bridge) = namespace(stats), both_routes(stats)
+    xp = namespace(stats)
+    stones, bridge = both_routes(stats)
     use_bridge = bridge.error < stones.error
     return Estimate(*(xp.where(use_bridge, *pair)[()] for pair in zip(bridge, stones, strict=True)))
 
@@ -46,7 +47,8 @@ def both_routes(stats: Mapping[str, Any]) -> tuple[Estimate, Estimate]:
 
 def _multiply(terms: Numeric) -> Estimate:
     """From log terms shaped (..., chain, draw, 2, pair)."""
-    xp, axes = namespace(terms), (-4, -3)
+    xp = namespace(terms)
+    axes = (-4, -3)
     *fits, num_chains, num_draws = terms.shape[:-2]
     largest = terms.max(axis=axes, keepdims=True, initial=-xp.inf)
     usable = xp.isfinite(largest)

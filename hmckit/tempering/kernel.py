@@ -21,7 +21,8 @@ from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 from hmckit.validate import require_count
 
 # How far a search looks, in widths of the reference. A fitted one knows only the modes seen so far.
-_WIDEST_PRIOR, _WIDEST_FITTED = 1.5, 30.0
+_WIDEST_PRIOR = 1.5
+_WIDEST_FITTED = 30.0
 
 
 def tempered(
@@ -71,7 +72,8 @@ def tempered(
         position = as_floats(position)
         value, gradient = value_and_gradient(position)
         flat = jnp.asarray(flatten(position))
-        value, order = value.astype(flat.dtype), jnp.arange(num_levels, dtype=jnp.int32)
+        value = value.astype(flat.dtype)
+        order = jnp.arange(num_levels, dtype=jnp.int32)
         level = Levels(flat, value, flatten(gradient), value, flatten(gradient))
         levels = jax.tree.map(lambda x: jnp.broadcast_to(x, (num_levels, *x.shape)), level)
         found = jax.tree.map(jnp.asarray, empty_modes(flat.size, flat.dtype))
@@ -89,7 +91,8 @@ def tempered(
                 f"params.scale has shape {params.scale.shape}, but {num_levels} levels of this "
                 f"position need {wanted}. Give initial_params the same position and num_levels."
             )
-        params, layout = jax.tree.map(jnp.asarray, params), Layout.of(state.position)
+        params = jax.tree.map(jnp.asarray, params)
+        layout = Layout.of(state.position)
         path = Path(logdensity, value_and_gradient, log_prior, sample_prior, kernel, layout, params)
         return _draw(as_key(key), path, state)
 
@@ -98,7 +101,9 @@ def tempered(
 
 def _draw(key: Array, path: Path, state: State) -> tuple[State, TemperedInfo]:
     """Any search that the params ask for, and then their sweeps."""
-    params, ladder, (search_key, key) = path.params, state.extra, jax.random.split(key)
+    params = path.params
+    ladder = state.extra
+    search_key, key = jax.random.split(key)
     # Another kernel may have moved the position, and tuning may have moved the reference.
     own = flatten(state.position), state.logdensity, flatten(state.gradient)
     x, *posterior = (all_.at[-1].set(one) for all_, one in zip(ladder.levels, own, strict=False))
@@ -137,7 +142,8 @@ def _draw(key: Array, path: Path, state: State) -> tuple[State, TemperedInfo]:
 
 
 def _search_if_asked(key: Array, path: Path, x: Array, slots: Any) -> tuple[Any, Array]:
-    known, num_batches = path.params.modes, path.params.search
+    known = path.params.modes
+    num_batches = path.params.search
     if known is None or slots is None or num_batches is None:
         return slots, jnp.int32(0)
     widest = _WIDEST_PRIOR if path.log_prior else _WIDEST_FITTED

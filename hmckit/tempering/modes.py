@@ -63,7 +63,8 @@ def empty_modes(dimension: int, dtype: DTypeLike, size: int | None = None) -> Mo
     if not size:
         return None
     identity = np.tile(np.eye(dimension, dtype=dtype), (size, 1, 1))
-    centre, logdensity = np.zeros((size, dimension), dtype), np.full(size, -np.inf, dtype)
+    centre = np.zeros((size, dimension), dtype)
+    logdensity = np.full(size, -np.inf, dtype)
     return Modes(centre, logdensity, identity, identity)
 
 
@@ -124,7 +125,8 @@ def propose_jump(
     mixture: Mixture, position: Array, afresh: Array, normals: Array, uniforms: Array
 ) -> Jump:
     """Keeping the residual suits modes that are alike but not normal; a new one forgets more."""
-    modes, residuals = mixture.modes, mixture.modes.residuals(position)
+    modes = mixture.modes
+    residuals = mixture.modes.residuals(position)
     terms = mixture.log_terms(residuals)
     origin = choose(uniforms[0], jnp.exp(terms - terms.max()))
     destination = choose(uniforms[1], mixture.weights)

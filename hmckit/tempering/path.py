@@ -40,7 +40,8 @@ class Path:
         return -jnp.sum(z**2 / 2 + jnp.log(scale) + math.log(2 * math.pi) / 2)
 
     def draw_reference(self, key: Array) -> Array:
-        mean, scale = self.params.reference_mean, self.params.reference_scale
+        mean = self.params.reference_mean
+        scale = self.params.reference_scale
         if self.sample_prior:
             return flatten(as_floats(self.sample_prior(key))).astype(mean.dtype)
         return mean + scale * jax.random.normal(key, mean.shape, mean.dtype)

@@ -51,13 +51,15 @@ def checked_constant(
 
     It is 0 unless it measurably differs, and for a prior made of traced values, which is unchecked.
     """
-    layout, rng = Layout.of(start), np.random.default_rng(0)
+    layout = Layout.of(start)
+    rng = np.random.default_rng(0)
     dtype = np.result_type(*layout.dtypes)
     density = jax.vmap(lambda x: require_scalar(log_prior(layout.unflatten(x)), "log_prior"))
     sample = jax.vmap(lambda seed: flatten(as_floats(sample_prior(jax.random.key(seed)))))
     if _is_traced(jax.make_jaxpr(lambda x: density(sample(x)))(np.zeros(1, np.int32)).consts):
         return 0.0
-    density, sample = jax.jit(density), jax.jit(sample)
+    density = jax.jit(density)
+    sample = jax.jit(sample)
 
     def draw() -> np.ndarray:
         x = np.asarray(sample(rng.integers(2**31, size=_BATCH, dtype=np.int32)))
@@ -105,7 +107,9 @@ def _leaks(rng: np.random.Generator, evaluate: Callable, draw: Callable) -> bool
     A Metropolis step leaves the range of n true draws at most 2 times in n, and here n is 8,000.
     """
     batches = [draw() for _ in range(8)]
-    low, high, escapes = np.vstack(batches).min(axis=0), np.vstack(batches).max(axis=0), 0.0
+    low = np.vstack(batches).min(axis=0)
+    high = np.vstack(batches).max(axis=0)
+    escapes = 0.0
     for x in batches:
         moved = rng.integers(x.shape[1], size=(len(x), 1)) == np.arange(x.shape[1])
         y = x + moved * x.std(axis=0) * rng.standard_normal(x.shape)

@@ -129,7 +129,8 @@ def initial_params(
             dimensions as 1024/d, to 8. It is 0 beyond 1,000 dimensions.
     """
     flat = flatten(as_floats(position))
-    dimension, dtype = flat.size, flat.dtype
+    dimension = flat.size
+    dtype = flat.dtype
     modes = empty_modes(dimension, dtype, max_modes)
     return TemperedParams(
         betas=np.append(0, np.geomspace(1, _HOTTEST, num_levels - 1)[::-1]).astype(dtype),

@@ -75,7 +75,9 @@ class Tempered:
 
     def for_model(self, logdensity: LogDensity, start: PyTree, constraints: Any) -> _Prepared:
         """For an unconstrained `start`. A prior that is wrong is refused here, before warm-up."""
-        ready, own_density, own_draw = self, self.log_prior, self.sample_prior
+        ready = self
+        own_density = self.log_prior
+        own_draw = self.sample_prior
         if own_density and own_draw:
             require_like(own_draw, constrain(start, constraints))
             density = wrap(own_density, constraints)

@@ -81,8 +81,12 @@ def _scatter(
     key: Array, number: Array, known: Modes, centre: Array, spread: Array, widest: float
 ) -> Array:
     """A batch of points where a mode might be. Symmetries and aliases put modes in patterns."""
-    size, dimension, dtype = _BATCH // 5, len(centre), centre.dtype
-    count, centre, spread = size * (dimension + 3), centre[None], spread[None]
+    size = _BATCH // 5
+    dimension = len(centre)
+    dtype = centre.dtype
+    count = size * (dimension + 3)
+    centre = centre[None]
+    spread = spread[None]
     noise = normals_and_uniforms(key, count, count, dtype, number)
     (mix, normals), (picks, uniforms) = (jnp.split(x.reshape(size, -1), [3], 1) for x in noise)
     found = jnp.isfinite(known.logdensity).astype(dtype)
@@ -124,8 +128,10 @@ def _climb(density: ValueAndGradient, starts: Array, spread: Array) -> tuple[_Cl
     """Climb from every start at once, at one gradient a step. Return the number of steps too."""
 
     def begin(start: Array) -> _Climb:
-        memory, one = jnp.zeros((_MEMORY, len(start)), start.dtype), jnp.ones((), start.dtype)
-        point, no = (start, -jnp.inf * one, 0 * spread), jnp.bool_(False)
+        memory = jnp.zeros((_MEMORY, len(start)), start.dtype)
+        one = jnp.ones((), start.dtype)
+        point = (start, -jnp.inf * one, 0 * spread)
+        no = jnp.bool_(False)
         return _Climb(*point, memory, memory, one, one / 100, one / 100, no, ~no)
 
     def advance(old: _Climb) -> _Climb:
@@ -194,7 +200,9 @@ def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, 
     """
 
     def refine(fit: _Fit) -> _Fit:
-        centre, axes, trial = fit.centre[None], fit.axes, fit.trial
+        centre = fit.centre[None]
+        axes = fit.axes
+        trial = fit.trial
         points = jnp.concatenate([centre + axes.T, centre - axes.T, trial[None]])
         values, gradients = jax.vmap(density)(points)
         ahead, behind = jnp.split(matmul(gradients[:-1], axes), 2)
@@ -206,10 +214,8 @@ def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, 
         root = jnp.where(jnp.isfinite(root).all(), root, jnp.diag(jnp.sqrt(diagonal)))
         factor = solve_triangular(root, axes.T, lower=True).T
         newton = trial + matmul(factor, matmul(gradients[-1], factor))
-        rose, stayed = (
-            (trial, values[-1], newton),
-            (fit.centre, fit.logdensity, (fit.centre + trial) / 2),
-        )
+        rose = (trial, values[-1], newton)
+        stayed = (fit.centre, fit.logdensity, (fit.centre + trial) / 2)
         # The axes stop short of the factor, or on a flat top they would swing for ever.
         axes = factor * jnp.diag(root)[None] ** 0.25
         climb = select(values[-1] >= fit.logdensity - 1e-3, rose, stayed)
@@ -223,7 +229,8 @@ def _fit(density: ValueAndGradient, peak: _Climb, scale: Array) -> tuple[Modes, 
             fit.num_passes + 1,
         )
 
-    axes, identity = jnp.diag(scale), jnp.eye(len(scale), dtype=scale.dtype)
+    axes = jnp.diag(scale)
+    identity = jnp.eye(len(scale), dtype=scale.dtype)
     start = peak.position, peak.logdensity, peak.position
     fit = lax.while_loop(
         lambda fit: ~fit.settled & (fit.num_passes < _MAX_PASSES),

@@ -20,8 +20,10 @@ def sweep(
     key: Array, path: Path, mixture: Mixture | None, ladder: Ladder
 ) -> tuple[Ladder, TemperedInfo]:
     """Every part leaves the product of the levels' densities invariant."""
-    params, number = path.params, ladder.num_sweeps
-    (size, dimension), dtype = ladder.levels.position.shape, ladder.levels.position.dtype
+    params = path.params
+    number = ladder.num_sweeps
+    size, dimension = ladder.levels.position.shape
+    dtype = ladder.levels.position.dtype
     keys = jax.random.split(key, (size, 2))
     noise = normals_and_uniforms(keys[0, 0], size * dimension, size * 4, dtype)
     normals, uniforms = (x.reshape(size, -1) for x in noise)
@@ -35,12 +37,14 @@ def sweep(
         levels, jump_acceptance, bridge = _jump(path, mixture, x, number, normals, uniforms[:, 1:])
     else:
         levels = jax.vmap(path.level_at)(x)
-        jump_acceptance, bridge = jnp.zeros((), dtype), jnp.full(2, -jnp.inf, dtype)
+        jump_acceptance = jnp.zeros((), dtype)
+        bridge = jnp.full(2, -jnp.inf, dtype)
 
     possible = levels.logdensity > -jnp.inf
     loglikelihood = jnp.where(possible, levels.logdensity - levels.log_reference, -jnp.inf)
     gaps = jnp.diff(params.betas)
-    up, down = gaps * loglikelihood[:-1], -gaps * loglikelihood[1:]
+    up = gaps * loglikelihood[:-1]
+    down = -gaps * loglikelihood[1:]
     swap_acceptance = _probability(up + down)
     order = _swap(uniforms[1:, 0] < swap_acceptance, number)
     swapped, replicas, legs = jax.tree.map(lambda x: x[order], (levels, *ladder[1:3]))
@@ -69,9 +73,15 @@ def _move(
     """One step of the inner kernel at one level. One that knows no metric gets a scaled vector."""
     traits = traits_of(path.kernel(path.logdensity))
     if all(part.applies_metric for part in jax.tree.leaves(traits, is_traits)):
-        unit, metric, unflatten = jnp.ones_like(scale), Diagonal(scale), path.layout.unflatten
+        unit = jnp.ones_like(scale)
+        metric = Diagonal(scale)
+        unflatten = path.layout.unflatten
     else:
-        unit, metric, unflatten = scale, None, lambda vector: vector
+        unit = scale
+        metric = None
+
+        def unflatten(vector: Array) -> PyTree:
+            return vector
 
     def logdensity(position: PyTree) -> Array:
         x = unit * flatten(position)
@@ -112,7 +122,8 @@ def _jump(
 
     Level 0 needs no jump, so its place in `mixture` holds the last level's, and draws from that.
     """
-    size, is_reference = len(x), jnp.arange(len(x)) == 0
+    size = len(x)
+    is_reference = jnp.arange(len(x)) == 0
 
     def propose(beta: Array, weights: Array, *rest: Array) -> Jump:
         return propose_jump(Mixture(mixture.modes, beta, weights), *rest)
@@ -120,7 +131,8 @@ def _jump(
     afresh = is_reference | (number % 2 == 1)
     jumps = jax.vmap(propose)(mixture.beta, mixture.weights, x, afresh, normals, uniforms)
     both = jax.vmap(path.level_at)(jnp.concatenate([x, jumps.position]))
-    old, new = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
+    old = jax.tree.map(lambda x: x[:size], both)
+    new = jax.tree.map(lambda x: x[size:], both)
     before = blend(mixture.beta, old.logdensity, old.log_reference) - jumps.log_mixture_from
     after = blend(mixture.beta, new.logdensity, new.log_reference) - jumps.log_mixture_to
     accepted = (uniforms[:, 2] < _probability(after - before)) & ~is_reference

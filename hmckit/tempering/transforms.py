@@ -47,7 +47,9 @@ def _in_rounds(
         return _Round(jnp.int32(0), jnp.zeros((), zeros.dtype), zeros, zeros)
 
     def update(old: _Round, params: Any, state: State, info: Any) -> tuple[Any, _Round]:
-        steps, count, change = old.steps + 1, old.size + 1, observe(params, state, info) - old.mean
+        steps = old.steps + 1
+        count = old.size + 1
+        change = observe(params, state, info) - old.mean
         change = jnp.where(jnp.isfinite(change), change, 0)
         mean = old.mean + change / count
         variance = old.size / count * (old.variance + change**2 / count)
@@ -142,7 +144,8 @@ def find_modes(axis_name: Hashable | None = None) -> Adaptation:
     """Ask for a longer search after each round, and keep the heaviest `modes` of all chains."""
 
     def update(steps: Array, params: Any, state: State, info: Any) -> tuple[Any, Array]:
-        steps, found = steps + 1, state.extra.found
+        steps = steps + 1
+        found = state.extra.found
         if params.search is None or found is None:
             return params, steps
 

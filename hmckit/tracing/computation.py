@@ -167,7 +167,8 @@ def _computation(
 ) -> Computation:
     bind = _bind_with_gradient if traced.has_gradient else _bind_function
     outputs = traced.outputs[0] if traced.has_gradient else traced.outputs
-    program, constants = traced.program, traced.constants
+    program = traced.program
+    constants = traced.constants
     packing, arguments = pack(constants)
     structure = jax.tree.structure(traced.outputs)
     trees = jax.tree.structure(traced.inputs), structure
@@ -185,7 +186,11 @@ def _computation(
     if jax.sharding.get_abstract_mesh().manual_axes:
         # In a `shard_map`, a trace holds only for inputs that vary over the same devices. No
         # program is cached there, so the function itself can run.
-        key, bound = (*key, object()), lambda _: in_full_precision(traced.function)
+        key = (*key, object())
+
+        def bound(_: Any) -> Any:
+            return in_full_precision(traced.function)
+
     traits = traced.inexact, "callback" in program.traits, "linalg" in program.traits
     return Computation(key, arguments, bound, outputs, *traits, program, packing, as_written)
 

@@ -22,7 +22,8 @@ _DISTANCES = 2.0 * (-0.2) ** np.arange(8)
 _ENDS = np.array([1.0, 1.1])
 _SHORTEST = 1e-5  # about the nearest distance; a large coordinate moves further, to move at all
 # A direction may be nearly at right angles to the error, and rounding may fake an error along one.
-_NUM_DIRECTIONS, _NUM_WITNESSES = 5, 2
+_NUM_DIRECTIONS = 5
+_NUM_WITNESSES = 2
 _TOLERANCE = 0.05  # numerical solvers may err by this fraction of the gradient
 _ROUNDING = 16  # a density's error in units of its last digit, of which long sums lose several
 _SIMILAR = 0.25  # slopes, or errors, that differ by less than this fraction count as the same
@@ -46,21 +47,25 @@ def gradient_mismatch(
     num_groups = min(len(leaf_sizes), _MAX_GROUPS)
     first: Numeric = 0
     found: Numeric = True
-    width, num_points = len(leaf_sizes), 0
+    width = len(leaf_sizes)
+    num_points = 0
     while True:
         width = -(-width // num_groups)
         members = (leaf[None] - first) // width == np.arange(num_groups)[:, None]
         with np.errstate(all="ignore"):
             guilty = _guilty_groups(value_and_gradient, position, members)
         num_points += num_groups * _NUM_DIRECTIONS * _DISTANCES.size * _ENDS.size
-        first, found = first + width * guilty.argmax(), found & guilty.any()
+        first = first + width * guilty.argmax()
+        found = found & guilty.any()
         if width == 1 or (isinstance(found, np.bool_) and not found):
             return namespace(found).where(found, first, -1)[()], num_points
 
 
 def _guilty_groups(value_and_gradient: Batched, position: Numeric, members: Numeric) -> Numeric:
     """Whether the gradient is wrong in each group of coordinates, marked by a row of `members`."""
-    xp, dtype, d = namespace(position, members), position.dtype, position.size
+    xp = namespace(position, members)
+    dtype = position.dtype
+    d = position.size
     rng = np.random.default_rng(0)
     shape = _NUM_DIRECTIONS, d
     reach = xp.maximum(1, abs(position) * xp.finfo(dtype).eps / _SHORTEST)
@@ -77,8 +82,10 @@ def _guilty_groups(value_and_gradient: Batched, position: Numeric, members: Nume
 
 def _disagrees(xp: Any, values: Numeric, terms: Numeric) -> Numeric:
     """Judge the segments along each direction. `terms` are gradients times the segment."""
-    rise, slopes = values[..., 1] - values[..., 0], terms.sum(-1)
-    error, bend = abs(rise - slopes.mean(-1)), abs(slopes[..., 1] - slopes[..., 0])
+    rise = values[..., 1] - values[..., 0]
+    slopes = terms.sum(-1)
+    error = abs(rise - slopes.mean(-1))
+    bend = abs(slopes[..., 1] - slopes[..., 0])
     # The terms may cancel by chance, which must not magnify a small error.
     scale = xp.maximum(xp.maximum(abs(rise), abs(slopes).max(-1)), abs(terms).max((-2, -1)))
     digit = xp.finfo(values.dtype).eps * abs(values).max(-1)

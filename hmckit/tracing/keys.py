@@ -75,7 +75,8 @@ def _alike(a: Any, b: Any, depth: int = 8) -> bool:
     ):
         return False
     try:
-        ours, theirs = _parts(a), _parts(b)
+        ours = _parts(a)
+        theirs = _parts(b)
         if ours is None or theirs is None:
             return isinstance(a, Hashable) and bool(a == b)
     except (TypeError, ValueError):  # an empty cell, or `==` that gives no truth value

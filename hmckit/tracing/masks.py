@@ -25,7 +25,8 @@ def explain_refusal(error: Exception) -> Exception:
 
 def check_mask(source: np.ndarray, constants: list[np.ndarray]) -> None:
     """Refuse a trace that holds a masked array's data but not its mask, as after `jnp.array`."""
-    data, mask = np.ma.getdata(source), np.ma.getmaskarray(source)
+    data = np.ma.getdata(source)
+    mask = np.ma.getmaskarray(source)
     others = [c for c in constants if not is_conversion(c, data)]
     if len(others) == len(constants):
         return

@@ -80,7 +80,8 @@ def _float_loss(data: np.ndarray) -> str | None:
         )
     if (series := _destroyed_series(data, size)) is None:
         return None
-    centre, width = np.nanmean(series), np.nanmax(series) - np.nanmin(series)
+    centre = np.nanmean(series)
+    width = np.nanmax(series) - np.nanmin(series)
     return (
         f"with values near {centre:.6g} that span only {width:.3g}. In float32 they round to "
         f"multiples of {np.spacing(np.float32(abs(centre))):.3g}, which loses their differences. "
@@ -107,7 +108,8 @@ def _destroyed_series(data: np.ndarray, size: float) -> np.ndarray | None:
 
 
 def _loses_steps(series: np.ndarray, size: float) -> bool:
-    steps, rounded = np.diff(series), np.diff(series.astype(np.float32).astype(float))
+    steps = np.diff(series)
+    rounded = np.diff(series.astype(np.float32).astype(float))
     real = abs(steps) > _FLOAT64_NOISE * size
     lost = real & (abs(rounded - steps) > _STEP_ERROR * abs(steps))
     return 2 * lost.sum() > real.sum()
@@ -119,7 +121,8 @@ def made_float(program: Listing) -> set[int | Hoisted]:
     slot = program.num_inputs + sum(len(step.avals) for step in program.steps)
     for step in reversed(program.steps):
         slot -= len(step.avals)
-        name, reached = step.primitive.name, []
+        name = step.primitive.name
+        reached = []
         if step.kind in ("call", "scan", "checkpoint"):
             size = step.bodies[0].num_constants
             inner = [x + size if isinstance(x, int) else x.number for x in made_float(*step.bodies)]

@@ -112,7 +112,8 @@ class _Reader:
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             self.variables[variable] = self.hoisted(Constant(value, variable.aval, False))
         self.variables.update((variable, i) for i, variable in enumerate(jaxpr.invars))
-        steps, count = [], len(jaxpr.invars)
+        steps = []
+        count = len(jaxpr.invars)
         for equation in jaxpr.eqns:
             steps.append(self.step(equation))
             self.variables.update((v, count + i) for i, v in enumerate(equation.outvars))
@@ -158,7 +159,8 @@ class _Reader:
 
     def parts(self, equation: Any) -> tuple[str, dict[str, Any], list[Captured]]:
         """An equation's kind, the parameters that running it needs, and its bodies."""
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if name in ("jit", "pjit"):
             internal = rules.is_internal(params["jaxpr"].jaxpr)
             return "call", {"internal": internal}, [_read_jitted(params["jaxpr"], self.hoist)]
@@ -212,7 +214,8 @@ class _Reader:
 
 def _control_flow(equation: Any) -> tuple[str, dict[str, Any], list[Any]] | None:
     """The kind, options and bodies of an equation that `lax` can build again."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "cond" and params.get("branches_platforms") is None:
         return name, {}, list(params["branches"])
     if name == "while":
@@ -222,7 +225,8 @@ def _control_flow(equation: Any) -> tuple[str, dict[str, Any], list[Any]] | None
         return "checkpoint", {"policy": params.get("policy")}, [params["jaxpr"]]
     if name == "scan":
         # Ranks tell what is scanned over in every release of JAX, which the parameters do not.
-        body, outer = params["jaxpr"].jaxpr, (equation.invars, equation.outvars)
+        body = params["jaxpr"].jaxpr
+        outer = (equation.invars, equation.outvars)
         if (len(body.invars), len(body.outvars)) == tuple(map(len, outer)):
             num_whole, num_carried = (
                 sum(a.aval.shape == b.aval.shape for a, b in zip(inside, outside, strict=True))

@@ -137,7 +137,8 @@ def _ruled_callback(step: Step, values: list[Any]) -> Sequence[Any]:
 
 
 def _scan(values: list[Any], body: Any, num_shared: int, num_carried: int, **options: Any) -> Any:
-    shared, values = values[:num_shared], values[num_shared:]
+    shared = values[:num_shared]
+    values = values[num_shared:]
 
     def advance(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = body([*shared, *carry, *items])
@@ -148,8 +149,10 @@ def _scan(values: list[Any], body: Any, num_shared: int, num_carried: int, **opt
 
 
 def _while(values: list[Any], test: Any, body: Any, cond_nconsts: int, body_nconsts: int) -> Any:
-    for_test, values = values[:cond_nconsts], values[cond_nconsts:]
-    for_body, carry = values[:body_nconsts], values[body_nconsts:]
+    for_test = values[:cond_nconsts]
+    values = values[cond_nconsts:]
+    for_body = values[:body_nconsts]
+    carry = values[body_nconsts:]
     return lax.while_loop(lambda c: test(for_test + c)[0], lambda c: body(for_body + c), carry)
 
 

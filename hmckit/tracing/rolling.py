@@ -24,7 +24,8 @@ _Group = list[tuple[int, Step]]  # steps that are taken together, each with its 
 
 def rolled(program: Listing) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
     """`partial(replay.run, program)` for a program without calls, with like steps joined."""
-    depths, groups = [0] * program.num_inputs, defaultdict[Hashable, _Group](list)
+    depths = [0] * program.num_inputs
+    groups = defaultdict[Hashable, _Group](list)
     live = _differentiated(program)
     for step in program.steps:
         depth = 1 + max((depths[x] for x in step.operands if isinstance(x, int)), default=0)

@@ -110,7 +110,8 @@ def _joined(items: Any) -> list[np.ndarray]:
 
 
 def _arrays_near(roots: tuple[Any, ...]) -> list[np.ndarray]:
-    queue, seen = list(roots), {id(root) for root in roots}
+    queue = list(roots)
+    seen = {id(root) for root in roots}
     for visits, value in enumerate(queue):
         if visits > _MAX_VISITS:
             break

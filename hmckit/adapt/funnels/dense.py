@@ -143,7 +143,8 @@ def _joint_layer(probe: Probe, frame: Frame, terms: list[Term], span: np.ndarray
     for term, share in zip(terms, shares, strict=True):
         pull = vectors.T @ np.c_[term.curvature(identity, identity), -term.force]
         affine.append((pull - share[:, None] * distance) * (share[:, None] > _LEAST_SHARE))
-    rows, offsets = np.array(affine)[..., :-1] @ frame.rows, np.array(affine)[..., -1]
+    rows = np.array(affine)[..., :-1] @ frame.rows
+    offsets = np.array(affine)[..., -1]
     shares *= shares > _LEAST_SHARE
     spare = (0, -shares.shape[1] % _PADDING)
     return JointLayer(

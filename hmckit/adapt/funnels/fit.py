@@ -39,7 +39,8 @@ def fit_layers(
     if len(core) + len(others) <= room and (small or len(others) <= SPARSE_FROM):
         core = np.union1d(core, others)
 
-    hessian, gradient = probe.columns(core), probe.gradient()
+    hessian = probe.columns(core)
+    gradient = probe.gradient()
     layers: list[tuple[list[NormalPrior], NormalLayer]] = [
         ([leaves.prior], sparse_layer(probe, leaves, core, hessian, gradient)) for leaves in blocks
     ]

@@ -38,7 +38,8 @@ def spline_layer(
     if centre is None:
         return None
     # The nodes are an sd apart, or one unit if that is less: a factor of e in a positive scale.
-    free, shift = np.append(moving, scale), np.zeros_like(start)
+    free = np.append(moving, scale)
+    shift = np.zeros_like(start)
     slopes = np.cov(probe.draws[:, free].T, bias=True)[-1] / probe.width[scale] ** 2
     shift[free] = slopes * min(probe.width[scale], 1)
     first = _fit_normal(probe, Normal(centre.mean - shift, centre.root), moving)
@@ -61,8 +62,10 @@ def _follow(probe: Probe, nodes: list[Normal], moving: np.ndarray, most: int) ->
             break
         # Guess that the next step changes the law as the last did.
         stretch = np.linalg.solve(before.root[:, moving], last.root[:, moving])
-        shift, root = last.mean - before.mean, last.root.copy()
-        shift[moving], root[:, moving] = shift[moving] @ stretch, root[:, moving] @ stretch
+        shift = last.mean - before.mean
+        root = last.root.copy()
+        shift[moving] = shift[moving] @ stretch
+        root[:, moving] = root[:, moving] @ stretch
         if (new := _fit_normal(probe, Normal(last.mean + shift, root), moving)) is None:
             break
         nodes = [*nodes, new]
@@ -74,7 +77,8 @@ def _fit_normal(probe: Probe, guess: Normal, moving: np.ndarray) -> Normal | Non
 
     That makes it a variational fit, which a kink or a heavy tail does not upset.
     """
-    noise, best = _white_noise(len(moving)), guess
+    noise = _white_noise(len(moving))
+    best = guess
     for _ in range(_MOST_STEPS):
         mean, root, _ = guess
         values, gradients = probe.evaluate(mean + noise @ root)
@@ -84,11 +88,13 @@ def _fit_normal(probe: Probe, guess: Normal, moving: np.ndarray) -> Normal | Non
                 return None
             guess = Normal((mean + best.mean) / 2, (root + best.root) / 2)
             continue
-        best, forces = Normal(mean, root, log_mass), gradients @ root.T
+        best = Normal(mean, root, log_mass)
+        forces = gradients @ root.T
         hessian = -noise.T @ forces / len(noise)
         curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         sds = curvatures.clip(_MOST_WIDENING**-2) ** -0.5
-        step, along = forces.mean(axis=0) @ vectors * sds, vectors.T @ root * sds[:, None]
+        step = forces.mean(axis=0) @ vectors * sds
+        along = vectors.T @ root * sds[:, None]
         gain = np.sum(step**2 / 2 + np.log(sds) ** 2)
         guess = Normal(mean + step @ along, vectors @ along, log_mass + gain)
         if gain < _CONVERGED * len(moving):
@@ -111,15 +117,18 @@ def _interpolate(nodes: list[Normal], middle: int, scale: int, moving: np.ndarra
     # Between the ends they are not quite independent. Take the geometric mean of their marginal
     # and conditional sds.
     sds = ((roots**2).sum(axis=1) / (np.linalg.inv(roots) ** 2).sum(axis=2)) ** 0.25
-    directions, k = sds[middle, :, None] * directions, sds / sds[middle]
+    directions = sds[middle, :, None] * directions
+    k = sds / sds[middle]
     rows = np.linalg.inv(directions).T
     # Distances are measured from the mean where each direction is narrowest: the funnel's axis.
     positions = means[:, moving] @ rows.T
     axis = np.take_along_axis(positions, k.argmin(axis=0)[None], axis=0)[0]
     drift = (positions - axis) / k - (positions[middle] - axis)
 
-    u, embedding = means[:, scale], axes(moving, np.ones(means.shape[1]))
-    knots, width = u[1:-1], u[1:2] - u[0]
+    u = means[:, scale]
+    embedding = axes(moving, np.ones(means.shape[1]))
+    knots = u[1:-1]
+    width = u[1:2] - u[0]
     basis = spline_basis(u[:, None], knots, width)[0]
     coefficients = np.linalg.solve(basis, np.hstack([np.log(k), drift]))
     spare = (0, 2 * _MOST_NODES - 1 - len(knots))  # so that a refit changes no shape

@@ -59,7 +59,8 @@ class NormalPrior:
         """
         width = self.neck.width
         before, after = self.neck.either_side(axes(indices, width))
-        bend, slope = abs(before + after - 2 * self.neck.gradient()), abs(before - after)
+        bend = abs(before + after - 2 * self.neck.gradient())
+        slope = abs(before - after)
         linear = (bend < _NONLINEAR * slope)[np.arange(len(indices)), indices]
         rows = np.zeros_like(hessian)
         found = ((before - after) / (2 * width[indices, None]) - hessian) / self.gain
@@ -70,11 +71,13 @@ class NormalPrior:
 def precision_of(factors: list[list[Scale]], centre: np.ndarray) -> Precision:
     """The product of each list of factors, relative to its value at the centre."""
     most = max(map(len, factors))
-    scales, powers = np.zeros((len(factors), most), np.int32), np.zeros((len(factors), most, 3))
+    scales = np.zeros((len(factors), most), np.int32)
+    powers = np.zeros((len(factors), most, 3))
     for row, own in enumerate(factors):
         scales[row] = own[0].coordinate
         for column, scale in enumerate(own):
-            scales[row, column], powers[row, column] = scale.coordinate, scale.powers
+            scales[row, column] = scale.coordinate
+            powers[row, column] = scale.powers
     absolute = Precision(scales, powers, np.full(scales.shape, NO_FLOOR), 0.0)
     return absolute._replace(offset=absolute.log_and_slopes(centre)[0])
 
@@ -90,7 +93,8 @@ def centring(
                 factors.setdefault(child, []).append(scale._replace(powers=-scale.powers))
     if not factors:
         return ()
-    children, r = np.array(sorted(factors), np.int32), len(factors)
+    children = np.array(sorted(factors), np.int32)
+    r = len(factors)
     precision = precision_of([factors[child] for child in children.tolist()], centre)
     if all((x == x[:1]).all() for x in precision):  # then one φ serves, at far less cost
         precision = Precision(*(x[:1] for x in precision))
@@ -101,7 +105,8 @@ def centring(
 def gather(probe: Probe, scales: list[Scale]) -> list[NormalPrior]:
     """The priors of some centred scales. Those with a single child each make one prior."""
     by_index = {scale.coordinate: scale for scale in scales}
-    aside, indices = probe.off_centre(), np.array(list(by_index))
+    aside = probe.off_centre()
+    indices = np.array(list(by_index))
     descents = [_descend(aside, scale, indices) for scale in scales]
     claimed: dict[int, list[int]] = {index: [] for index in by_index}
     terms = []
@@ -127,7 +132,8 @@ def without(prior: NormalPrior, held: np.ndarray) -> NormalPrior:
 
 def _prior(probe: Probe, terms: list[tuple[list[Scale], np.ndarray, float, float]]) -> NormalPrior:
     factors, supports, shifts, gains = map(list, zip(*terms, strict=True))
-    support, gain = np.concatenate(supports), np.full(probe.centre.size, gains[0])
+    support = np.concatenate(supports)
+    gain = np.full(probe.centre.size, gains[0])
     gain[support] = gains
     leaders = np.array([own[0].coordinate for own in factors])
     return NormalPrior(factors, support, probe.moved(leaders, np.array(shifts)), gain)
@@ -137,7 +143,8 @@ def _descend(
     probe: Probe, scale: Scale, all_scales: np.ndarray
 ) -> tuple[Scale, float, float, np.ndarray, list[int]]:
     """Go deep into a neck. Return the shift, φ − 1 there, its effects and its other factors."""
-    index, child = scale.coordinate, scale.child
+    index = scale.coordinate
+    child = scale.child
     u = probe.draws[:, index].mean()
     probe = probe.moved(index, u - probe.centre[index])
     side = np.sign(scale.log_precision(u + 1) - scale.log_precision(u))

@@ -65,7 +65,8 @@ class Probe:
 
     def either_side(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradients at the centre minus, and plus, each row of `shifts`."""
-        size, d = max(1, _BATCH // self.centre.size), self.centre.size
+        size = max(1, _BATCH // self.centre.size)
+        d = self.centre.size
         points = np.concatenate([self.centre - shifts, self.centre + shifts])
         parts = [self.evaluate(points[i : i + size])[1] for i in range(0, len(points), size)]
         before, after = np.concatenate([np.zeros((0, d)), *parts]).reshape(2, -1, d)

@@ -24,7 +24,8 @@ _BATCH = 12  # candidates tried before giving up, and again after each find
 _MOST_FACTORS = 3  # of a local scale's prior; it moves the gradients of the others, and its child
 _FADING = 0.8  # a scale's effect fades on one side; that of a location stays at 1
 # Shifts that take even the root of a variance below a tenth of its value at 3, and to nothing.
-_FADED, _VANISHED = 8.0, 40.0
+_FADED = 8.0
+_VANISHED = 40.0
 _ROUNDING = 1e-5  # relative; what float32 can make of an exact zero
 _TRIES = 5  # coordinates tried as a child, as the other factors of a scale also respond to it
 _NONLINEAR = 0.02  # a log rate moves curvature as a scale does, but its children are not normal
@@ -57,7 +58,8 @@ def surprise(middle: Numeric, draws: Numeric, gradients: Numeric) -> Numeric:
 def find_scales(probe: Probe, surprises: np.ndarray) -> list[Scale]:
     """Try the likeliest coordinates, for as long as that turns up scales."""
     probe = probe.off_centre()
-    here, patience = probe.gradient(), _BATCH
+    here = probe.gradient()
+    patience = _BATCH
     found: dict[int, Scale] = {}
     children: set[int] = set()
     kin: dict[int, list[Scale]] = {}  # scales with one child, by its distance from them
@@ -71,7 +73,8 @@ def find_scales(probe: Probe, surprises: np.ndarray) -> list[Scale]:
         sweep = _sweep(probe, index, here)
         patience -= 1
         if scale := _identify(probe, index, sweep):
-            new, patience = [scale], _BATCH
+            new = [scale]
+            patience = _BATCH
             if _is_local(scale, sweep):
                 alike = kin.setdefault(scale.child - index, [])
                 alike.append(scale)
@@ -103,8 +106,10 @@ def _is_local(scale: Scale, sweep: np.ndarray) -> bool:
 
 def _whole_array(probe: Probe, here: np.ndarray, alike: list[Scale]) -> list[Scale]:
     """Scales at one distance from their children belong to one array. Bisect for its ends."""
-    model, x = alike[0], probe.centre
-    gap, narrow = model.child - model.coordinate, np.sign(np.diff(model.log_precision([0, 1])))
+    model = alike[0]
+    x = probe.centre
+    gap = model.child - model.coordinate
+    narrow = np.sign(np.diff(model.log_precision([0, 1])))
 
     def is_outside(index: int) -> bool:
         if not (0 <= index < x.size and 0 <= (child := index + gap) < x.size):
@@ -146,7 +151,8 @@ def _non_centred(probe: Probe, index: int, side: int, sweep: np.ndarray) -> Scal
     """Its children are the coordinates that are left with a standard normal law when it is 0."""
     x = probe.centre
     freed = abs(sweep[2] + x) > _ROUNDING * abs(x)
-    freed[index], pull = False, abs(sweep[2 + 2 * side] + x)
+    freed[index] = False
+    pull = abs(sweep[2 + 2 * side] + x)
     # Go far only on good evidence, as some densities (an ODE's, say) are very slow out there.
     for shift, left in ((_FADED, 0.3 * pull), (_VANISHED, 0.0)):
         if freed.any():
@@ -158,9 +164,11 @@ def _non_centred(probe: Probe, index: int, side: int, sweep: np.ndarray) -> Scal
     # With the children at zero the effects stay put, so their gradient is the sd times a constant.
     zeroed = probe.moved(children, -x[children])
     pulls = zeroed.along(index, SHIFTS)[:, children]
-    child, pull = children[abs(pulls[2]).argmax()], pulls[:, abs(pulls[2]).argmax()]
+    child = children[abs(pulls[2]).argmax()]
+    pull = pulls[:, abs(pulls[2]).argmax()]
     # The noise of the data can switch them off too. But its curvature grows only as its pull does.
-    two, step = [2, 2 - side], probe.step[child]
+    two = [2, 2 - side]
+    step = probe.step[child]
     curvature = (
         pull[two] - zeroed.moved(child, step).along(index, SHIFTS[two])[:, child]
     ) / step - 1

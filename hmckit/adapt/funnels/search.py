@@ -121,7 +121,8 @@ def _normal_layers(probe: Probe, scales: list[Scale]) -> list[_Funnel]:
         for place, prior in enumerate(own)
         if all(np.isfinite(x).all() for x in layer[1:])
     ]
-    covered, bare = {funnel.scale for funnel in funnels}, (_Funnel(p, None) for p in priors)
+    covered = {funnel.scale for funnel in funnels}
+    bare = (_Funnel(p, None) for p in priors)
     return funnels + [x for x in bare if x.prior.non_centred and x.scale not in covered]
 
 
@@ -135,7 +136,8 @@ def _spline_layers(
     probe: Probe, layers: Map, strained: list[int], bar: _Bar = _ALONE
 ) -> tuple[SplineLayer, ...]:
     """One for each hyperparameter that `layers` leave strained, while each clears the bar."""
-    d, found = probe.centre.size, []
+    d = probe.centre.size
+    found = []
     if d > MAX_DIMENSION or not strained:
         return ()
     probe = probe.through(layers)
@@ -144,7 +146,8 @@ def _spline_layers(
         layer = spline_layer(probe, scale, np.flatnonzero(~held), bar.strain)
         if layer is None:
             break
-        before, probe = probe, probe.through((layer,))
+        before = probe
+        probe = probe.through((layer,))
         if not _roughness(probe)[scale] < bar.roughness * _roughness(before)[scale]:
             break
         found.append(layer)
@@ -165,7 +168,8 @@ def _mild_spline(probe: Probe, layers: Map, scales: list[Scale]) -> tuple[Spline
 
 def _severity_of(probe: Probe, straight: Probe, funnel: _Funnel) -> float:
     """Above 1 if a prior's curvature varies harmfully, or a non-centred one's ridge bends."""
-    prior, log_curvatures = funnel.prior, funnel.prior.log_curvatures(probe, funnel.share)
+    prior = funnel.prior
+    log_curvatures = funnel.prior.log_curvatures(probe, funnel.share)
     if not prior.non_centred:
         return severity(log_curvatures)
     bend = 0 if prior.is_local else _curable_bend(probe, straight, funnel.scale)
@@ -192,7 +196,8 @@ def _roughness(probe: Probe) -> np.ndarray:
 
 
 def _is_straight(probe: Probe, layers: Map) -> bool:
-    straight, scales = probe.through(layers), scale_mask(layers, probe.centre.size)
+    straight = probe.through(layers)
+    scales = scale_mask(layers, probe.centre.size)
     return _roughness(straight)[scales].max() < _SMOOTH and not hyperparameters(straight)
 
 

@@ -49,7 +49,8 @@ def sparse_layer(
     probe: Probe, leaves: Leaves, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
 ) -> SparseLayer:
     """Each child's normal law given the `core`, whose rows of the Hessian are `hessian`."""
-    prior, children = leaves.prior, leaves.children
+    prior = leaves.prior
+    children = leaves.children
     parents = np.flatnonzero(np.isin(core, prior.support))
     rows, linear = prior.columns(core[parents], hessian[parents])
     on_distance = np.zeros((len(core), len(children)))
@@ -61,7 +62,8 @@ def sparse_layer(
     count = min(len(core), is_parent.sum(axis=0).max() + _DATA_NEIGHBOURS)
     nearest = np.argsort(-np.where(is_parent, np.inf, abs(on_mean) * reach), axis=0)[:count]
     distance, mean = (np.take_along_axis(w, nearest, 0).T for w in (on_distance, on_mean))
-    neighbours, weights = core[nearest.T], np.stack([distance, mean - distance])
+    neighbours = core[nearest.T]
+    weights = np.stack([distance, mean - distance])
 
     off_axis = -prior.force(gradient)[children] / leaves.prior_curvature
     pull = -gradient[children] / leaves.curvature - off_axis

@@ -17,7 +17,8 @@ _MOST = 4  # hyperparameters, each of which may cost a layer
 _ECHO = 0.1  # of a strain: what its children may still seem to have, once it is accounted for
 # A gradient's size is measured as log(|g| + _SOFTENING·median |g|), which has little noise, and
 # which grows by _RESPONSE for each unit of the log of its sd.
-_SOFTENING, _RESPONSE = 0.2, 0.65
+_SOFTENING = 0.2
+_RESPONSE = 0.65
 
 
 def severity(log_curvatures: np.ndarray, num_directions: int | None = None) -> float:
@@ -33,7 +34,8 @@ def is_slight(severity: float) -> bool:
 
 def hyperparameters(probe: Probe) -> list[int]:
     """The coordinates with a harmful strain, the worst first. Each adds to those before it."""
-    positions, sizes = probe.draws - probe.centre, _log_sizes(probe)
+    positions = probe.draws - probe.centre
+    sizes = _log_sizes(probe)
     found: list[int] = []
     least = HARMFUL
     for _ in range(_MOST):
@@ -58,7 +60,8 @@ def _log_sizes(probe: Probe) -> np.ndarray:
 
 
 def _strains(positions: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    n, u = len(positions), positions / (positions.std(axis=0) + 1e-30)
+    n = len(positions)
+    u = positions / (positions.std(axis=0) + 1e-30)
     # The squared slopes of all sizes on each coordinate, less their noise and its own size's.
     squares = np.sum(sizes @ sizes.T @ u * u, axis=0) - np.sum(sizes**2)
     own = np.sum(u * sizes, axis=0) ** 2 - np.sum(sizes**2, axis=0)

@@ -34,7 +34,8 @@ def _quantiles(straight: Probe, index: int, reach: float) -> np.ndarray:
     finite = np.isfinite(values + gradients[:, index])
     if finite.sum() < 2:
         raise np.linalg.LinAlgError
-    slopes, gaps = np.interp(shifts, nodes[finite], gradients[finite, index]), np.gradient(shifts)
+    slopes = np.interp(shifts, nodes[finite], gradients[finite, index])
+    gaps = np.gradient(shifts)
     inside = np.interp(shifts, nodes, finite) > 0.5
     values = np.where(inside, np.cumsum(slopes * gaps) - slopes * gaps / 2, -np.inf)
     mass = np.exp(values - values.max()) * gaps

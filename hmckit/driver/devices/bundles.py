@@ -18,10 +18,12 @@ class Bundle(NamedTuple):
     @classmethod
     def of(cls, tree: PyTree) -> "Bundle":
         leaves, structure = jax.tree.flatten(tree)
-        dtypes, places = list(dict.fromkeys(x.dtype for x in leaves)), []
+        dtypes = list(dict.fromkeys(x.dtype for x in leaves))
+        places = []
         widths = [0] * len(dtypes)
         for leaf in leaves:
-            i, size = dtypes.index(leaf.dtype), math.prod(leaf.shape[1:])
+            i = dtypes.index(leaf.dtype)
+            size = math.prod(leaf.shape[1:])
             places.append((i, slice(widths[i], widths[i] + size), leaf.shape[1:]))
             widths[i] += size
         return cls(structure, tuple(places))

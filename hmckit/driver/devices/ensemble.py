@@ -22,7 +22,9 @@ class Ensemble:
     """A model's chains, where they are placed."""
 
     def __init__(self, problem: Problem, placement: Placement, key: np.ndarray):
-        self.problem, self.placement, self.space = problem, placement, problem.space
+        self.problem = problem
+        self.placement = placement
+        self.space = problem.space
         self.setup = problem.setup(placement.num_chains, placement.axis_name)
         self.constants = placement.put(problem.constants)
         self.keys = chain_keys(key, placement.num_chains)
@@ -45,11 +47,15 @@ class Ensemble:
 
     def starter(self, points: Numeric) -> tuple[Program, Inputs]:
         """The program that starts chains at or about flat points, and its arguments."""
-        placement, setup, bounds = self.placement, self.setup, self.problem.recipe.bounds
-        count, binder = placement.num_chains, self.problem.binder
+        placement = self.placement
+        setup = self.setup
+        bounds = self.problem.recipe.bounds
+        count = placement.num_chains
+        binder = self.problem.binder
 
         def start(constants: Any, each: PyTree, shared: PyTree, _: None) -> PyTree:
-            kernel, (tries, common) = binder.kernels(constants).kernel, shared
+            kernel = binder.kernels(constants).kernel
+            tries, common = shared
 
             def one(words: jax.Array, leader: jax.Array, own: Any) -> Start:
                 origin = common if own is None else own
@@ -74,7 +80,8 @@ class Ensemble:
         starts = program.on_groups(each, (shared, self.constants))[0]
         at_origin, finite = fetch((starts.origin_is_finite, starts.is_finite))
         if not at_origin.all():
-            chain, origin = int(at_origin.argmin()), origin._replace(points=fetch(origin.points))
+            chain = int(at_origin.argmin())
+            origin = origin._replace(points=fetch(origin.points))
             (value,), (gradient,) = self.evaluate(origin.points[chain * origin.exact][None])
             raise refusal(origin, chain, value, gradient)
         if not finite.all():
@@ -88,10 +95,12 @@ class Ensemble:
 
     def evaluate_as_starts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`evaluate`, with no program of its own to compile. It needs `placement.in_numpy`."""
-        size, dtype = self.placement.group_size, self.space.dtype
+        size = self.placement.group_size
+        dtype = self.space.dtype
         filled = points[np.arange(-(-len(points) // size) * size) % len(points)].astype(dtype)
         self._starter = self._starter or self.starter(filled[:1])[0]
-        keys, shared = (self.keys[:size],) * 2, ((np.int32(0), None), self.constants)
+        keys = (self.keys[:size],) * 2
+        shared = ((np.int32(0), None), self.constants)
         parts = filled.reshape(-1, size, points.shape[1])
         states = [self._starter((*keys, part), shared, None).each.states for part in parts]
         values = np.concatenate([np.asarray(state.logdensity) for state in states])
@@ -100,11 +109,14 @@ class Ensemble:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at flat points, in NumPy."""
-        layout, d, binder = self.space.layout, self.space.dimension, self.problem.binder
+        layout = self.space.layout
+        d = self.space.dimension
+        binder = self.problem.binder
         batch = int(np.clip(_NUMBERS_PER_BATCH // d, 1, _POINTS_PER_BATCH))
 
         def in_turn(constants: Any, _: None, shared: PyTree, __: None) -> PyTree:
-            (rows, count), logdensity = shared, binder.density(constants)
+            rows, count = shared
+            logdensity = binder.density(constants)
 
             def fill(i: jax.Array, table: jax.Array) -> jax.Array:
                 value, gradient = flat_value_and_gradient(logdensity, layout, rows[i])

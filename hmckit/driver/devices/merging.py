@@ -87,7 +87,8 @@ def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.A
 
 def reads_every_argument(lowered: Any, inputs: PyTree) -> bool:
     """Whether the marked call takes just those arguments, and JAX has added nothing to that."""
-    parts, name = lowered.compiler_ir().body.operations, "mhlo.frontend_attributes"
+    parts = lowered.compiler_ir().body.operations
+    name = "mhlo.frontend_attributes"
     main = next(x for x in parts if x.operation.name == "func.func")
     tagged = [x for x in main.body.blocks[0].operations if name in x.attributes]
     counts = [len(x.operands) for x in tagged if MARK in str(x.attributes[name])]

@@ -35,8 +35,11 @@ class PlacedEngine:
     """`start`, `advance` and `review`, for a `Run` whose status is always on the host."""
 
     def __init__(self, ensemble: Ensemble):
-        self.ensemble, self.placement, self.setup = ensemble, ensemble.placement, ensemble.setup
-        self.problem, recipe = ensemble.problem, ensemble.problem.recipe
+        self.ensemble = ensemble
+        self.placement = ensemble.placement
+        self.setup = ensemble.setup
+        self.problem = ensemble.problem
+        recipe = ensemble.problem.recipe
         small = self.placement.in_numpy and self.setup.dimension <= ALWAYS_DENSE
         is_mams = recipe.is_built_in and recipe.kernel_name == "mams" and not recipe.gibbs
         self._fuses = small and is_mams and not (self.placement.vectorised or recipe.options)
@@ -48,7 +51,8 @@ class PlacedEngine:
 
     def start(self, states: State, spent: Numeric, num_warmup: int | None) -> Run:
         """The warm-up at its first step."""
-        setup, keys = self.setup, self.ensemble.keys
+        setup = self.setup
+        keys = self.ensemble.keys
         params, shared = tuned.opening(self.problem, setup, len(keys), num_warmup)
         chains = Chains(keys, states, params, None, spent)
         if setup.rules.adapts_itself:
@@ -84,11 +88,13 @@ class PlacedEngine:
         if stage == Stage.ADAPTING:
             block = np.array(plan.block, np.int32)
             self._adapting_program("run", chains, block).compile().result()
-            began, chains = time.perf_counter(), self._adapting("run", chains, block)
+            began = time.perf_counter()
+            chains = self._adapting("run", chains, block)
         else:
             program, bundle, inputs = self._block_program(stage, plan, chains, rings[0], together)
             program.compile().result()
-            began, shared = time.perf_counter(), (inputs.shared, self.ensemble.constants)
+            began = time.perf_counter()
+            shared = (inputs.shared, self.ensemble.constants)
             packed, rings = program.on_groups(bundle.pack(inputs.each), shared, rings, threads)
             chains = bundle.unpack(packed)
         self._seconds_per_step = (time.perf_counter() - began) / num_steps
@@ -99,12 +105,10 @@ class PlacedEngine:
 
     def review(self, stage: Stage, run: Run, rings: list[Ring]) -> Run:
         """In NumPy for a small run on a CPU, and otherwise as a program."""
-        ensemble, setup, placement, binder = (
-            self.ensemble,
-            self.setup,
-            self.placement,
-            self.problem.binder,
-        )
+        ensemble = self.ensemble
+        setup = self.setup
+        placement = self.placement
+        binder = self.problem.binder
         if stage == Stage.ADAPTING:
             run = run._replace(chains=self._adapting("finish", run.chains))
             return run.with_status(stage=np.int32(Stage.SAMPLING))
@@ -157,12 +161,10 @@ class PlacedEngine:
 
         To compile less, stages are given the same shapes and so one program, where they can be.
         """
-        setup, placement, columns, binder = (
-            self.setup,
-            self.placement,
-            self.problem.columns,
-            self.problem.binder,
-        )
+        setup = self.setup
+        placement = self.placement
+        columns = self.problem.columns
+        binder = self.problem.binder
         if stage == Stage.SAMPLING and ring.motions is not None:
             chains = chains._replace(adaptation=step_size.restart(setup.rules, chains.params))
         fused = self._fuses and not (plan.map or split(plan.metric).map or metric_of(chains.params))
@@ -174,7 +176,8 @@ class PlacedEngine:
 
         def run(constants: Any, packed: PyTree, shared: PyTree, ring: Ring) -> PyTree:
             plan = Plan(Block(*shared[0]), StepRule(*shared[1]), *shared[2:])
-            kernels, halvings = binder.kernels(constants), setup.rules.traits.max_halvings
+            kernels = binder.kernels(constants)
+            halvings = setup.rules.traits.max_halvings
             if fused:
                 kernel = hmc_or_mams(
                     binder.density(constants), plan.rule.approaching == 0, halvings
@@ -208,7 +211,8 @@ class PlacedEngine:
 
     def _adapting_program(self, method: str, chains: Chains, block: Any) -> Program:
         """All chains are in one program, since the user's transforms may pool over them."""
-        setup, binder = self.setup, self.problem.binder
+        setup = self.setup
+        binder = self.problem.binder
         vectorised = self.placement.vectorised or self.placement.mesh is not None
 
         def call(constants: Any, chains: Chains, block: Any, _: None) -> PyTree:

@@ -14,7 +14,8 @@ from hmckit.trees import namespace
 from hmckit.validate import require_choice
 
 # On a CPU, batches pay only for many chains of small and equal steps.
-_BATCHES_FROM, _BATCHES_UP_TO_DIMENSION = 32, 256
+_BATCHES_FROM = 32
+_BATCHES_UP_TO_DIMENSION = 256
 # For few chains, or so few numbers, compiling the reviews would cost more than the run. NumPy also
 # works on the draws that there are, where a program works on all that there might be.
 _SMALL = 2048
@@ -167,7 +168,8 @@ def _device_for(data: PyTree) -> Any:
 
 
 def _split(each: PyTree, counts: tuple[int, int]) -> list[PyTree]:
-    (num_chains, num_groups), (leaves, structure) = counts, jax.tree.flatten(each)
+    num_chains, num_groups = counts
+    leaves, structure = jax.tree.flatten(each)
     size = -(-num_chains // num_groups)
     if size * num_groups > num_chains:
         leaves = [x[np.arange(size * num_groups) % num_chains] for x in leaves]

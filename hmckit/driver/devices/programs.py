@@ -41,7 +41,8 @@ class Program:
         may_merge: bool = False,
     ):
         """`function` sees one shard of a mesh if `by_shard`, and else arrays of all its chains."""
-        self.placement, shardings = placement, tuple(map(placement.sharding, (True, False, True)))
+        self.placement = placement
+        shardings = tuple(map(placement.sharding, (True, False, True)))
         if placement.mesh is not None and by_shard:
             chains = PartitionSpec(placement.axis_name)
             specs = chains, PartitionSpec(), chains
@@ -49,7 +50,8 @@ class Program:
                 function, mesh=placement.mesh, in_specs=specs, out_specs=specs, check_vma=False
             )
         jit = functools.partial(jax.jit, in_shardings=shardings, donate_argnums=(2,) * donates)
-        shapes, function = shapes_of(inputs), jax.jit(function)
+        shapes = shapes_of(inputs)
+        function = jax.jit(function)
         traced = jit(lambda *x: (function(*x), None), out_shardings=(shardings, None)).trace(
             *shapes
         )
@@ -80,7 +82,8 @@ class Program:
         self, each: PyTree, shared: PyTree, rings: Sequence[PyTree] = (), threads: bool = False
     ) -> tuple[PyTree, list[PyTree]]:
         """Run on every group to its end. Returns `each` for all chains, and each group's ring."""
-        placement, x64 = self.placement, _uses_x64()
+        placement = self.placement
+        x64 = _uses_x64()
         groups = list(
             zip(placement.split(each), rings or [None] * placement.num_groups, strict=True)
         )

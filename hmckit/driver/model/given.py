@@ -118,6 +118,7 @@ def _require_sound(
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("params.", f"{argument}.")) from None
     if not is_traced(part):
-        step_size, length = np.asarray(part.step_size), np.asarray(part.length)
+        step_size = np.asarray(part.step_size)
+        length = np.asarray(part.length)
         if not ((step_size > 0) & np.isfinite(step_size)).all() or not (length > 0).all():
             raise ValueError(f"{argument} needs a positive step_size and length, not {part[:2]}.")

@@ -118,7 +118,8 @@ class Problem:
         return Layout.of(_free_part(self._example, self.space))
 
     def setup(self, num_chains: int, axis_name: Hashable | None = None) -> Setup:
-        leaves, is_warm = gibbs.gibbs_leaves(self.space), self.given.warm_start is not None
+        leaves = gibbs.gibbs_leaves(self.space)
+        is_warm = self.given.warm_start is not None
         data = sum(np.size(x) for x in jax.tree.leaves(self.density.constants))
         traits = leaves, is_warm, data <= _LITTLE_DATA * self.space.dimension
         return Setup(self.recipe.rules, self.space.layout, num_chains, axis_name, *traits)
@@ -151,14 +152,16 @@ class Problem:
         )
         if self.recipe.is_built_in and plain:
             return None
-        factory, params = self.recipe.factory, self.given.example(self.recipe, self.space.dtype)
+        factory = self.recipe.factory
+        params = self.given.example(self.recipe, self.space.dtype)
         adaptation = self.recipe.adaptation if self.adapts else None
 
         def stand_in(position: PyTree) -> Numeric:  # the density has an identity of its own
             return -sum(jnp.sum(x**2) for x in jax.tree.leaves(position))
 
         def transition(position: PyTree, params: PyTree) -> PyTree:
-            kernel, key = factory(stand_in), jax.random.key(0)
+            kernel = factory(stand_in)
+            key = jax.random.key(0)
             first = kernel.init(key, position)
             state, info = kernel.step(key, first, params)
             further = {name: jnp.asarray(x) for name, x in further_fields(info).items()}
@@ -205,7 +208,8 @@ class Binder:
 
     def kernels(self, constants: Any) -> Kernels:
         updates = (self.bind_sweep(constants[1]),) if self.bind_sweep else ()
-        chosen, logdensity = replace(self.recipe, gibbs=updates), self.density(constants)
+        chosen = replace(self.recipe, gibbs=updates)
+        logdensity = self.density(constants)
         return Kernels(chosen.build(logdensity), chosen.build_approach(logdensity), self.adaptation)
 
 

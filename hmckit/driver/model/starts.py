@@ -111,7 +111,9 @@ def start_chain(
     origin: Array,
 ) -> Start:
     """Check the origin, then try ever nearer points about it until one is finite."""
-    layout, lower, upper = setup.layout, -np.inf, np.inf
+    layout = setup.layout
+    lower = -np.inf
+    upper = np.inf
     radius = np.where(setup.is_free, _RADIUS, 0).astype(origin.dtype)
     if bounds is not None:
         lower, upper = flat_bounds(bounds, layout.unflatten(np.zeros(origin.size)))
@@ -142,7 +144,8 @@ def start_chain(
 
 def refusal(origin: Origin, chain: int, value: float, gradient: np.ndarray) -> ValueError:
     """The error for a chain at whose origin the density has this value and gradient."""
-    where, layout = origin.argument + f"[{chain}]" * origin.exact, origin.space.layout
+    where = origin.argument + f"[{chain}]" * origin.exact
+    layout = origin.space.layout
     position = np.flatnonzero(~np.isfinite(origin.points[chain * origin.exact]))
     if position.size:
         return ValueError(f"{where} is not finite at {layout.name(position[0])}.")

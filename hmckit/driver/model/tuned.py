@@ -39,7 +39,9 @@ def opening(
     problem: Problem, setup: Setup, count: int, num_warmup: int | None
 ) -> tuple[PyTree, tuple]:
     """What `engine.start` takes: the params of `count` chains, and all that they share."""
-    recipe, given, dtype = problem.recipe, problem.given, problem.space.dtype
+    recipe = problem.recipe
+    given = problem.given
+    dtype = problem.space.dtype
     budget = next(n for n in (num_warmup, recipe.num_warmup, OPEN_ENDED) if n is not None)
     params = warm = None
     if recipe.own:
@@ -57,7 +59,8 @@ def opening(
 
 def tuning_of(problem: Problem, setup: Setup, run: Run, metric: Any) -> Tuning:
     """From a run that is ready to sample, and its `engine.shared_metric`."""
-    status, params = run.status, problem.given.params
+    status = run.status
+    params = problem.given.params
     spent = total(setup.gather(run.chains.num_gradients))
     if problem.recipe.own:
         params = run.chains.params if params is None else params
@@ -94,8 +97,10 @@ def with_tail(tuning: Tuning, setup: Setup, run: Run, evaluate: Callable) -> Tun
     """If the warm-up suspects a heavy tail, look far out into it from the first chain."""
     if setup.gibbs_leaves or setup.rules.bounded:
         return tuning
-    at, (positions, logdensities, *_) = run.status.tail_at, run.chains.states
-    xp, sd = namespace(at, positions), marginal_variances(run.metric)[at] ** 0.5
+    at = run.status.tail_at
+    positions, logdensities, *_ = run.chains.states
+    xp = namespace(at, positions)
+    sd = marginal_variances(run.metric)[at] ** 0.5
     probe = partial(power_law.probe, evaluate, positions[0], logdensities[0], sd, at)
     index, spent = when(at >= 0, probe, (xp.zeros_like(sd), np.int32(0)))
     report = tuning.report._replace(tail_index=index, tail_at=at)

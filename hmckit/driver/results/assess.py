@@ -81,11 +81,13 @@ def assess(
     inputs = draws, moments, stats, ends, warmup, tuple(checks)
     traced = is_traced(inputs, num_warmup)
     if not traced:
-        inputs, num_warmup = on_host(inputs), int(num_warmup)
+        inputs = on_host(inputs)
+        num_warmup = int(num_warmup)
     draws, moments, stats, ends, warmup, checks = inputs
     moments = moments and batches.as_batches(moments)
 
-    kept, streamed = _checked_part(draws, watched), _checked_part(moments and moments.mean, watched)
+    kept = _checked_part(draws, watched)
+    streamed = _checked_part(moments and moments.mean, watched)
     setting = Setting(
         position=Names(tuple(zip(layout.leaf_names(), layout.shapes, strict=True))),
         kept=Names.of(kept if jax.tree.leaves(kept) else {"logdensity": stats["logdensity"]}, 2),

@@ -61,7 +61,8 @@ def _latest(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Any] | No
 
 def _checked(draws: Any, stats: dict, saved: dict, settings: dict) -> dict[str, Any]:
     """Check a run that has not concluded: it is going on, was killed, or is of an old format."""
-    tuned, count = SavedTuning(**saved["tuned"]), len(stats["logdensity"])
+    tuned = SavedTuning(**saved["tuned"])
+    count = len(stats["logdensity"])
     report = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
     verdict, stats, expectations = assess(
         draws=draws,

@@ -26,7 +26,8 @@ def make_result(
     verdict, stats, expectations = assess(draws=draws, params=params, num_warmup=num_warmup, **run)
     if not is_traced(verdict):
         draws, params = on_host((draws, params))
-        num_gradients, num_warmup = int(num_gradients), int(num_warmup)
+        num_gradients = int(num_gradients)
+        num_warmup = int(num_warmup)
     result = Result(draws, stats, params, num_gradients, num_warmup, sampler, notes, expectations)
     result._verdict = verdict
     return result

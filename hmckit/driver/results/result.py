@@ -205,7 +205,8 @@ class Result:
         inputs = self._verdict, values, self.stats
         verdict, values, stats = inputs if is_traced(inputs) else jax.device_get(inputs)
         result = copy.copy(self)
-        result.draws, result.source = jax.tree.map(lambda x: x.swapaxes(0, 1), values), None
+        result.draws = jax.tree.map(lambda x: x.swapaxes(0, 1), values)
+        result.source = None
         result._notes = tuple(note for note in self._notes if note.kind not in OF_MIXING)
         result._verdict = judge_again(verdict, result.draws, stats)
         return result

@@ -86,8 +86,11 @@ class Verdict:
 @np.errstate(all="ignore")  # the draws of a failed run may overflow
 def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
     """Run every check, in NumPy or JAX. Also return the draws to mark as sticky."""
-    xp, stats, logdensity = namespace(run), run.stats, run.stats["logdensity"]
-    report, position = jax.tree.map(xp.asarray, run.warmup), setting.position
+    xp = namespace(run)
+    stats = run.stats
+    logdensity = run.stats["logdensity"]
+    report = jax.tree.map(xp.asarray, run.warmup)
+    position = setting.position
     mixes, sd, least_ess = _mixing(run, setting)
     disagree = any_failed(*(check for check in mixes if check.kind != "ess"))
     stuck = endpoints.stuck(run.ends, stats["acceptance"], position)
@@ -131,7 +134,8 @@ def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
 def judge_again(verdict: Verdict | None, draws: PyTree, stats: dict[str, Numeric]) -> Verdict:
     """For a function of a run's draws: its own mixing, and whatever else was wrong with the run."""
     draws = jax.tree.map(lambda x: x if x.size else None, draws)
-    leaves, names = jax.tree.leaves(draws), Names.of(draws, 2)
+    leaves = jax.tree.leaves(draws)
+    names = Names.of(draws, 2)
     mixes, found, least_ess = mixing.check_draws(leaves, normalize(stats["log_weight"]), names)
     verdict = replace(verdict or Verdict(), least_ess=least_ess)
     checks = [*(check for check in verdict.outcomes() if check.kind not in OF_MIXING), *mixes]
@@ -141,7 +145,8 @@ def judge_again(verdict: Verdict | None, draws: PyTree, stats: dict[str, Numeric
 
 def _mixing(run: Observed, setting: Setting) -> tuple[list[Check], Check, Numeric]:
     """Of the draws or, if none were kept, of the log density and any streamed means."""
-    logdensity, min_ess = run.stats["logdensity"], setting.min_ess
+    logdensity = run.stats["logdensity"]
+    min_ess = setting.min_ess
     weights = normalize(run.stats["log_weight"]) if run.draws and setting.weighted else None
     leaves = run.draws or [logdensity]
     checks, found, least = mixing.check_draws(leaves, weights, setting.kept, min_ess)

@@ -27,7 +27,8 @@ from hmckit.engine.ring import Ring
 
 def call_of(key: np.ndarray, problem: Problem, options: Options, placement: Placement) -> Call:
     """What identifies this run."""
-    recipe, rules = problem.recipe, problem.recipe.rules
+    recipe = problem.recipe
+    rules = problem.recipe.rules
     name = problem.asked.name + ("" if rules.reparameterise else ", not reparameterised")
     name += ", with Gibbs updates" if recipe.gibbs else ""
     traces = [digest_of(x) for x in (problem.traced_sampler, problem.sweep) if x]
@@ -55,7 +56,8 @@ class Checkpointing:
     """An observer of a runner, which keeps its `Saver` up to date."""
 
     def __init__(self, saver: Saver, runner: Runner):
-        self.saver, self.runner = saver, runner
+        self.saver = saver
+        self.runner = runner
         self._saved: Carry | None = None
 
     def __call__(self, carry: Carry, pausing: bool) -> None:
@@ -69,10 +71,13 @@ class Checkpointing:
 
     def resume(self, fresh: Carry) -> Carry:
         """What the folder has reached, or `fresh` if it is new."""
-        runner, ensemble, options = self.runner, self.runner.placed.ensemble, self.runner.options
+        runner = self.runner
+        ensemble = self.runner.placed.ensemble
+        options = self.runner.options
         if options.min_ess:
             runner.recorder.reserve(self.saver.num_draws)
-        count, template = ensemble.placement.num_chains, self._snapshot(fresh)
+        count = ensemble.placement.num_chains
+        template = self._snapshot(fresh)
         saved = self.saver.resume(
             template._replace(moments=empty_moments(options.keep, count)),
             *self._arrays(),
@@ -123,7 +128,8 @@ class Checkpointing:
         return recorder.arrays[: -len(stats)], stats
 
     def _snapshot(self, carry: Carry) -> Snapshot:
-        (run, rings, trial, tuning, *sampled), runner = carry, self.runner
+        run, rings, trial, tuning, *sampled = carry
+        runner = self.runner
         states = run.chains.states
         if tuning is None:
             has_draws = rings and run.status.num_draws
@@ -131,7 +137,8 @@ class Checkpointing:
             warmup = run.with_chains(states=None), ring, tuple(trial)
             return Snapshot(states, total(fetch(run.chains.num_gradients)), warmup)
         checks = check_settings(runner.problem, runner.options, states)
-        name, facts = runner.problem.recipe.kernel_name, tuning.report._asdict()
+        name = runner.problem.recipe.kernel_name
+        facts = tuning.report._asdict()
         tuned = SavedTuning(
             *tuning[:3], name, facts, checks, hasattr(runner.problem.recipe.own, "checks")
         )

@@ -32,7 +32,8 @@ from hmckit.tracing import gradient_mismatch
 
 MOST_EXTENSION = 32  # times `num_draws`, for `min_ess`
 _MARGIN = 1.15  # an ESS is noisy, so aim a little beyond it
-_LEAST_GROWTH, _MOST_GROWTH = 1.2, 4
+_LEAST_GROWTH = 1.2
+_MOST_GROWTH = 4
 _DOING = {Stage.POOLED: "tuning", Stage.ADAPTING: "adapting"}
 
 
@@ -46,7 +47,8 @@ def sample_eagerly(
     progress: bool,
 ) -> Result:
     """Start or resume, run, and check. `key` is the two words of one."""
-    recipe, buffers = problem.recipe, buffer_bytes(problem, options.num_chains)
+    recipe = problem.recipe
+    buffers = buffer_bytes(problem, options.num_chains)
     require_room(options, options.num_draws, problem.columns.num_bytes, buffers)
     placement = choose_placement(
         chain_method,
@@ -60,7 +62,8 @@ def sample_eagerly(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
         stack.enter_context(_advice_on_failure())
-        saver, observers = None, list[Observer]()
+        saver = None
+        observers = list[Observer]()
         if folder is not None:
             call = call_of(key, problem, options, placement)
             saver = stack.enter_context(Saver(folder, call, options.num_draws, mesh))
@@ -78,8 +81,10 @@ def sample_eagerly(
 
 def _checked_start(runner: Runner) -> Carry:
     """Check the model and its starts while the long program is traced, before it compiles."""
-    ensemble, problem = runner.placed.ensemble, runner.problem
-    starter, program = ensemble.starter(problem.origin.points)[0], None
+    ensemble = runner.placed.ensemble
+    problem = runner.problem
+    starter = ensemble.starter(problem.origin.points)[0]
+    program = None
     starter.compile()
     if not (problem.recipe.own or runner.options.num_warmup == 0 or problem.given.warm_start):
         program = runner.placed.prepare(starter.outputs.each.states, runner.warmup_ring)
@@ -112,13 +117,15 @@ def _report_gradient(problem: Problem, name: str) -> None:
 def _until_enough(
     runner: Runner, observers: list[Observer], show: Show | None, saver: Saver | None
 ) -> Result:
-    options, num_draws = runner.options, runner.options.num_draws
+    options = runner.options
+    num_draws = runner.options.num_draws
     if options.min_ess and options.keep.streaming:  # moments cannot be cut short
         num_draws = max(num_draws, runner.carry.num_draws)
     while True:
         bar = [partial(_show, show, runner, num_draws)] if show else []
         runner.run(num_draws, [*observers, *bar])
-        result, most = _result(runner, num_draws, saver), MOST_EXTENSION * options.num_draws
+        result = _result(runner, num_draws, saver)
+        most = MOST_EXTENSION * options.num_draws
         if options.min_ess is None or runner.carry.num_draws < num_draws or num_draws >= most:
             return result
         ess = np.nan_to_num(least_ess(result), posinf=0)
@@ -135,7 +142,8 @@ def _until_enough(
 
 
 def _show(show: Show, runner: Runner, num_draws: int, carry: Carry, pausing: bool) -> None:
-    status, stage = carry.run.status, Stage(int(carry.run.status.stage))
+    status = carry.run.status
+    stage = Stage(int(carry.run.status.stage))
     if carry.tuning:
         count = min(carry.num_draws, num_draws)
         sizes = ", ".join(f"{np.mean(x.step_size):.3g}" for x in parts_of(carry.tuning.params))
@@ -152,7 +160,10 @@ def _show(show: Show, runner: Runner, num_draws: int, carry: Carry, pausing: boo
 
 def _result(runner: Runner, wanted: int, saver: Saver | None) -> Result:
     """The result of the draws made, which are fewer than `wanted` after Ctrl-C."""
-    carry, options, recorder, notes = runner.carry, runner.options, runner.recorder, []
+    carry = runner.carry
+    options = runner.options
+    recorder = runner.recorder
+    notes = []
     assert carry.tuning is not None
     if (count := min(carry.num_draws, wanted)) < wanted:
         message = f"The run was interrupted after {count} of {wanted} draws, which are returned."

@@ -42,7 +42,8 @@ def after_review(
     engine: PlacedEngine, run: Run, rings: list[Ring], trial: Trial
 ) -> tuple[Run, Trial]:
     """Look for funnels if it is time, and at the end drop a map that has not paid."""
-    setup, status = engine.setup, run.status
+    setup = engine.setup
+    status = run.status
     if status.stage == Stage.PER_CHAIN:  # the chains have parted, and will pool again
         return run, trial._replace(looked_at=0)
     if _may_fit(setup, run, trial) and _is_due(setup, status, trial):
@@ -67,7 +68,8 @@ def after_review(
 
 def _may_fit(setup: Setup, run: Run, trial: Trial) -> bool:
     """Probes need a density that may be called anywhere, and a new map needs time to be tuned."""
-    rules, status = setup.rules, run.status
+    rules = setup.rules
+    status = run.status
     if not rules.reparameterise or rules.bounded or setup.gibbs_leaves or status.stalled:
         return False
     from_warm_start = bool(run.map) and not trial.plain
@@ -87,7 +89,8 @@ def _is_due(setup: Setup, status: Status, trial: Trial) -> bool:
 
 def _begin_with(engine: PlacedEngine, layers: Map, run: Run, rings: list[Ring]) -> Run:
     """Fit a metric at once to the draws as the map straightens them, and forget all else."""
-    setup, like = engine.setup, run.status
+    setup = engine.setup
+    like = run.status
     run = run._replace(map=layers, status=conform(_reopened(like), like))
     run = engine.review(Stage.POOLED, run, rings)
     status = pooled.untuned(setup, _reopened(run.status), setup.dimension**-0.25)

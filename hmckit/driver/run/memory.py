@@ -19,7 +19,9 @@ class TooLarge(MemoryError, ValueError):
 
 def require_room(options: Options, num_draws: int, row_bytes: int, warmup_bytes: int = 0) -> None:
     """Count the draws, a row of statistics for each, and each chain's buffers in the warm-up."""
-    keep, count, available = options.keep, options.num_chains, _USABLE_SHARE * _free_memory()
+    keep = options.keep
+    count = options.num_chains
+    available = _USABLE_SHARE * _free_memory()
     statistics = count * num_draws * row_bytes
     draws = 0 if keep.streaming else count * num_draws * keep.num_bytes
     buffers = count * warmup_bytes

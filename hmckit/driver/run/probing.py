@@ -20,14 +20,16 @@ from hmckit.trees import Layout, namespace
 _MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
 _STALE = 4  # the first quarter of a stage's draws is left out
 # The program that starts a few chains can probe a few points too, with nothing more to compile.
-_FEW_CHAINS, _FEW_POINTS = 4, 16
+_FEW_CHAINS = 4
+_FEW_POINTS = 16
 
 
 class Prober:
     """One look for funnels. It counts its gradients."""
 
     def __init__(self, ensemble: Ensemble):
-        self.ensemble, self.num_gradients = ensemble, 0
+        self.ensemble = ensemble
+        self.num_gradients = 0
 
     def look(self, rings: list[Ring], num_draws: int, current: maps.Map) -> maps.Map:
         """Look for funnels around the latest of a stage's draws."""
@@ -36,7 +38,8 @@ class Prober:
 
     def _draws_worth_probing(self, rings: list[Ring], num_draws: int) -> list[np.ndarray]:
         """Some positions and their gradients. A Gaussian's never leave an accelerator."""
-        ensemble, count = self.ensemble, self.ensemble.placement.num_chains
+        ensemble = self.ensemble
+        count = self.ensemble.placement.num_chains
         rows = min(num_draws - num_draws // _STALE, rings[0].capacity)
         size = min(count * rows, _MOST_DRAWS)
         place = np.arange(_MOST_DRAWS) % size
@@ -45,7 +48,8 @@ class Prober:
         if ensemble.placement.in_numpy:
             draws = _draws_at(fetch(rings), where)
         else:
-            inputs, binder = Inputs(None, where, rings), ensemble.problem.binder
+            inputs = Inputs(None, where, rings)
+            binder = ensemble.problem.binder
             greatest_surprise = partial(_greatest_surprise, ensemble.space.layout, binder)
             program = ensemble.program("surprise", greatest_surprise, inputs, by_shard=False)
             greatest, draws = program(None, (where, ensemble.constants), rings).shared
@@ -56,18 +60,22 @@ class Prober:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities and gradients. They are NaN where a solver in the density gives up."""
-        placement, count, evaluate = self.ensemble.placement, len(points), self.ensemble.evaluate
+        placement = self.ensemble.placement
+        count = len(points)
+        evaluate = self.ensemble.evaluate
         if placement.in_numpy and placement.num_chains <= _FEW_CHAINS and count <= _FEW_POINTS:
             # Whole ensembles, so that the count does not depend on the number of cores.
             filler = np.zeros(-count % placement.num_chains, int)
-            points, evaluate = np.vstack([points, points[filler]]), self.ensemble.evaluate_as_starts
+            points = np.vstack([points, points[filler]])
+            evaluate = self.ensemble.evaluate_as_starts
         self.num_gradients += len(points)
         try:
             values, gradients = evaluate(points)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "callback" not in str(error).lower():
                 raise
-            values, gradients = np.full(len(points), np.nan), np.full(points.shape, np.nan)
+            values = np.full(len(points), np.nan)
+            gradients = np.full(points.shape, np.nan)
         return values[:count].astype(float), gradients[:count].astype(float)
 
 
@@ -82,9 +90,11 @@ def _greatest_surprise(
 
 def _draws_at(rings: list[Ring], where: Numeric) -> tuple[Numeric, Numeric]:
     """The positions and gradients at these chains and rows."""
-    xp, (chain, row) = namespace(rings), where
+    xp = namespace(rings)
+    chain, row = where
     group, member = divmod(chain, len(rings[0].positions))
-    d, pick = rings[0].positions.shape[2], np.arange(len(chain))
+    d = rings[0].positions.shape[2]
+    pick = np.arange(len(chain))
     rows = [(ring.positions[member, row], ring.motions[member, row, :d]) for ring in rings]
     positions, gradients = (xp.stack(parts)[group, pick] for parts in zip(*rows, strict=True))
     return positions, gradients

@@ -70,7 +70,8 @@ def _notebook_bar() -> Show:
     """A plain HTML element, which needs no widgets and stays in the saved notebook."""
     from IPython.display import DisplayHandle
 
-    handle, shown = DisplayHandle(), False
+    handle = DisplayHandle()
+    shown = False
 
     def show(phase: str, count: int, total: int | None, details: dict[str, Any]) -> None:
         nonlocal shown

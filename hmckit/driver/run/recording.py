@@ -22,8 +22,11 @@ class Recorder:
 
     def __init__(self, problem: Problem, options: Options, placement: Placement):
         self.columns = problem.columns
-        self.options, self.placement, self.keep = options, placement, options.keep
-        self.space, self._constants = problem.space, placement.put(self.keep.constants)
+        self.options = options
+        self.placement = placement
+        self.keep = options.keep
+        self.space = problem.space
+        self._constants = placement.put(self.keep.constants)
         function = self.keep.function.key if self.keep.function else settings()
         self._programs = family((function, self.keep.streaming, self.space, placement))
         leaves, self.structure = jax.tree.flatten(self.keep.example)
@@ -35,7 +38,8 @@ class Recorder:
 
     def reserve(self, num_draws: int) -> None:
         """Make room for so many draws, and keep those that there are."""
-        old, shape = self.arrays, (self.options.num_chains, num_draws)
+        old = self.arrays
+        shape = (self.options.num_chains, num_draws)
         if old and old[0].shape[1] >= num_draws:
             return
         if old:
@@ -48,8 +52,10 @@ class Recorder:
         self, rings: list[Ring], first: int, count: int, steps: int, moments: Moments | None
     ) -> Moments | None:
         """Store `count` draws from `first` on, of so many steps each, from consecutive rows."""
-        start, join = first % rings[0].capacity, self.placement.join
-        rows, chains = slice(start, start + count), slice(self.options.num_chains)
+        start = first % rings[0].capacity
+        join = self.placement.join
+        rows = slice(start, start + count)
+        chains = slice(self.options.num_chains)
         statistics = join([fetch(ring.statistics)[:, rows] for ring in rings])
         new = list(self.columns.unpack(statistics, steps).values())
         if self.keep.function or self.keep.streaming:
@@ -69,7 +75,8 @@ class Recorder:
 
     def converter(self, ring: Ring, moments: Moments | None) -> Program:
         """The program that applies `keep` to a group's ring."""
-        keep, space = self.keep, self.space
+        keep = self.keep
+        space = self.space
 
         def convert(moments: Any, shared: PyTree, ring: Ring) -> PyTree:
             moments, rows = observe(keep.bind(space, shared[1]), moments, ring, *shared[0])
@@ -83,7 +90,8 @@ class Recorder:
 
     def keep_one(self, position: np.ndarray) -> PyTree:
         """What would be kept of one flat position."""
-        keep, space = self.keep, self.space
+        keep = self.keep
+        space = self.space
         if keep.function is None:
             return space.to_user(position)
 

@@ -56,7 +56,9 @@ class Runner:
     carry: Carry
 
     def __init__(self, placed: PlacedEngine, options: Options):
-        self.placed, self.options, self.problem = placed, options, placed.problem
+        self.placed = placed
+        self.options = options
+        self.problem = placed.problem
         self.recorder = Recorder(self.problem, options, placed.placement)
         rows = 1 if options.num_warmup == 0 else placed.setup.ring_rows
         self.warmup_ring = placed.ring_shapes(rows, motions=True)
@@ -91,9 +93,11 @@ class Runner:
             while self.carry.num_draws < num_draws:
                 for observe in observers:
                     observe(self.carry, pausing)
-                self.carry, pausing = self._next(self.carry, num_draws), False
+                self.carry = self._next(self.carry, num_draws)
+                pausing = False
         except KeyboardInterrupt:
-            last, Runner._last_ctrl_c = Runner._last_ctrl_c, time.monotonic()
+            last = Runner._last_ctrl_c
+            Runner._last_ctrl_c = time.monotonic()
             if self.carry.num_draws == 0 or Runner._last_ctrl_c - last < _SECOND_CTRL_C:
                 raise
         finally:
@@ -102,8 +106,10 @@ class Runner:
 
     def _next(self, carry: Carry, num_draws: int) -> Carry:
         """Run some of the next block, or else the review that is due."""
-        (run, rings, trial, tuning, moments, _), placed = carry, self.placed
-        stage, done = Stage(int(run.status.stage)), carry.num_draws
+        run, rings, trial, tuning, moments, _ = carry
+        placed = self.placed
+        stage = Stage(int(run.status.stage))
+        done = carry.num_draws
         if stage == Stage.SAMPLING and tuning is None:
             return self.begin_sampling(run.chains.states, self._tuning(run, rings, trial))
         most = placed.affordable_draws(int(run.status.steps_per_draw))
@@ -123,7 +129,8 @@ class Runner:
         return carry._replace(run=run, rings=rings, moments=moments)
 
     def _tuning(self, run: Run, rings: list[Ring], trial: Trial) -> Tuning:
-        problem, count = self.problem, self.options.num_chains
+        problem = self.problem
+        count = self.options.num_chains
         setup = problem.setup(self.placed.setup.num_chains)  # on the host, no axis needs gathering
         chains = fetch(run.chains._replace(states=None, adaptation=None))
         approach = run.approach and run.approach._replace(
@@ -139,15 +146,19 @@ class Runner:
         if problem.recipe.own and problem.adapts:
             tuning = tuning._replace(params=_without_copies(tuning.params, count))
         if run.status.suspect:
-            ensemble, ends = self.placed.ensemble, fetch(run.chains.states.position)[:count]
-            ring, evaluate = rings[0], ensemble.evaluate
+            ensemble = self.placed.ensemble
+            ends = fetch(run.chains.states.position)[:count]
+            ring = rings[0]
+            evaluate = ensemble.evaluate
             if ensemble.placement.in_numpy:  # so that nothing compiles
-                ring, evaluate = fetch(ring), ensemble.evaluate_as_starts
+                ring = fetch(ring)
+                evaluate = ensemble.evaluate_as_starts
             draws = fetch(tuned.draws_to_probe(ring, ends))
             tuning = tuned.with_smoothness(tuning, setup, run.status, draws, evaluate)
         if run.status.tail_at >= 0:
             first = State(*(fetch(x[:1]) for x in run.chains.states[:2]))
-            prober, on_host = Prober(self.placed.ensemble), on_host.with_chains(states=first)
+            prober = Prober(self.placed.ensemble)
+            on_host = on_host.with_chains(states=first)
             report = tuned.with_tail(tuning, setup, on_host, prober.evaluate).report
             spent = tuning.num_gradients + prober.num_gradients  # it may fill up a batch
             tuning = tuning._replace(report=report, num_gradients=spent)
@@ -159,12 +170,12 @@ class Runner:
 
     def _sampling_ring(self) -> Ring:
         """The shapes of a chunk. Where warm-up's ring will do, so will its program."""
-        placement, space, own = self.placed.placement, self.problem.space, self.warmup_ring
+        placement = self.placed.placement
+        space = self.problem.space
+        own = self.warmup_ring
         budget = _CHUNK_BYTES * (_LARGER_IF_VECTORISED if placement.vectorised else 1)
-        position_bytes, kept_bytes = (
-            space.dimension * space.dtype.itemsize,
-            self.options.keep.num_bytes,
-        )
+        position_bytes = space.dimension * space.dtype.itemsize
+        kept_bytes = self.options.keep.num_bytes
         draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
         rows = int(np.clip(budget // draw_bytes, 1, _MOST_ROWS))
         was_pooled = (

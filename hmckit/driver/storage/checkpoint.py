@@ -37,8 +37,10 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
         if folder == "":
             raise ValueError("checkpoint is empty. Give the path of a folder, or None for none.")
-        self.folder, self.manifest = Path(folder), Path(folder) / "checkpoint.json"
-        self.format, self.settings = archive.FORMAT, dict[str, Any]()
+        self.folder = Path(folder)
+        self.manifest = Path(folder) / "checkpoint.json"
+        self.format = archive.FORMAT
+        self.settings = dict[str, Any]()
         self.segments: list[dict[str, Any]] = []
         self.state: dict[str, Any] | None = None
         self.result: dict[str, Any] | None = None
@@ -90,7 +92,8 @@ class Checkpoint:
     def fill(self, draws: list[np.ndarray], stats: dict[str, np.ndarray]) -> None:
         """Copy into arrays shaped (chain, draw, ...) as many saved draws as they have room for."""
         for entry in self.segments:
-            saved, place = self._read_segment(entry), slice(entry["start"], entry["stop"])
+            saved = self._read_segment(entry)
+            place = slice(entry["start"], entry["stop"])
             pairs = list(zip(draws, saved["draws"], strict=True))
             for name, stored in stats.items():
                 if name in saved["stats"]:
@@ -122,7 +125,10 @@ class Checkpoint:
         number = self.state["number"] + 1 if self.state else 0
         entry = self._store(f"state-{number}.npz", state) | {"number": number}
         # From here the manifest on disk may name these files, so they are never written again.
-        self.format, self.state, self.segments, self.result = archive.FORMAT, entry, segments, None
+        self.format = archive.FORMAT
+        self.state = entry
+        self.segments = segments
+        self.result = None
         self._write_manifest()
 
     def save_result(self, result: dict[str, Any]) -> None:
@@ -155,8 +161,10 @@ class Checkpoint:
             raise archive.newer_format(self.manifest, manifest["format"])
         if not intact:
             raise self.refusal(f"is damaged: {self.manifest.name} fails its checksum")
-        self.format, self.settings = manifest["format"], manifest["settings"]
-        self.state, self.segments = manifest["state"], manifest["draws"]
+        self.format = manifest["format"]
+        self.settings = manifest["settings"]
+        self.state = manifest["state"]
+        self.segments = manifest["draws"]
         self.result = manifest.get("result")
 
     def _write_manifest(self) -> None:

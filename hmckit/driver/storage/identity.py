@@ -71,8 +71,11 @@ def digest_of(traced: Computation) -> str:
 
 def describe_run(call: Call) -> dict[str, Any]:
     """The manifest's settings, in the order in which differences are reported."""
-    origin, space, keep = call.origin, call.origin.space, call.keep
-    model, kept = call.density.fingerprint(), keep.function and keep.function.fingerprint()
+    origin = call.origin
+    space = call.origin.space
+    keep = call.keep
+    model = call.density.fingerprint()
+    kept = keep.function and keep.function.fingerprint()
     settings = {
         "key": call.key.tolist(),
         "constraints": repr(space.constraints and list(space.constraints.leaves)),

@@ -16,14 +16,16 @@ _STATISTICS = (
 
 def segment(arrays: list[np.ndarray]) -> dict[str, Any]:
     """The statistics had no names, and came after the kept leaves."""
-    draws, stats = arrays[: -len(_STATISTICS)], arrays[-len(_STATISTICS) :]
+    draws = arrays[: -len(_STATISTICS)]
+    stats = arrays[-len(_STATISTICS) :]
     return {"draws": draws, "stats": dict(zip(_STATISTICS, stats, strict=True))}
 
 
 def state(saved: dict[str, Any], settings: dict[str, Any], version: int) -> dict[str, Any]:
     """A finished warm-up carries over whole. Of an unfinished one, only the chains do."""
     saved = _from_format_1(saved) if version == 1 else saved
-    leaves, tuning = saved["states"], saved["tuning"]
+    leaves = saved["states"]
+    tuning = saved["tuning"]
     return {
         "states": State._make([*leaves[:5], None, leaves[5:]]),
         "num_gradients": _spent(saved),
@@ -45,7 +47,8 @@ def _spent(saved: dict[str, Any]) -> int:
 
 def _tuned(tuning: dict[str, Any], settings: dict[str, Any], dimension: int) -> dict[str, Any]:
     sampler = settings["sampler"]
-    name, checks = sampler[0].partition(",")[0], {"tolerance": None, "energy_target": 1.0}
+    name = sampler[0].partition(",")[0]
+    checks = {"tolerance": None, "energy_target": 1.0}
     if name == "auto":
         name = "nuts" if tuning["fell_back"] else "mams"
     # An unadjusted sampler's target was half the cube of its tolerance, so it is below a half.
@@ -66,7 +69,9 @@ def _nesting(nesting: Any, described: list[str]) -> Any:
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    stage, position, tuning = saved["stage"], saved["states"][0], None
+    stage = saved["stage"]
+    position = saved["states"][0]
+    tuning = None
 
     def cast(x: Any) -> Any:
         return np.asarray(x, position.dtype)[()]

@@ -23,7 +23,8 @@ def locked(folder: Path) -> Iterator[OSError | None]:
     Yields:
         None, or the reason why the file could not be locked.
     """
-    path, is_new = folder / "lock", not folder.exists()
+    path = folder / "lock"
+    is_new = not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

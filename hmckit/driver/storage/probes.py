@@ -47,7 +47,8 @@ def agree(saved: list[np.ndarray], fresh: list[np.ndarray], roundings: float) ->
     """Whether two lists of arrays differ by no more than so many roundings."""
     for a, b in zip(saved, fresh, strict=True):
         precision = float(jnp.finfo(a.dtype).eps) if jnp.issubdtype(a.dtype, jnp.inexact) else 0
-        a, b = a.astype(complex), b.astype(complex)
+        a = a.astype(complex)
+        b = b.astype(complex)
         size = 1 + abs(a[np.isfinite(a)]).max(initial=0)
         if not np.allclose(a, b, rtol=0, atol=roundings * precision * size, equal_nan=True):
             return False

@@ -81,7 +81,8 @@ def with_classes(saved: PyTree, template: PyTree) -> PyTree:
     """`saved`, with each stand-in replaced by the class that the template has in its place."""
     if not any(map(_is_stand_in, jax.tree.leaves(saved, is_leaf=_is_stand_in))):
         return saved
-    (ours, _), (theirs, structure) = _children(saved), _children(template)
+    ours, _ = _children(saved)
+    theirs, structure = _children(template)
     if not ours or ours.keys() != theirs.keys():
         return saved
     return structure.unflatten([with_classes(ours[name], x) for name, x in theirs.items()])
@@ -94,7 +95,8 @@ def fitted(saved: PyTree, template: PyTree) -> PyTree:
     """
     if not jax.tree.leaves(template):
         return saved
-    (ours, _), (theirs, structure) = _children(saved), _children(template)
+    ours, _ = _children(saved)
+    theirs, structure = _children(template)
     if saved is None or ours.keys() != theirs.keys():
         raise LookupError
     if theirs:
@@ -123,7 +125,8 @@ def _encode_array(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             "key": [encode(jax.random.key_data(value), arrays), str(jax.random.key_impl(value))]
         }
     kind = "scalar" if isinstance(value, np.generic) else "array"
-    name, array = str(len(arrays)), np.asarray(value)
+    name = str(len(arrays))
+    array = np.asarray(value)
     if array.dtype.hasobject:
         raise TypeError("An array of Python objects cannot be saved. Convert it to numbers.")
     if array.dtype.type.__module__ == "numpy":

@@ -75,10 +75,15 @@ class Saver:
     def __init__(
         self, folder: str | os.PathLike[str], call: identity.Call, num_draws: int, mesh: Mesh | None
     ):
-        self._folder, self._call, self._wanted, self._hosts = folder, call, num_draws, Hosts(mesh)
+        self._folder = folder
+        self._call = call
+        self._wanted = num_draws
+        self._hosts = Hosts(mesh)
         self.num_draws, self._is_tuned = 0, False  # what the folder has reached
         self.failure: OSError | None = None  # of the latest save, if the run went on
-        self._next_write, self._has_stopped, self._is_shared = 0.0, False, False
+        self._next_write = 0.0
+        self._has_stopped = False
+        self._is_shared = False
         self._probes: dict[str, Any] = {}
         self._doubts: list[str] = []  # to be warned of, if the run is to write
 
@@ -156,7 +161,9 @@ class Saver:
         def for_chains(tree: PyTree) -> PyTree:  # another mesh may need more or fewer fillers
             return jax.tree.map(lambda x: x[np.arange(len(fresh.states.position)) % len(x)], tree)
 
-        warmup, tuned, states = None, saved["tuned"], None
+        warmup = None
+        tuned = saved["tuned"]
+        states = None
         with contextlib.suppress(LookupError):
             warmup = fitted(saved["warmup"], fresh.warmup)
         if tuned or warmup is not None:
@@ -184,7 +191,8 @@ class Saver:
         """
         if self._has_stopped or (self._is_tuned and snapshot.num_draws == self.num_draws):
             return
-        began, (kept, structure) = time.monotonic(), jax.tree.flatten(self._call.keep.example)
+        began = time.monotonic()
+        kept, structure = jax.tree.flatten(self._call.keep.example)
         state = fetch(snapshot._asdict()) | self._probes
         state["tuned"] = state["tuned"] and state["tuned"]._asdict()
         state["moments"] = jax.tree.leaves(state["moments"])
@@ -195,7 +203,8 @@ class Saver:
                 if self._hosts.is_first:
                     self._write(state, {"draws": draws, "stats": stats}, snapshot.num_draws)
             self._require_shared()
-            self.num_draws, self._is_tuned = snapshot.num_draws, snapshot.tuned is not None
+            self.num_draws = snapshot.num_draws
+            self._is_tuned = snapshot.tuned is not None
             self.failure = None
         except OSError as error:
             self.failure = error
@@ -222,9 +231,11 @@ class Saver:
         return self._checkpoint.folder
 
     def _open(self) -> None:
-        checkpoint, wanted = self._checkpoint, self._settings
+        checkpoint = self._checkpoint
+        wanted = self._settings
         checkpoint.open()
-        saved, self.num_draws = checkpoint.settings, checkpoint.num_draws
+        saved = checkpoint.settings
+        self.num_draws = checkpoint.num_draws
         self._same_program = identity.models_compare(saved, wanted)
         if checkpoint.state and (reason := identity.difference(saved, wanted, checkpoint.format)):
             raise checkpoint.refusal(reason)
@@ -245,7 +256,8 @@ class Saver:
         """A host that cannot see the first save could never resume."""
         if self._is_shared or not self._hosts.are_several:
             return
-        manifest, deadline = self._checkpoint.manifest, time.monotonic() + _MOUNT_DELAY
+        manifest = self._checkpoint.manifest
+        deadline = time.monotonic() + _MOUNT_DELAY
         while not all(self._hosts.gather(manifest.exists())):
             if self._hosts.gather(time.monotonic() > deadline)[0]:
                 self._has_stopped = True

@@ -25,8 +25,10 @@ _MOST_NOISE = 0.5  # of a squared correlation; a short window must not explain e
 
 def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
     """α and β of a symmetric splitting, by the Baker–Campbell–Hausdorff formula."""
-    kicks, drifts = np.array(integrator[0::2]), np.array(integrator[1::2])
-    kicked, time = np.cumsum(kicks)[:-1], np.append(0, np.cumsum(drifts))
+    kicks = np.array(integrator[0::2])
+    drifts = np.array(integrator[1::2])
+    kicked = np.cumsum(kicks)[:-1]
+    time = np.append(0, np.cumsum(drifts))
     return float(1 / 3 - drifts @ kicked**2) / -2, float(kicks @ time**2 - 1 / 3) / 2
 
 
@@ -43,7 +45,8 @@ def worst_bias(
     window: Window, metric: Metric, integrator: Integrator | None, effective_draws: Numeric
 ) -> tuple[Numeric, Numeric]:
     """The largest bias over h², in posterior standard deviations, and its coordinate."""
-    xp, (own, hierarchical) = namespace(window.rows), _coefficients(integrator, metric.dimension)
+    xp = namespace(window.rows)
+    own, hierarchical = _coefficients(integrator, metric.dimension)
 
     def mean(values: Numeric) -> Numeric:
         return window.mean(values).mean(axis=0)
@@ -51,7 +54,8 @@ def worst_bias(
     x = window.centred(window.rows.position)
     squared = metric.apply_transpose(window.rows.gradient) ** 2
     force = window.centred(squared.sum(axis=2))
-    sd_x, sd_force = xp.sqrt(mean(x**2)), xp.sqrt(mean(force**2))
+    sd_x = xp.sqrt(mean(x**2))
+    sd_force = xp.sqrt(mean(force**2))
     correlation = mean(force[..., None] * x) / xp.maximum(sd_x * sd_force, xp.finfo(x.dtype).tiny)
     # The largest squared correlation that chance would give among so many coordinates.
     noise = xp.minimum(2 * float(np.log(2 * x.shape[2])) / effective_draws, _MOST_NOISE)

@@ -14,7 +14,8 @@ _LONGEST_TRAJECTORY = 680  # steps, which the jitter keeps under a kernel's cap 
 SLOW, _WANTED_JUMP = 0.5, 0.6  # a slowest feature with a smaller jump is worth a longer trajectory
 MANY_FAILURES, _WANTED_FAILURES = 0.1, 0.4  # the share of trajectories, and walls met in each
 # A longer trajectory pays while d log(ESS) / d log(length) is near 1. Between these, it stays.
-_WORTH_GROWING, _WORTH_SHRINKING = 0.7, 0.4
+_WORTH_GROWING = 0.7
+_WORTH_SHRINKING = 0.4
 _SHRINK = 0.8
 _CURVED, _CURVED_EXTRA = 0.25, 0.67  # from this nonlinearity, the least length is so much longer
 _SOFTNESS = 4  # of the minimum over features, as the hard one is mostly noise
@@ -22,9 +23,12 @@ _LEAST_JUMP = 1e-3
 # Taken about its own mean, n draws of a random walk seem to jump by 3/n, give or take as much.
 _RANDOM_WALK_JUMP = 6
 _LARGEST_DECOHERENCE_CHANGE = 4
-_DIFFICULTY_PER_TRANSITION, _MOST_FOR_DIFFICULTY = 3, 3
+_DIFFICULTY_PER_TRANSITION = 3
+_MOST_FOR_DIFFICULTY = 3
 # A default run aims at three times the ESS that is warned of, since tails mix more slowly still.
-_WANTED_ESS, _USUAL_DRAWS, _MOST_TRANSITIONS = 1200, 1000, 8
+_WANTED_ESS = 1200
+_USUAL_DRAWS = 1000
+_MOST_TRANSITIONS = 8
 # A scale's own tail is heavy, and so are its children's. Their sds need more effective draws.
 _WANTED_UNDER_A_MAP = 3 * _WANTED_ESS
 
@@ -39,7 +43,8 @@ class Mixing(NamedTuple):
 
 def measure_mixing(window: Window, metric: Metric, fresh: Numeric) -> Mixing:
     """From the last `fresh` transitions of a window, which were made under `metric`."""
-    xp, position = namespace(window.rows), window.rows.position
+    xp = namespace(window.rows)
+    position = window.rows.position
 
     def mean(values: Numeric, count: Numeric = None) -> Numeric:
         return window.mean(values, count).mean(axis=0)
@@ -49,13 +54,18 @@ def measure_mixing(window: Window, metric: Metric, fresh: Numeric) -> Mixing:
 
     # A slow coordinate shows its width only between chains. So does one with separate modes, but
     # then each chain mixes too well alone to be a random walk.
-    tiny, shifted = xp.finfo(position.dtype).tiny, position - position[0, -1]
-    own, common = window.centred(position), shifted - mean(shifted)
-    within, overall = mean(own**2), mean(common**2)
+    tiny = xp.finfo(position.dtype).tiny
+    shifted = position - position[0, -1]
+    own = window.centred(position)
+    common = shifted - mean(shifted)
+    within = mean(own**2)
+    overall = mean(common**2)
     apart = jump_of(own, within) * (1 - within / (overall + tiny)) > _RANDOM_WALK_JUMP / window.size
     deviation = xp.where(apart, own, common)
 
-    velocity, jumps, rates = metric.apply(window.rows.travel[:, 1:]), [], []
+    velocity = metric.apply(window.rows.travel[:, 1:])
+    jumps = []
+    rates = []
     for feature, derivative in ((deviation, 1), (abs(deviation), xp.sign(deviation[:, 1:]))):
         variance = mean((feature - mean(feature)) ** 2)
         jumps.append(jump_of(feature, variance))
@@ -97,7 +107,8 @@ def trajectory_length(
 
 def decoherence_length(mixing: Mixing, length: Numeric, distance_per_draw: Numeric) -> Numeric:
     """Move halfway, in logs, to the paper's L = 0.4·l. The whole way would oscillate."""
-    xp, most = namespace(mixing), _LARGEST_DECOHERENCE_CHANGE
+    xp = namespace(mixing)
+    most = _LARGEST_DECOHERENCE_CHANGE
     draws_per_sample = xp.maximum(2 / mixing.mean_jump - 1, 1)
     wanted = DECOHERENCE_PER_SAMPLE * draws_per_sample * distance_per_draw
     return length * xp.sqrt(xp.clip(wanted / length, 1 / most, most))
@@ -137,7 +148,8 @@ def transitions_per_draw(
     """Transitions in a kept draw. "auto" gives more to a target that is hard or mixes slowly."""
     if not setup.rules.lengthens_draws:
         return steps_per_draw(setup, step_size, length)
-    xp, steps = namespace(step_size, length, jump), steps_per_trajectory(setup, step_size, length)
+    xp = namespace(step_size, length, jump)
+    steps = steps_per_trajectory(setup, step_size, length)
     for_difficulty = difficulty(setup, steps) // _DIFFICULTY_PER_TRANSITION + 1
     ess = setup.num_chains * _USUAL_DRAWS * jump / (2 - xp.minimum(jump, 1))
     for_ess = xp.ceil((_WANTED_UNDER_A_MAP if has_map else _WANTED_ESS) / ess)

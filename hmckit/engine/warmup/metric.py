@@ -15,8 +15,10 @@ from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
 _DENSE_DRAWS_PER_DIMENSION = 1.1
-_FEWEST_DRAWS, _FEWEST_FOR_TAILS = 3, 16
-_DRAWS_PER_DIRECTION, _FEWEST_DIRECTIONS = 8, 4
+_FEWEST_DRAWS = 3
+_FEWEST_FOR_TAILS = 16
+_DRAWS_PER_DIRECTION = 8
+_FEWEST_DIRECTIONS = 4
 _MATTERS = 0.2  # a smaller log stretch gains less than applying it costs
 _RANK_STEP = 8  # ranks are rounded up, since each new shape means another compilation
 _WEAKENS, _HEAVY_SHARE = -0.3, 0.1  # the correlation of |force| with |x|, and in what share
@@ -41,7 +43,8 @@ def fit_metric(
     setup: Setup, window: Window, previous: LowRank, include: Numeric = None
 ) -> tuple[LowRank, Numeric]:
     """Dense if there are draws enough, else low-rank, else diagonal. Also returns the rank."""
-    xp, draws = namespace(window.rows), window.draws_pooled(include)
+    xp = namespace(window.rows)
+    draws = window.draws_pooled(include)
     if setup.rules.bounded:  # reflecting walls confine the draws too, though no step diverges
         draws = draws._replace(reach=fisher_fit.reach(xp.ones_like(draws.reach)))
     old_scale = xp.maximum(xp.sqrt(marginal_variances(previous)), 1e-30)  # a frozen one may be 0
@@ -63,7 +66,8 @@ def fit_metric(
 
 def in_fixed_shape(setup: Setup, metric: Any, like: Numeric) -> tuple[LowRank, Numeric]:
     """Any linear metric as a `LowRank` of the pooled shape, and its rank."""
-    xp, metric = namespace(metric, like), checked(metric, like)
+    xp = namespace(metric, like)
+    metric = checked(metric, like)
     if isinstance(metric, Identity | Diagonal):
         return _trimmed(setup, from_scale(setup, metric.apply(xp.ones_like(like))))
     if not isinstance(metric, LowRank):
@@ -104,7 +108,8 @@ def nonlinearity(setup: Setup, draws: Draws, metric: Metric) -> tuple[Numeric, N
 
     Also whether that comes from a force that is bounded, as with kinks and heavy tails.
     """
-    xp, force = namespace(draws), metric.apply_transpose(draws.g)
+    xp = namespace(draws)
+    force = metric.apply_transpose(draws.g)
     power = (force**2).sum(axis=1)
     explained = xp.where(power.any(), (draws.x * draws.g).sum() / (power.sum() + 1e-30), 1)
     unexplained = xp.clip(xp.nan_to_num(1 - explained**2), 0, 1)
@@ -117,7 +122,8 @@ def nonlinearity(setup: Setup, draws: Draws, metric: Metric) -> tuple[Numeric, N
         gaussian = 2 * fisher_fit.cross_moment(first, second, 2) / pairs
         return xp.var(power, where=(power > 0) | ~power.any()) / (gaussian + 1e-30)
 
-    has_dense, marked = draws.count > draws_for_dense(setup.dimension), unexplained > _MARKED
+    has_dense = draws.count > draws_for_dense(setup.dimension)
+    marked = unexplained > _MARKED
     excess = when(marked | ~has_dense, measure_excess, xp.ones_like(unexplained))
     by_excess = xp.clip(xp.nan_to_num(1 - _GAUSSIAN_EXCESS / (excess + 1e-30)), 0, unexplained)
     return xp.where(has_dense, unexplained, by_excess), marked & (excess < _GAUSSIAN_EXCESS)
@@ -126,7 +132,8 @@ def nonlinearity(setup: Setup, draws: Draws, metric: Metric) -> tuple[Numeric, N
 def _short_of_dense(
     setup: Setup, window: Window, draws: Draws, scale: Numeric, old_scale: Numeric
 ) -> LowRank:
-    xp, heavy = namespace(draws), _has_heavy_tails(window)
+    xp = namespace(draws)
+    heavy = _has_heavy_tails(window)
     metric = from_scale(setup, xp.where(heavy, _scale_of_core(draws, old_scale), scale))
     most = min(MAX_RANK, setup.rank, len(draws.x) // _DRAWS_PER_DIRECTION)
     rank = xp.minimum(draws.count // _DRAWS_PER_DIRECTION, most)
@@ -143,7 +150,8 @@ def _short_of_dense(
 
 def _has_heavy_tails(window: Window) -> Numeric:
     """Whether, in some of the coordinates, the force weakens away from the middle."""
-    xp, every = namespace(window.rows), -(-window.rows.position.shape[2] // _TAIL_COLUMNS)
+    xp = namespace(window.rows)
+    every = -(-window.rows.position.shape[2] // _TAIL_COLUMNS)
 
     def distances(rows: Numeric) -> Numeric:
         rows = window.centred(rows[..., ::every])
@@ -151,7 +159,8 @@ def _has_heavy_tails(window: Window) -> Numeric:
         rows = abs(rows - xp.median(rows, axis=0))
         return rows - rows.mean(axis=0)
 
-    x, g = distances(window.rows.position), distances(window.rows.gradient)
+    x = distances(window.rows.position)
+    g = distances(window.rows.gradient)
     weakens = (x * g).sum(axis=0) < _WEAKENS * xp.sqrt((x**2).sum(axis=0) * (g**2).sum(axis=0))
     return weakens.mean() > _HEAVY_SHARE
 
@@ -169,11 +178,13 @@ def _scale_of_core(draws: Draws, previous: Numeric) -> Numeric:
 
 def _trimmed(setup: Setup, metric: LowRank) -> tuple[LowRank, Numeric]:
     """Put the directions that matter first, and drop the rest unless they come for free."""
-    xp, d = namespace(metric), setup.dimension
+    xp = namespace(metric)
+    d = setup.dimension
     if d <= ALWAYS_DENSE:
         return metric, d
     size = abs(xp.log(metric.stretch))
-    order, count = xp.argsort(-size), (size > _MATTERS).sum()
+    order = xp.argsort(-size)
+    count = (size > _MATTERS).sum()
     if d <= LARGEST_DENSE:
         is_dense = (count > MAX_RANK) | (d <= 4 * MAX_RANK)
         rank = xp.where(count == 0, 0, xp.where(is_dense, d, MAX_RANK))

@@ -24,10 +24,12 @@ AGREEMENT = 4  # spreads of the log density within which two chains agree
 FAR_BELOW = 10  # spreads by which a chain that has not arrived lies below, or has climbed
 _FIRST_STEP = 0.3
 _MIN_DRAWS = 16  # in many dimensions, the first metric takes a few refits to become usable
-_FIRST_REVIEW, _REVIEW_EVERY = 4, 2
+_FIRST_REVIEW = 4
+_REVIEW_EVERY = 2
 # Each so many draws add one to the gap between reviews. For few chains, a review costs more time
 # than the gradients that it saves.
-_SLOWING, _SLOWING_IF_MANY = 10, 24
+_SLOWING = 10
+_SLOWING_IF_MANY = 24
 _DENSE_PATIENCE = 4  # more draws for each dimension, so that a dense fit gets its chance
 _LEADERS = 0.9  # the quantile of the log densities that the others must match
 _PATIENT_QUORUM = 0.9  # of many chains; once these have settled anywhere, the rest are late
@@ -42,7 +44,8 @@ class Standing(NamedTuple):
 
 def begin(setup: Setup, run: Run) -> Run:
     """Start at the variances 1/|g|, which are right in order of magnitude for any units."""
-    xp, size = namespace(run.chains), abs(last_gradients(setup, run))
+    xp = namespace(run.chains)
+    size = abs(last_gradients(setup, run))
     scale = xp.where(size > 0, xp.clip(size, 1e-24, 1e24), 1) ** -0.5
     none = xp.zeros(len(scale), bool)
     approach = Approach(
@@ -76,8 +79,11 @@ def recent(setup: Setup, run: Run, history: History) -> Window:
 
 def review(setup: Setup, run: Run, history: History) -> Run:
     """Refit each chain's metric, and see whether enough chains have arrived."""
-    xp, approach, status = namespace(run.chains), run.approach, run.status
-    draws, num_draws = recent(setup, run, history), status.num_draws
+    xp = namespace(run.chains)
+    approach = run.approach
+    status = run.status
+    draws = recent(setup, run, history)
+    num_draws = status.num_draws
     level, near = standing(setup, draws)
     patience = PATIENCE + setup.own_dense * _DENSE_PATIENCE * setup.dimension
     settled = ((approach.settled | level) & near) | (level & (num_draws >= patience))
@@ -110,7 +116,8 @@ def review(setup: Setup, run: Run, history: History) -> Run:
 
 def ascend(setup: Setup, run: Run, history: History, evaluate: ascent.Evaluate) -> Run:
     """Lift the chains that have stalled, and begin again if that gained anything."""
-    chains, which = run.chains, ascent.stalled(recent(setup, run, history))
+    chains = run.chains
+    which = ascent.stalled(recent(setup, run, history))
     lifted = ascent.ascend(evaluate, chains.states, which)
     run = run.with_chains(num_gradients=chains.num_gradients + ascent.NUM_STEPS)
     # A log density may be low by a mere constant. Then there is little to gain.
@@ -121,7 +128,8 @@ def ascend(setup: Setup, run: Run, history: History, evaluate: ascent.Evaluate) 
 
 def standing(setup: Setup, draws: Window) -> Standing:
     """A chain has arrived once it stops climbing, at the log density of the others."""
-    level, value = draws.climb < setup.spread, draws.mean_logdensity
+    level = draws.climb < setup.spread
+    value = draws.mean_logdensity
     return Standing(level, value > _lead(setup.gather(value)) - AGREEMENT * setup.spread)
 
 
@@ -131,13 +139,16 @@ def _lead(values: Numeric) -> Numeric:
 
 def _steps_left(status: Status) -> Numeric:
     """Of a fixed budget, this stage takes at most half, unless it is the only one."""
-    xp, budget = namespace(status), status.budget
+    xp = namespace(status)
+    budget = status.budget
     return xp.where(status.has_params, budget, (budget + 1) // 2) - status.num_steps
 
 
 def _refit(metric: Any, draws: Window) -> Dense | Diagonal:
-    xp, each = namespace(metric), draws.draws_by_chain()
-    previous, moved = xp.sqrt(marginal_variances(metric)), each.count >= 2
+    xp = namespace(metric)
+    each = draws.draws_by_chain()
+    previous = xp.sqrt(marginal_variances(metric))
+    moved = each.count >= 2
     scale = choose(moved, fisher_fit.fit_scale(each, previous), previous)
     if isinstance(metric, Diagonal):
         return Diagonal(scale)

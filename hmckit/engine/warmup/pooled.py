@@ -41,7 +41,8 @@ _APART = 5  # standard deviations of a chain's own log density
 
 def review(setup: Setup, run: Run, history: History) -> Run:
     """Pool the step size and, if it is time, refit all else."""
-    xp, status = namespace(run.chains), run.status
+    xp = namespace(run.chains)
+    status = run.status
     steps, memory = step_size.pool(setup, run.chains.adaptation)
     leading = steps.pop(setup.rules.lead)
     run = resume(setup, run.with_status(step_size=leading, other_steps=tuple(steps)), memory)
@@ -57,7 +58,8 @@ def review(setup: Setup, run: Run, history: History) -> Run:
 
 def untuned(setup: Setup, status: Status, time: Numeric) -> Status:
     """The values that suit a whitened Gaussian, given the time that a step of HMC can take."""
-    xp, dtype = namespace(status), status.length.dtype
+    xp = namespace(status)
+    dtype = status.length.dtype
     steps = [
         xp.asarray(1 if part.acceptance == 1 else time * setup.unit(part.step_is_distance), dtype)
         for part in setup.rules.parts
@@ -72,7 +74,9 @@ def untuned(setup: Setup, status: Status, time: Numeric) -> Status:
 
 def params_of(setup: Setup, status: Status, metric: Any = None) -> PyTree:
     """The kernel's params. Only the leading part's length is tuned."""
-    xp, rules, others = namespace(status), setup.rules, iter(status.other_steps)
+    xp = namespace(status)
+    rules = setup.rules
+    others = iter(status.other_steps)
 
     def params(i: int, traits: Traits) -> Params:
         length = QUARTER_ORBIT * setup.unit(traits.length == "distance") if traits.length else 1
@@ -86,7 +90,8 @@ def params_of(setup: Setup, status: Status, metric: Any = None) -> PyTree:
 
 def resume(setup: Setup, run: Run, memory: PyTree = None) -> Run:
     """Hand the pooled step size and length to every chain, and plan the next block."""
-    xp, status = namespace(run.chains), run.status
+    xp = namespace(run.chains)
+    status = run.status
     step = step_size.within_limits(setup, status)
     status = status._replace(length=lengths.within_cap(setup, step, status.length))
     if setup.is_hamiltonian:  # the next review will give up, so spend nothing until then
@@ -115,7 +120,8 @@ def recent(setup: Setup, run: Run, history: History) -> Window:
 
 def _gap(setup: Setup, status: Status) -> Numeric:
     """Draws from the last review to the next. A fixed budget ends with a block for the step."""
-    xp, block = namespace(status), setup.block
+    xp = namespace(status)
+    block = setup.block
     usual = xp.maximum(block, status.last_review // _SLOWING)
     if setup.dimension > ALWAYS_DENSE and setup.has_little_data:
         costs_more = status.cost * status.steps_per_draw < _GRADIENTS_PER_ROW
@@ -130,8 +136,10 @@ def _gap(setup: Setup, status: Status) -> Numeric:
 def _refit(
     setup: Setup, run: Run, history: History, steps_per_draw: Numeric, step_settled: Numeric
 ) -> Run:
-    xp, status = namespace(run.chains), run.status
-    num_draws, open_ended = status.num_draws, status.budget == OPEN_ENDED
+    xp = namespace(run.chains)
+    status = run.status
+    num_draws = status.num_draws
+    open_ended = status.budget == OPEN_ENDED
     draws = recent(setup, run, history)
     fresh = xp.minimum(num_draws - status.last_review, draws.size - 1)
     before = status._replace(steps_per_draw=steps_per_draw)
@@ -168,7 +176,9 @@ def _refit(
 
 def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run:
     """Give up on a step that shrinks and shrinks to no avail, as it does at a jump or in noise."""
-    xp, status, rows = namespace(run.chains), run.status, setup.members(draws.rows)
+    xp = namespace(run.chains)
+    status = run.status
+    rows = setup.members(draws.rows)
     positions = rows.position / xp.sqrt(marginal_variances(run.metric))
     forces = in_use(run.metric, status.rank).apply_transpose(rows.gradient)
     steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
@@ -196,7 +206,8 @@ def _unless_stalled(setup: Setup, run: Run, draws: Window, reviewed: Run) -> Run
 
 def _lie_apart(setup: Setup, draws: Window, fresh: Numeric) -> Numeric:
     """Whether some chain's latest draws are so far below another's that it may be trapped."""
-    xp, latest = namespace(draws.rows), draws._replace(size=fresh)
+    xp = namespace(draws.rows)
+    latest = draws._replace(size=fresh)
     values, sds = setup.gather((latest.mean_logdensity, latest.sd(draws.rows.logdensity)))
     margin = xp.maximum(per_chain.AGREEMENT * setup.spread, _APART * xp.median(sds))
     return values.max() - values.min() > margin + NEGLIGIBLE / 2

@@ -21,7 +21,9 @@ _CREEPING = 0.1  # of a whitened Gaussian's step; with less, a chain may climb t
 
 def review(setup: Setup, run: Run, history: History) -> Run:
     """End the per-chain stage, and begin the pooled one."""
-    xp, approach, status = namespace(run.chains), run.approach, run.status
+    xp = namespace(run.chains)
+    approach = run.approach
+    status = run.status
     draws = per_chain.recent(setup, run, history)
     trapped, late = _left_behind(setup, run, draws)
     stays = ~(trapped | late)
@@ -66,14 +68,17 @@ def _agree(setup: Setup, draws: Window, stays: Numeric) -> Numeric:
 
 def _left_behind(setup: Setup, run: Run, draws: Window) -> tuple[Numeric, Numeric]:
     """The chains in a mode of negligible mass, and those that are still on their way up."""
-    xp, num_draws = namespace(run.chains), run.status.num_draws
-    metric, value = run.approach.metric, draws.mean_logdensity
+    xp = namespace(run.chains)
+    num_draws = run.status.num_draws
+    metric = run.approach.metric
+    value = draws.mean_logdensity
     level, near = per_chain.standing(setup, draws)
     # Mass is judged by Laplace's approximation.
     dense = isinstance(metric, Dense)
     mass = value + (log_determinant(metric.factor) if dense else xp.log(metric.scale).sum(1))
     values, masses, sds = setup.gather((value, mass, draws.sd(draws.rows.logdensity)))
-    best, margin = masses.argmax(), pooled.NEGLIGIBLE + _MASS_NOISE * setup.spread
+    best = masses.argmax()
+    margin = pooled.NEGLIGIBLE + _MASS_NOISE * setup.spread
     negligible = (value < values[best] - margin) & (mass < masses[best] - margin)
     trapped = negligible & dense & (num_draws >= per_chain.PATIENCE)
 
@@ -90,7 +95,8 @@ def _left_behind(setup: Setup, run: Run, draws: Window) -> tuple[Numeric, Numeri
 
 def _moved(setup: Setup, states: State, stays: Numeric, value: Numeric) -> State:
     """Send each chain to the one before it that stays, which keeps superchains apart."""
-    xp, index = namespace(states), namespace(states).arange(len(stays))
+    xp = namespace(states)
+    index = namespace(states).arange(len(stays))
     source = xp.sort(xp.where(stays, index, len(stays)))[xp.maximum(xp.cumsum(stays) - 1, 0)]
     moved = jax.tree.map(lambda x: x[xp.minimum(source, len(stays) - 1)], states)
     if setup.axis_name is None:

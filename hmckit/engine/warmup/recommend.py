@@ -33,10 +33,13 @@ _STEP_FACTORS = (1e-3, 10)  # the most that a new metric is trusted to change th
 _DRIFT_CHAINS = 16  # from so many chains, a drift of less than one spread stands out
 _LEAST_DRIFT = 0.15  # spreads; a smaller one moves no mean by a tenth of its sd
 # The effective draws of the slowest feature that the later half of the stage must hold:
-_EFFECTIVE_EACH, _EFFECTIVE_IN_ALL = 4, 60
+_EFFECTIVE_EACH = 4
+_EFFECTIVE_IN_ALL = 60
 _UNADJUSTED_EACH, _UNADJUSTED_IN_ALL = 6, 15  # the second is of the average coordinate
 # A hard target has regions that a short stage would miss. These are draws of four chains.
-_DRAWS_PER_DIFFICULTY, _MOST_FOR_DIFFICULTY, _MOST_IF_UNADJUSTED = 40, 250, 150
+_DRAWS_PER_DIFFICULTY = 40
+_MOST_FOR_DIFFICULTY = 250
+_MOST_IF_UNADJUSTED = 150
 _WAIT_FOR_DENSE, _LONGEST_WAIT = 2.8, 600  # the later half, less rejections, must allow the fit
 
 
@@ -51,10 +54,12 @@ def recommend(
     setup: Setup, status: Status, old_metric: LowRank, own: Window, fresh: Numeric
 ) -> Recommendation:
     """Of this shard's window, the last `fresh` draws were made under the present tuning."""
-    xp, rules = namespace(own.rows), setup.rules
+    xp = namespace(own.rows)
+    rules = setup.rules
     window = own._replace(rows=setup.members(own.rows))
     old = in_use(old_metric, status.rank)
-    draws, mixing = window.draws_pooled(), lengths.measure_mixing(window, old, fresh)
+    draws = window.draws_pooled()
+    mixing = lengths.measure_mixing(window, old, fresh)
     metric, rank = fit_metric(setup, window, old_metric)
     if setup.may_be_warm:  # an earlier run's metric rests on more draws than this window has
         old_fit, new_fit = (fisher_divergence(m, draws) for m in (old_metric, metric))
@@ -133,7 +138,8 @@ def _widest(setup: Setup, metric: LowRank, rank: Numeric) -> Numeric:
 
 def _acceptance_for(setup: Setup, curved: Numeric) -> Numeric:
     """Where curvature varies, a step that suits the bulk gets stuck in the tails."""
-    xp, usual = namespace(curved), setup.rules.target
+    xp = namespace(curved)
+    usual = setup.rules.target
     rejection = xp.maximum((1 - usual) / (1 + curved / _HALVING_CURVE), 1 - _HIGHEST_ACCEPTANCE)
     # In many dimensions, the step is far from unstable at any acceptance.
     return xp.maximum(usual, 1 - rejection * max(1, setup.dimension / ALWAYS_DENSE) ** 0.5)
@@ -141,7 +147,8 @@ def _acceptance_for(setup: Setup, curved: Numeric) -> Numeric:
 
 def _draws_needed(setup: Setup, status: Status, mixing: lengths.Mixing) -> Numeric:
     """Estimates come from the later half of the draws, in which the slowest feature must mix."""
-    xp, count = namespace(mixing), setup.num_chains
+    xp = namespace(mixing)
+    count = setup.num_chains
     steps = lengths.steps_per_trajectory(setup, status.step_size, status.length)
     for_difficulty = _DRAWS_PER_DIFFICULTY * lengths.difficulty(setup, steps)
     share = min(1, 4 / count) ** 0.5

@@ -49,7 +49,8 @@ class StepRule(NamedTuple):
 
 def largest_step(setup: Setup, status: Status) -> Numeric:
     """No longer than a trajectory, than is stable, or than the tolerance of bias allows."""
-    xp, tolerance = namespace(status), setup.rules.tolerance
+    xp = namespace(status)
+    tolerance = setup.rules.tolerance
     if not setup.is_hamiltonian:
         return _LARGEST_OTHER_STEP
     limit = setup.step_unit * xp.minimum(status.length / setup.length_unit, _LARGEST_STEP)
@@ -109,7 +110,8 @@ def update(
 
 def pool(setup: Setup, memory: PyTree) -> tuple[list[Numeric], PyTree]:
     """Each part's step size, as all chains suggest it, and any memory that outlives a review."""
-    xp, parts = namespace(memory), setup.gather(memory)
+    xp = namespace(memory)
+    parts = setup.gather(memory)
     if setup.rules.tolerance is None:
         return [xp.exp(each.mean_log_step.mean()) for each in parts], None
     # Squared energy errors grow as ε⁶, and it is they that are averaged.
@@ -124,7 +126,8 @@ def pool(setup: Setup, memory: PyTree) -> tuple[list[Numeric], PyTree]:
 def _acceptance(traits: Traits, rule: StepRule, own: Any, dtype: np.dtype) -> Numeric:
     """The part of a transition's acceptance that the step size is to blame for."""
     info = standard_info(own)
-    acceptance, error = jnp.asarray(info.acceptance, dtype), jnp.asarray(info.energy_error, dtype)
+    acceptance = jnp.asarray(info.acceptance, dtype)
+    error = jnp.asarray(info.energy_error, dtype)
     if traits.tunes_on_energy:
         acceptance = jnp.exp(-jnp.maximum(error, 0))
     if traits.max_halvings and hasattr(own, "num_halved"):

@@ -34,7 +34,8 @@ class WarmStart(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, params: PyTree, dtype: np.dtype) -> "WarmStart":
-        xp, parts = namespace(params), parts_of(params)
+        xp = namespace(params)
+        parts = parts_of(params)
         layers, linear = metrics.split(metric_of(params))
         metric, rank = in_fixed_shape(setup, linear, xp.zeros(setup.dimension, dtype))
         length = parts[setup.rules.lead].length

@@ -34,7 +34,8 @@ class Window(NamedTuple):
 
     def latest(self, count: Numeric) -> Numeric:
         """1 for each of the last `count` rows, and 0 for the others."""
-        xp, values = namespace(self.rows), self.rows.logdensity
+        xp = namespace(self.rows)
+        values = self.rows.logdensity
         return (xp.arange(values.shape[1])[::-1] < count).astype(values.dtype)
 
     def mean(self, values: Numeric, count: Numeric = None) -> Numeric:
@@ -69,14 +70,16 @@ class Window(NamedTuple):
 
     def draws_by_chain(self) -> fisher_fit.Draws:
         """A batch of fitting problems, one for each chain. Rows outside the window are zero."""
-        position, inside = self.rows.position, self.latest(self.size)
+        position = self.rows.position
+        inside = self.latest(self.size)
         count = ((position[:, 1:] != position[:, :-1]).any(axis=2) * inside[:-1]).sum(axis=1)
         x, g = (self.centred(rows) * inside[:, None] for rows in (position, self.rows.gradient))
         return fisher_fit.Draws(x, g, count, fisher_fit.reach(self.mean(self.rows.diverged)))
 
     def draws_pooled(self, include: Numeric = None) -> fisher_fit.Draws:
         """One fitting problem for all chains, or for those to include."""
-        xp, (x, g, count, _) = namespace(self.rows), self.draws_by_chain()
+        xp = namespace(self.rows)
+        x, g, count, _ = self.draws_by_chain()
         if include is not None:
             x, g = (xp.where(include[:, None, None], rows, 0) for rows in (x, g))
             count = count * include
@@ -87,7 +90,8 @@ class Window(NamedTuple):
 
 def window(setup: Setup, run: Run, history: History, size: Numeric, most: int) -> Window:
     """The stage's last `size` draws, but at `most` so many, as the kernel saw them."""
-    xp, num_draws = namespace(history), run.status.num_draws
+    xp = namespace(history)
+    num_draws = run.status.num_draws
     size = xp.clip(xp.minimum(size, num_draws), 1, most)
     age = xp.arange(int(size) if xp is np else most)[::-1] % size
     index = (num_draws - 1 - age) % history[0].capacity
@@ -97,7 +101,8 @@ def window(setup: Setup, run: Run, history: History, size: Numeric, most: int) -
         for parts in zip(*history, strict=True)
     )
     logdensity, *counts = (statistics[..., STANDARD.index(x)] for x in Rows._fields[3:])
-    gradient, travel = motion[..., : setup.width], motion[..., setup.width :]
+    gradient = motion[..., : setup.width]
+    travel = motion[..., setup.width :]
     position, logdensity, gradient = maps.straighten(
         run.map, setup.free(position), logdensity, setup.free(gradient)
     )

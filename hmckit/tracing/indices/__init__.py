@@ -46,7 +46,9 @@ class BadIndex:
 
     def message(self) -> str:
         """The fault in words."""
-        (size, line), lowest, highest = self.axes[self.axis], int(self.lowest), int(self.highest)
+        size, line = self.axes[self.axis]
+        lowest = int(self.lowest)
+        highest = int(self.highest)
         index = highest if highest >= size else lowest - size
         text = f"Index {index} is out of range for an axis of size {size} in the log density"
         text += f", at {line}. " if line else ". "
@@ -71,7 +73,9 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
     if not doubts:
         return None
 
-    program, packing, layout = density.program, density.packing, Layout.of(position)
+    program = density.program
+    packing = density.packing
+    layout = Layout.of(position)
     sites = list(doubts.values())
 
     def probe(constants: list[Any], point: Numeric) -> tuple[Numeric, ...]:

@@ -37,7 +37,8 @@ def is_deliberate(path: Path, indices_are_data: bool) -> bool:
     """Whether JAX or the caller has chosen what an index that is out of range does here."""
     frames = _frames(path)
     inside = [frame.code for frame in itertools.takewhile(lambda f: f.in_jax, frames)]
-    names, params = {code.co_name for code in inside}, path[-1].params
+    names = {code.co_name for code in inside}
+    params = path[-1].params
     if "_segment_update" in names or any(
         _BUILT_ON_INDEXING.search(code.co_filename.removeprefix(JAX_FOLDER)) for code in inside
     ):

@@ -65,7 +65,8 @@ def first_that_matters(
             return jnp.minimum(limit, 2 * seen.iterations + 100), (value, seen)
 
         values, seen = lax.scan(once, vary(np.int32(_MOST)), jnp.arange(3))[1]
-        plain, disturbed = values[0], values[1:]
+        plain = values[0]
+        disturbed = values[1:]
         close = jnp.isclose(disturbed, plain, _ROUNDING * jnp.finfo(plain.dtype).eps, 0)
         # A NaN proves nothing, since it survives a mask that multiplies by zero.
         changes = (~close & ~jnp.isnan(disturbed)).any()
@@ -76,7 +77,8 @@ def first_that_matters(
         changes, finite, seen = lax.map(partial(at_point, axis), points)
         # NumPyro turns the fill for a category that does not exist into −∞, whatever the fill is.
         matters = changes.any() | (fills[axis] & ~finite.any())
-        seen, guilty = jax.tree.map(lambda x: x[0], seen), matters & (axis >= 0)
+        seen = jax.tree.map(lambda x: x[0], seen)
+        guilty = matters & (axis >= 0)
         later = ((seen.lowest < 0) | (seen.highest >= sizes)) & (np.arange(sizes.size) > axis)
         following = jnp.append(later, True).argmax().astype(np.int32)
         return vary((jnp.where(guilty, axis, following), guilty, seen))
@@ -105,7 +107,8 @@ class _Run(NamedTuple):
         def apply(path: replay.Path, values: list[Any]) -> Sequence[Any]:
             nonlocal seen
             # In a `shard_map` all values vary alike here, whatever they did in the trace.
-            step, values = path[-1], varying_like(values, seen)
+            step = path[-1]
+            values = varying_like(values, seen)
             if step.primitive.name == "pvary":
                 return values
             if step.kind in replay.CONTROL_FLOW:
@@ -121,7 +124,8 @@ class _Run(NamedTuple):
         return [seen, *varying_like(outputs, seen)]
 
     def control_flow(self, path: replay.Path, seen: _Seen, values: list[Any]) -> Sequence[Any]:
-        step, params = path[-1], path[-1].params
+        step = path[-1]
+        params = path[-1].params
         parts, values = replay.split(step, values)
         bodies = [partial(self.body, *part, path) for part in parts]
         if step.kind == "cond":
@@ -129,13 +133,16 @@ class _Run(NamedTuple):
         if step.kind == "checkpoint":
             return bodies[0]([seen, *values])
         if step.kind == "scan":
-            shared, values = values[: params["num_shared"]], values[params["num_shared"] :]
+            shared = values[: params["num_shared"]]
+            values = values[params["num_shared"] :]
             params = params | {"num_shared": 0, "num_carried": params["num_carried"] + 1}
             return replay.CONTROL_FLOW["scan"](
                 [seen, *values], lambda x: bodies[0]([x[0], *shared, *x[1:]]), **params
             )
-        for_test, values = values[: params["cond_nconsts"]], values[params["cond_nconsts"] :]
-        for_body, carry = values[: params["body_nconsts"]], values[params["body_nconsts"] :]
+        for_test = values[: params["cond_nconsts"]]
+        values = values[params["cond_nconsts"] :]
+        for_body = values[: params["body_nconsts"]]
+        carry = values[params["body_nconsts"] :]
 
         def tested(seen: _Seen, *carry: Any) -> list[Any]:
             seen, goes_on = bodies[0]([seen, *for_test, *carry])
@@ -152,7 +159,8 @@ class _Run(NamedTuple):
         given = index_operands(step, values)
         indices = (given[0] if given[0].ndim else jnp.stack(given)).astype(np.int32)
         sizes, widths = np.array(indexed_axes(step, values), np.int32).T
-        own, rows = slice(first, first + sizes.size), indices.reshape(-1, sizes.size)
+        own = slice(first, first + sizes.size)
+        rows = indices.reshape(-1, sizes.size)
         seen = seen._replace(
             lowest=seen.lowest.at[own].min(rows.min(0)),
             highest=seen.highest.at[own].max(rows.max(0) + widths - 1),
@@ -161,7 +169,8 @@ class _Run(NamedTuple):
         chosen = (np.arange(own.start, own.stop) == self.axis) & (self.how != _UNDISTURBED)
         bad = ((indices != nearest) & jnp.broadcast_to(chosen, indices.shape)).any(-1)
 
-        name, operand = step.primitive.name, values[0]
+        name = step.primitive.name
+        operand = values[0]
         if name == "dynamic_slice":
             return seen, bad
         if name == "gather":

@@ -25,7 +25,8 @@ def unproven(
     steps: list[tuple[replay.Path, list[Value], list[Value]]] = []
 
     def apply(path: replay.Path, values: list[Any]) -> list[Value]:
-        step, operands = path[-1], list(map(Value.of, values))
+        step = path[-1]
+        operands = list(map(Value.of, values))
         is_cast = step.primitive.name == "convert_element_type"
         if is_cast and operands[0].dtype == step.avals[0].dtype:
             return operands
@@ -36,7 +37,8 @@ def unproven(
         steps.append((path, operands, Value.outputs(step, operands)))
         return steps[-1][2]
 
-    constants, inputs = list(map(Value.of, constants)), list(map(Value, inputs))
+    constants = list(map(Value.of, constants))
+    inputs = list(map(Value, inputs))
     density = replay.walk(program, constants, inputs, apply)[0]
     with np.errstate(all="ignore"):
         doubts = {
@@ -53,7 +55,8 @@ def _read_bodies(step: Step, bodies: list[Any], operands: list[Value]) -> None:
     if step.kind == "scan":
         _read_scan(bodies[0], operands, **step.params)
     elif step.kind == "while":
-        test, both = step.params["cond_nconsts"], sum(step.params.values())
+        test = step.params["cond_nconsts"]
+        both = sum(step.params.values())
         carry = list(map(Value, operands[both:]))
         bodies[0](operands[:test] + carry)
         bodies[1](operands[test:both] + carry)
@@ -95,7 +98,8 @@ def _is_masked(steps: list[Any], doubts: dict[int, IndexSite], density: Value) -
             return False
     reached: dict[Value, np.ndarray] = {}
     for number, (path, operands, outputs) in enumerate(steps):
-        step, marks = path[-1], np.array(False)
+        step = path[-1]
+        marks = np.array(False)
         if any(x in reached for x in operands):
             given = [np.broadcast_to(reached.get(x, False), x.shape) for x in operands]
             marks = _spread(step, operands, given)
@@ -109,7 +113,8 @@ def _is_masked(steps: list[Any], doubts: dict[int, IndexSite], density: Value) -
 
 def _spread(step: Step, operands: list[Value], marks: list[np.ndarray]) -> np.ndarray:
     """The entries of a step's outputs that may depend on the marked entries of its operands."""
-    name, params = step.primitive.name, step.params
+    name = step.primitive.name
+    params = step.params
     if step.kind != "primitive" or len(step.avals) != 1:
         return np.array(True)
     if name in MOVES:

@@ -32,7 +32,10 @@ class Value:
     ):
         self.shape = getattr(like, "shape", ())
         self.dtype: Any = getattr(like, "dtype", None)
-        self.find, self.made_by, self.operands, self.is_data = find, made_by, operands, is_data
+        self.find = find
+        self.made_by = made_by
+        self.operands = operands
+        self.is_data = is_data
 
     @classmethod
     def of(cls, x: Any) -> "Value":
@@ -59,7 +62,8 @@ class Value:
         """The least and the most that each entry can be."""
         least, most = (0.0, 1.0) if self.dtype == bool else (-np.inf, np.inf)
         if jnp.issubdtype(self.dtype, jnp.integer):
-            least, most = float(jnp.iinfo(self.dtype).min), float(jnp.iinfo(self.dtype).max)
+            least = float(jnp.iinfo(self.dtype).min)
+            most = float(jnp.iinfo(self.dtype).max)
         try:
             found = self.find() if 0 not in self.shape else None
         except RecursionError:  # at the end of a long unrolled loop
@@ -136,7 +140,9 @@ _LOGICAL: dict[str, Callable[..., np.ndarray]] = {
 
 
 def _bounds(step: Step, operands: list[Value], output: int) -> Bounds | None:
-    name, params, aval = step.primitive.name, step.params, step.avals[output]
+    name = step.primitive.name
+    params = step.params
+    aval = step.avals[output]
     if name == "iota":
         count = np.arange(aval.shape[params["dimension"]], dtype=float)
         return (_broadcast(count, aval.shape, [params["dimension"]]),) * 2
@@ -186,7 +192,8 @@ def _arithmetic(name: str, params: dict[str, Any], *operands: Value) -> Bounds |
     if name == "div" and operands[1].bounds[0].min() > 0:
         return _corners(lambda a, b: np.trunc(a / b), operands)
     if name == "rem" and operands[1].bounds[0].min() > 0:
-        (low, high), most = operands[0].bounds, operands[1].bounds[1] - 1
+        low, high = operands[0].bounds
+        most = operands[1].bounds[1] - 1
         return np.clip(low, -most, 0), np.clip(high, 0, most)
     return None
 
@@ -198,7 +205,8 @@ def _corners(function: Callable[..., np.ndarray], operands: Sequence[Value]) -> 
 
 
 def _select(which: Value, if_false: Value, if_true: Value) -> Bounds:
-    (surely, maybe), (low, high) = which.bounds, if_false.bounds
+    surely, maybe = which.bounds
+    low, high = if_false.bounds
     if not maybe.any():
         return low, high
     true_low, true_high = if_true.bounds
@@ -209,7 +217,8 @@ def _select(which: Value, if_false: Value, if_true: Value) -> Bounds:
         return np.where(least > 0, 0, -np.inf), np.where(least > 0, most - 1, np.inf)
     # JAX wraps a negative index as `where(i < 0, i + size, i)`, and each side sees only part of i.
     if which.made_by == "lt" and if_true.made_by == "add":
-        (i, limit), (same, size) = which.operands, if_true.operands
+        i, limit = which.operands
+        same, size = if_true.operands
         if i is same is if_false:
             low = np.maximum(low, limit.bounds[0])
             true_high = np.minimum(true_high, limit.bounds[1] - 1 + size.bounds[1])

@@ -34,7 +34,9 @@ def index_operands(step: Step, operands: Sequence[Any]) -> Sequence[Any]:
 
 def indexed_axes(step: Step, operands: Sequence[Any]) -> list[Axis]:
     """The axes of the first operand that the indices refer to, in their order."""
-    name, params, shape = step.primitive.name, step.params, operands[0].shape
+    name = step.primitive.name
+    params = step.params
+    shape = operands[0].shape
     if name == "dynamic_slice":
         return list(map(Axis, shape, params["slice_sizes"]))
     if name == "dynamic_update_slice":
