@@ -19,6 +19,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from hmckit.base import Metric, Numeric
@@ -227,6 +228,53 @@ def scale_mask(layers: Map, dimension: int) -> Numeric:
     readers = (x if isinstance(x, SplineLayer | Warp) else x.precision for x in layers)
     scales = xp.concatenate([reader.scales.ravel() for reader in readers])
     return _add_at(xp.zeros(dimension, np.int32), scales, xp.ones_like(scales)) > 0
+
+
+def switched(layers: Map, on: Numeric) -> Map:
+    """`layers` if `on` is true, and otherwise the identity, in layers of the same form.
+
+    The classes, shapes and dtypes never change, so `on` may be traced. Only the indices survive
+    in a map that is switched off, so it is the identity even if `layers` held a NaN.
+    """
+    xp = namespace(layers, on)
+
+    def choose(given: Numeric, neutral: Numeric) -> Numeric:
+        return given if given is neutral else xp.where(on, given, neutral)
+
+    return tuple(jax.tree.map(choose, layer, _neutral(layer)) for layer in layers)
+
+
+def is_identity(layers: Map) -> Numeric:
+    """Whether no layer moves any point, as after `switched(layers, False)`. It may be traced."""
+    xp = namespace(layers)
+    moves = xp.asarray(False)
+    for layer in layers:
+        for strength in _strengths(layer):
+            moves = moves | xp.any(strength != 0)
+    return ~moves
+
+
+def _neutral(layer: Layer) -> Layer:
+    """A layer of the same form that moves nothing. It has the same indices, and zeros for the rest.
+
+    Widths are the exception, since a corner of no width has no slope at its knot.
+    """
+    xp = namespace(layer)
+    zeros = jax.tree.map(lambda x: x if x.dtype.kind == "i" else xp.zeros_like(x), layer)
+    if isinstance(layer, SplineLayer | Warp):
+        return zeros._replace(width=xp.ones_like(layer.width))
+    return zeros
+
+
+def _strengths(layer: Layer) -> tuple[Numeric, ...]:
+    """The arrays that say how far a layer moves points. If all are zero, it is the identity."""
+    if isinstance(layer, SplineLayer):
+        return (layer.coefficients,)
+    if isinstance(layer, Warp):
+        return (layer.bend,)
+    if isinstance(layer, JointLayer):
+        return layer.share, layer.rows[1:], layer.offsets[1:]  # the last two give the pulls g
+    return (layer.share,)
 
 
 class _Crossing(NamedTuple):

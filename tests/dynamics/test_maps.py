@@ -1,5 +1,6 @@
 """A map is a bijection with the Jacobian that it claims, and every kernel stays exact under one."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,6 +90,33 @@ def test_the_inverse_jacobian_and_gradient_agree_with_autodiff():
         [*straight, *maps.restore(layers, *straight)], [*expected, x, *users], strict=True
     ):
         np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_switched_map_keeps_its_form_and_is_itself_or_the_identity(traced, dtype):
+    layers = metrics.in_dtype(poor_map(5), dtype)
+    switched = jax.jit(maps.switched) if traced else maps.switched
+    is_identity = jax.jit(maps.is_identity) if traced else maps.is_identity
+    kept = switched(layers, True)
+    dropped = switched(layers, False)
+    chex.assert_trees_all_equal(kept, layers)
+    chex.assert_trees_all_equal_shapes_and_dtypes(layers, kept, dropped)
+    assert isinstance(dropped[0].share, jax.Array) == traced
+    assert is_identity(dropped)
+    assert is_identity(())
+    assert not is_identity(dropped + kept[-1:])
+    assert not any(maps.is_identity((layer,)) for layer in layers)
+
+    broken = jax.tree.map(lambda x: x * np.nan if x.dtype.kind == "f" else x, layers)
+    points = np.array([[0.0] * 5, [1, -2, 3, -4, 5], [-200, 300, 1e6, 0, 1]], dtype)
+    gradients = points + 1
+    for off in (dropped, switched(broken, False)):
+        for carry in (maps.straighten, maps.restore):
+            moved, log_determinant, carried = carry(jax.device_get(off), points, 0.0, gradients)
+            np.testing.assert_array_equal(moved, points)
+            np.testing.assert_array_equal(log_determinant, 0)
+            np.testing.assert_array_equal(carried, gradients)
 
 
 def composed(logdensity):
