@@ -43,6 +43,8 @@ class Tempered:
         max_modes: As for `initial_params`.
         target_acceptance: The inner kernel's, at every level.
         evidence: Whether the density's integral means anything. If not, `log_evidence` is None.
+        why_no_evidence: With `evidence=False`, the reason in a sentence or two. The result then
+            has it as a finding of kind "no_evidence", which casts no doubt on the draws.
     """
 
     log_prior: LogDensity | None = None
@@ -53,11 +55,14 @@ class Tempered:
     max_modes: int | None = None
     target_acceptance: float = 0.7
     evidence: bool = True
+    why_no_evidence: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("normalised_prior", "evidence"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.why_no_evidence is not None and self.evidence:
+            raise ValueError("why_no_evidence explains evidence=False. Give both, or neither.")
         require_count("max_modes", 0 if self.max_modes is None else self.max_modes, 0)
         require_fraction("target_acceptance", self.target_acceptance)
         self.build(lambda position: 0.0)  # any other bad option is refused here
