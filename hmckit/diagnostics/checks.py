@@ -12,14 +12,28 @@ import numpy as np
 from hmckit.base import Numeric, PyTree
 from hmckit.trees import leaf_name, namespace
 
+# The kinds of finding. The page on warnings describes each.
+_OF_THE_MODEL = (
+    "index",
+    "start",
+    "unbounded",
+    "params",
+    "not_finite",
+    "precision",
+    "noise",
+    "jump",
+    "gradient",
+)
+_OF_THE_SAMPLER = ("stuck", "divergences", "halvings", "bias", "moved_chains", "warm_start")
+# These are about the values that were kept and how fast they mix. They need not hold for a
+# function of those values, so `Result.map` drops them and checks afresh.
+OF_MIXING = ("undefined", "modes", "rhat", "ess", "sd", "caps", "warmup_cap")
 HARMLESS = ("interrupted", "checkpoint")  # these say nothing against the draws
-# These are about how fast the draws mix, and need not hold for a function of them.
-OF_MIXING = ("modes", "rhat", "ess", "sd", "caps", "warmup_cap")
-KINDS = (
-    *("index", "start", "unbounded", "params", "not_finite", "precision", "noise", "jump"),
-    *("gradient", "stuck", "divergences", "halvings", "bias", "moved_chains"),
-    *OF_MIXING,
-    *HARMLESS,
+KINDS = (*_OF_THE_MODEL, *_OF_THE_SAMPLER, *OF_MIXING, *HARMLESS)
+
+_NOT_COMPUTED = (
+    "The check {kind!r} could not be computed, since its `failed` is NaN or empty. So it counts "
+    "as failed. Look for NaN or infinite values in what it reads."
 )
 
 
@@ -44,7 +58,7 @@ class Names(NamedTuple):
 
     @classmethod
     def of(cls, tree: PyTree, batch_axes: int) -> "Names":
-        """Of a pytree whose leaves have so many leading axes, such as chains and draws."""
+        """The names in a pytree whose leaves have so many leading axes, such as chain and draw."""
         paths = jax.tree.leaves_with_path(tree)
         return cls(tuple((leaf_name(path), x.shape[batch_axes:]) for path, x in paths))
 
@@ -64,14 +78,15 @@ class Check:
     """The outcome of one check of a run. It is a pytree, and is put into words only when read.
 
     Attributes:
-        kind: That of its finding.
-        failed: A boolean. If it is false, the numbers may hold anything.
+        kind: The kind of its finding: one of hmckit's, or any name of your own.
+        failed: A boolean, or an array of them of which any one fails the check. NaN counts as
+            failed. If it is false, the numbers may hold anything.
         message: A template for `str.format`, or a function of the numbers. In a template,
             `{flag:no|yes}` picks by a boolean, a mask shows as its indices, `{count:more}` is
             " (and 2 more)" for a count of 3, and `{name}` is the coordinate's.
         numbers: The arrays that the message needs, by name.
         at: The flat index of the coordinate most concerned, or −1.
-        names: Those of the coordinates.
+        names: The names of the coordinates that `at` counts.
 
     Examples:
         >>> rate = np.float32(0.02)
@@ -89,32 +104,73 @@ class Check:
 
     def finding(self) -> Finding:
         """The failure in words. It needs values, and those of one fit."""
-        name = self.names.at(self.at) if self.names and self.at >= 0 else None
+        name = None
+        if self.names and self.at is not None and self.at >= 0:
+            name = self.names.at(self.at)
         if callable(self.message):
             return Finding(self.kind, name, self.message(**self.numbers))
         fields = {"name": name or "some coordinate"} | self.numbers
-        return Finding(self.kind, name, _Formatter().format(self.message, **fields))
+        try:
+            message = _Formatter().format(self.message, **fields)
+        except (LookupError, TypeError, ValueError) as error:
+            # The run has ended by now, and a slip in a template must not cost the user its draws.
+            message = f"{self.message} (Its numbers could not be filled in: {error!r}.)"
+        return Finding(self.kind, name, message)
 
     def unless(self, *causes: "Check") -> "Check":
-        """Silent if another check failed that names the cause."""
-        return replace(self, failed=self.failed & ~any_failed(*causes))
+        """The same check, but silent if one of these failed and so names the cause."""
+        return replace(self, failed=_as_flag(self.failed) & ~any_failed(*causes))
 
 
 class _Formatter(string.Formatter):
+    """Adds the forms that `Check.message` describes to those of `str.format`."""
+
     def format_field(self, value: Any, format_spec: str) -> str:
         if "|" in format_spec:
             return format_spec.split("|")[int(value)]
         if format_spec == "more":
             return f" (and {value - 1} more)" if value > 1 else ""
-        return listed(value) if np.ndim(value) else format(value, format_spec)
+        if np.ndim(value) == 0:
+            return format(value, format_spec)
+        if np.asarray(value).dtype.kind == "f":
+            return np.array2string(np.asarray(value), precision=3, separator=", ")
+        return listed(value)
+
+
+def in_standard_form(check: Check) -> list[Check]:
+    """A check from outside this package, as checks whose `failed` is one NumPy or JAX boolean.
+
+    If `failed` is NaN or empty, a second check says so in place of the first one's message.
+    """
+    if not isinstance(check, Check):
+        raise TypeError(f"A check must be a hmckit.diagnostics.Check, not {check!r}.")
+    if check.failed is None or isinstance(check.failed, str):
+        raise TypeError(
+            f"The check {check.kind!r} has failed={check.failed!r}, which must be a boolean. The "
+            "arguments are Check(kind, failed, message)."
+        )
+    xp = namespace(check.failed)
+    failed = xp.asarray(check.failed)
+    standard = replace(check, failed=_as_flag(failed))
+    if failed.dtype == bool and failed.size > 0:
+        return [standard]
+    is_unknown = xp.isnan(failed).any() | (failed.size == 0)
+    unknown = Check(check.kind, is_unknown, _NOT_COMPUTED.format(kind=check.kind))
+    return [unknown, standard.unless(unknown)]
 
 
 def any_failed(*checks: Check) -> Numeric:
-    """For each fit, whether one of these failed."""
+    """Whether one of these checks of one fit failed."""
     failed: Numeric = np.False_
     for check in checks:
-        failed = check.failed | failed
+        failed = _as_flag(check.failed) | failed
     return failed
+
+
+def _as_flag(failed: Numeric) -> Numeric:
+    """One boolean, which is true if any entry is true, nonzero or NaN."""
+    flags = namespace(failed).asarray(failed).astype(bool)
+    return flags.any() if flags.ndim else flags[()]
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -123,7 +179,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def known_false(flag: Numeric) -> bool:
-    """Whether the host can skip work that matters only if the flag is set."""
+    """Whether the flag is a false NumPy value, so that work which depends on it can be skipped."""
     return namespace(flag) is np and not flag
 
 
@@ -138,7 +194,7 @@ def indexed(name: str, index: tuple[Numeric, ...]) -> str:
 
 
 def listed(chains: np.ndarray, most: int = 8) -> str:
-    """The first indices of a mask over chains."""
+    """The first indices at which a mask is true, in words."""
     indices = np.flatnonzero(chains)
     rest = f" and {len(indices) - most} more" if len(indices) > most else ""
     return f"{indices[:most].tolist()}{rest}"

@@ -1,6 +1,6 @@
 """Gather what the checks need from a finished run, and run them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,12 +9,13 @@ from jax.lax import stop_gradient
 
 from hmckit.base import Numeric, Params, PyTree, State
 from hmckit.diagnostics import batches
-from hmckit.diagnostics.checks import Check, Names, is_traced
+from hmckit.diagnostics.checks import Check, Names, in_standard_form, is_traced
 from hmckit.diagnostics.endpoints import examine
+from hmckit.diagnostics.gibbs import records_of
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.devices.placement import fetch
-from hmckit.driver.results.verdict import Observed, Setting, Verdict, judge
+from hmckit.driver.results.verdict import Observed, RunOptions, Verdict, judge
 from hmckit.dynamics.metrics import marginal_variances
 from hmckit.trees import Layout, leaf_name, namespace
 
@@ -53,6 +54,8 @@ def assess(
     checks: Sequence[Check] = (),
     min_ess: float | None = None,
     watched: Collection[str] | None = None,
+    own_step: bool = False,
+    gibbs: Mapping[str, Numeric] | None = None,
 ) -> Assessment:
     """Check a run: on the device if any of it is traced, and otherwise in NumPy.
 
@@ -75,26 +78,31 @@ def assess(
         checks: The sampler's own.
         min_ess: The ESS that the user asked for.
         watched: Top-level names in the draws or moments that the checks skip.
+        own_step: Whether the user's own adaptation or value set the step size, so that advice
+            about the options of `recipe` would not apply.
+        gibbs: The names of the leaves that Gibbs updates set, from `gibbs.started_apart`.
     """
     states = origins, first_positions, last.position, last.gradient, _variances(params, last)
     ends = (examine if namespace(last) is np else _examine_on_device)(*states)
-    inputs = draws, moments, stats, ends, warmup, tuple(checks)
+    checks = tuple(part for check in checks for part in in_standard_form(check))
+    inputs = draws, moments, stats, ends, warmup, checks, dict(gibbs or {})
     traced = is_traced(inputs, num_warmup)
     if not traced:
         inputs = on_host(inputs)
         num_warmup = int(num_warmup)
-    draws, moments, stats, ends, warmup, checks = inputs
+    draws, moments, stats, ends, warmup, checks, gibbs = inputs
     moments = moments and batches.as_batches(moments)
 
     kept = _checked_part(draws, watched)
     streamed = _checked_part(moments and moments.mean, watched)
-    setting = Setting(
+    setting = RunOptions(
         position=Names(tuple(zip(layout.leaf_names(), layout.shapes, strict=True))),
         kept=Names.of(kept if jax.tree.leaves(kept) else {"logdensity": stats["logdensity"]}, 2),
         streamed=Names.of(streamed, 2),
         tolerance=tolerance,
         weighted=weighted,
         params_given=params_given,
+        own_step=own_step,
         min_ess=float(min_ess or 0),
     )
     run = Observed(
@@ -107,6 +115,8 @@ def assess(
         energy_target=energy_target,
         target_acceptance=target_acceptance,
         checks=checks,
+        gibbs_records=records_of(gibbs, draws, stats),
+        gibbs_started_apart=gibbs,
     )
     verdict, sticky = (_judge_on_device if traced else judge)(run, setting)
     expectations = moments and batches.estimate(moments, stats["logdensity"].size)

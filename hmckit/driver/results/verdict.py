@@ -10,7 +10,16 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics import batches, endpoints, mixing, power_law, smoothness, tails, warmup
+from hmckit.diagnostics import (
+    batches,
+    endpoints,
+    gibbs,
+    mixing,
+    power_law,
+    smoothness,
+    tails,
+    warmup,
+)
 from hmckit.diagnostics.blocks import normalize
 from hmckit.diagnostics.checks import OF_MIXING, Check, Finding, Names, any_failed
 from hmckit.diagnostics.divergences import divergences
@@ -30,9 +39,11 @@ class Observed(NamedTuple):
     energy_target: Numeric
     target_acceptance: Numeric
     checks: tuple[Check, ...]  # the sampler's own
+    gibbs_records: dict[str, Numeric]
+    gibbs_started_apart: dict[str, Numeric]
 
 
-class Setting(NamedTuple):
+class RunOptions(NamedTuple):
     """What the checks know of a run before it starts. It is hashable.
 
     Attributes:
@@ -51,6 +62,7 @@ class Setting(NamedTuple):
     tolerance: float | None
     weighted: bool
     params_given: bool
+    own_step: bool
     min_ess: float
 
 
@@ -84,7 +96,7 @@ class Verdict:
 
 
 @np.errstate(all="ignore")  # the draws of a failed run may overflow
-def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
+def judge(run: Observed, setting: RunOptions) -> tuple[Verdict, Numeric]:
     """Run every check, in NumPy or JAX. Also return the draws to mark as sticky."""
     xp = namespace(run)
     stats = run.stats
@@ -113,6 +125,8 @@ def judge(run: Observed, setting: Setting) -> tuple[Verdict, Numeric]:
     checks += [cause.unless(*causes[:i]) for i, cause in enumerate(causes)]
     checks += [warmup.wrong_gradient(report, position)]
     checks += [check.unless(*unbounded) for check in immobile]
+    for name, record in run.gibbs_records.items():
+        checks += gibbs.never_changed(name, record, run.gibbs_started_apart[name])
     checks += [x.unless(*causes) for x in (*diverging, warmup.unsettled(report, run.num_warmup))]
     if setting.tolerance:
         energy_ratio = stats["energy_variance"].mean() / run.energy_target
@@ -143,7 +157,7 @@ def judge_again(verdict: Verdict | None, draws: PyTree, stats: dict[str, Numeric
     return verdict.with_checks(checks)
 
 
-def _mixing(run: Observed, setting: Setting) -> tuple[list[Check], Check, Numeric]:
+def _mixing(run: Observed, setting: RunOptions) -> tuple[list[Check], Check, Numeric]:
     """Of the draws or, if none were kept, of the log density and any streamed means."""
     logdensity = run.stats["logdensity"]
     min_ess = setting.min_ess
