@@ -14,7 +14,7 @@ PACKAGE = Path(hmckit.__file__).parent
 PINNED = Path(__file__).with_name("public_names.txt")
 # A package may import those of earlier layers, and not its neighbours.
 LAYERS = [
-    {"base", "version"},
+    {"base", "fences", "version"},
     {"trees", "validate"},
     {"control", "parts"},
     {"dynamics"},
