@@ -63,9 +63,19 @@ def in_final_form(params: PyTree, later: PyTree) -> PyTree:
     """With each metric in the form that adaptation will give it, since a loop cannot change one."""
     if type(params) is tuple:
         return tuple(map(in_final_form, params, later))
-    if not isinstance(params, Params) or later.metric is None:
+    if not isinstance(params, Params):
+        return _with_unset_fields(params, later)
+    if later.metric is None:
         return params
     return params._replace(metric=recast(params.metric, like=later.metric))
+
+
+def _with_unset_fields(params: PyTree, later: PyTree) -> PyTree:
+    """In a named tuple of a kernel's own, a None that adaptation will fill begins as in `later`."""
+    if type(params) is not type(later) or not hasattr(params, "_fields"):
+        return params
+    unset = [name for name in params._fields if getattr(params, name) is None]
+    return params._replace(**{name: getattr(later, name) for name in unset})
 
 
 def for_parts(params: PyTree, traits: Any) -> PyTree:
