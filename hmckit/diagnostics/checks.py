@@ -28,7 +28,9 @@ _OF_THE_SAMPLER = ("stuck", "divergences", "halvings", "bias", "moved_chains", "
 # These are about the values that were kept and how fast they mix. They need not hold for a
 # function of those values, so `Result.map` drops them and checks afresh.
 OF_MIXING = ("undefined", "modes", "rhat", "ess", "sd", "caps", "warmup_cap")
-HARMLESS = ("interrupted", "checkpoint")  # these say nothing against the draws
+# These only explain a result, so they are listed among its findings but raise no warning.
+REMARKS = ("no_evidence", "reference")
+HARMLESS = ("interrupted", "checkpoint", *REMARKS)  # these say nothing against the draws
 KINDS = (*_OF_THE_MODEL, *_OF_THE_SAMPLER, *OF_MIXING, *HARMLESS)
 
 _NOT_COMPUTED = (
