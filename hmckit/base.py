@@ -1,8 +1,17 @@
-"""The contract that kernels, adaptation and the driver share."""
+"""The contract that kernels, adaptation and the driver share.
+
+A kernel needs only `init` and `step`. The protocols at the end of this file list all else that
+hmckit looks for on a kernel or on what it returns. Each of them is optional.
+
+*Whitened* coordinates are those in which the metric is the identity, so that a well-adapted
+target has about unit variance in every direction.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
+import jax
 from jax import Array
 
 PyTree: TypeAlias = Any
@@ -51,7 +60,7 @@ class State(NamedTuple):
         gradient: Its gradient, shaped like `position`.
         momentum: A flat vector in whitened coordinates: the direction of an unadjusted
             microcanonical kernel; otherwise the momentum on arrival, zero after a rejection.
-        num_draws: Transitions made so far. It drives the jitter of trajectory lengths.
+        num_draws: Transitions made so far. It picks the jitter of the next trajectory's length.
         padding: Hidden standard normal coordinates, for dynamics that need more dimensions.
         extra: Whatever else a kernel carries from one draw to the next.
     """
@@ -93,9 +102,12 @@ class Info(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A transition in pieces, so that vectorised chains need not wait for each other.
+    """A kernel's `step` in pieces, so that vectorised chains need not wait for each other.
 
-    A walk is a pytree with a boolean field `running`, which `begin` sets.
+    A *walk* is a transition under way. It is a pytree with a boolean field `running`, which
+    `begin` sets and `advance` clears when the transition is ready to finish.
+
+    A loop is run in place of a step only if it was declared to be that very step: see `loop_of`.
 
     Attributes:
         begin: `(key, state, params) -> walk`.
@@ -106,6 +118,18 @@ class Loop(NamedTuple):
     begin: Callable[[Array, State, Params], Any]
     advance: Callable[[Any, State, Params], Any]
     finish: Callable[[Any, State, Params], tuple[State, Info]]
+
+    def standing_for(self, step: Callable[..., Any]) -> "Loop":
+        """The same loop, declared to make the same transition as the function `step`."""
+        loop = _LoopOfStep(*self)
+        loop.step = step
+        return loop
+
+
+class _LoopOfStep(Loop):
+    """The step is an attribute and not a field, so that a loop still unpacks into three."""
+
+    step: Any = None
 
 
 class Traits(NamedTuple):
@@ -145,7 +169,8 @@ class Kernel(NamedTuple):
     Attributes:
         init: `(key, position) -> state`.
         step: `(key, state, params) -> (state, info)`.
-        loop: `step` in pieces, from kernels whose cost differs between chains.
+        loop: `step` in pieces, from kernels whose cost differs between chains. It is ignored
+            once `step` has been replaced.
     """
 
     init: Callable[[Array, PyTree], State]
@@ -153,21 +178,51 @@ class Kernel(NamedTuple):
     loop: Loop | None = None
 
     def with_traits(self, traits: Traits | tuple[Any, ...]) -> "Kernel":
-        """The same kernel, with the attribute `traits`. `_replace` drops them again."""
+        """The same kernel, with the attribute `traits`.
+
+        `_replace` drops them again, since the new function may not live up to them. But it keeps
+        those of a kernel that has bounds or is not exact, whose draws would be wrong without them.
+        """
         kernel = _KernelWithTraits(*self)
         kernel.traits = traits
         return kernel
 
 
 class _KernelWithTraits(Kernel):
-    """Traits are no field, so that a kernel still unpacks into three."""
+    """The traits are an attribute and not a field, so that a kernel still unpacks into three."""
 
     traits: Any = Traits()
 
+    def _replace(self, /, **changes: Any) -> Any:
+        kernel = Kernel(*self)._replace(**changes)
+        if any(part.bounds is not None or not part.exact for part in traits_of_parts(self)):
+            return kernel.with_traits(self.traits)
+        return kernel
+
+    __replace__ = _replace  # which `copy.replace` calls
+
 
 def traits_of(kernel: Any) -> Any:
-    """Its `Traits`. A composed kernel has a tuple of them, nested as its params are."""
+    """The kernel's `Traits`. A composed kernel has a tuple of them, nested as its params are."""
     return getattr(kernel, "traits", Traits())
+
+
+def traits_of_parts(kernel: Any) -> list[Traits]:
+    """The `Traits` of each part of a composed kernel, in order. Any other kernel has one part."""
+    return jax.tree.leaves(traits_of(kernel), is_leaf=lambda node: isinstance(node, Traits))
+
+
+def loop_of(kernel: Any) -> Loop | None:
+    """The kernel's loop, if it stands for the step that the kernel has now.
+
+    A kernel that was rebuilt around another step may still carry the old loop. To run that loop
+    would skip the new step.
+    """
+    loop = getattr(kernel, "loop", None)
+    # A method is a new object each time that it is read, so this cannot compare by identity.
+    if isinstance(loop, _LoopOfStep) and loop.step == kernel.step:
+        return loop
+    return None
 
 
 class Adaptation(NamedTuple):
@@ -182,3 +237,57 @@ class Adaptation(NamedTuple):
     init: Callable[[Params, State], PyTree]
     update: Callable[[PyTree, Params, State, Info], tuple[Params, PyTree]]
     final: Callable[[PyTree, Params], Params]
+
+
+@dataclass(frozen=True, eq=False)
+class WhitenedDensity:
+    """The log density that a factory is given if its kernel does not apply the metric itself.
+
+    Its argument is a flat vector in whitened coordinates. A kernel with an option in the user's
+    coordinates, such as bounds, tests for this class and refuses it.
+    """
+
+    function: LogDensity
+
+    def __call__(self, position: Numeric) -> Numeric:
+        return self.function(position)
+
+
+class HasTraits(Protocol):
+    """A kernel that describes itself to the default warm-up. `traits_of` reads it."""
+
+    traits: Traits | tuple[Any, ...]
+
+
+class RenewsItself(Protocol):
+    """A node of `State.extra` whose kernel notices when something else has moved the chain.
+
+    Otherwise `compose` calls the kernel's `init` again after such a move, to renew its caches.
+    """
+
+    @property
+    def renews_itself(self) -> bool:
+        """True, to have `compose` leave everything in this node alone."""
+
+
+class CountsStepsLeft(Protocol):
+    """A walk that can tell how much longer it will run. This affects speed, and never a draw.
+
+    On an accelerator, the driver then takes several steps before it reads `running` again.
+    """
+
+    @property
+    def steps_left(self) -> Numeric:
+        """How many more calls of `Loop.advance` it expects to need at the least; 0 once ended."""
+
+
+class ReportsHalvings(Protocol):
+    """The info of a kernel that halves its steps, and declares that in `Traits.max_halvings`."""
+
+    @property
+    def num_halved(self) -> Numeric:
+        """How many of `num_steps` were halved. The warm-up shortens the step if many are."""
+
+    @property
+    def unresolved(self) -> Numeric:
+        """Whether the last halving still left too large an energy error. The checks count these."""

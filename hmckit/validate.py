@@ -8,7 +8,7 @@ from typing import Any
 
 
 def require_count(argument: str, value: Any, minimum: int = 1) -> int:
-    """A whole number that is at least `minimum`."""
+    """Return the value as an int. Raise unless it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{argument} must be an int, not {value!r}.")
     if int(value) < minimum:
@@ -17,14 +17,14 @@ def require_count(argument: str, value: Any, minimum: int = 1) -> int:
 
 
 def require_fraction(argument: str, value: float, allow_zero: bool = False) -> None:
-    """A number between 0 and 1."""
+    """Raise unless the value lies between 0 and 1."""
     if not (0 < value < 1 or (allow_zero and value == 0)):
         lowest = "at least 0" if allow_zero else "above 0"
         raise ValueError(f"{argument} must be {lowest} and below 1, not {value!r}.")
 
 
 def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:
-    """One of a few names."""
+    """Raise unless the value is one of the names in `choices`, and suggest the nearest."""
     if not isinstance(value, str) or value not in choices:
         close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -110,7 +110,7 @@ def adaptive_step_hmc(
         change = _move(system, point, point.position, True)[1] if sigma is None else jnp.zeros_like
         log_sigma, rate = _log_sigma_and_rate(sigma, layout, system, point, change)
         z = draw.extra if z_range else jnp.exp(_SPREAD * noise[d] - log_sigma)
-        length = system.length * jitter_factor(draw.number, jitter, dtype)
+        length = system.length * jitter_factor(draw.jitter_index, jitter, dtype)
         wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
         first = _Phase(point, z, log_sigma, rate)
         return _Walk(first, first, uniform, wanted, jnp.int32(0), jnp.bool_(True))

@@ -1,7 +1,10 @@
 """Make a `Kernel` from mathematics on flat vectors.
 
-Pytrees, dtypes, the metric with its change of variables, hidden coordinates and the draw counter
+Pytrees, dtypes, the metric with its reparameterisation, hidden coordinates and the draw counter
 are handled here, so that a kernel's own file holds its algorithm and nothing else.
+
+A transition under way is called a *walk*. Some dynamics need more dimensions than the position
+has, so the position is *padded* with hidden standard normal coordinates.
 """
 
 from collections.abc import Callable
@@ -16,7 +19,13 @@ from hmckit.base import Info, Kernel, LogDensity, Loop, Metric, Params, PyTree, 
 from hmckit.dynamics import maps, metrics
 from hmckit.dynamics.flows import dot, normalise
 from hmckit.dynamics.noise import as_key, normals_and_uniforms
-from hmckit.dynamics.system import Point, System, differentiate
+from hmckit.dynamics.system import Point, System, ValueAndGradient, differentiate
+from hmckit.kernels.jitter import (
+    draw_jitter_start,
+    jitter_index,
+    jitter_start_of,
+    with_jitter_start,
+)
 from hmckit.kernels.looping import walk_to_end
 from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
@@ -25,7 +34,7 @@ class Departure(NamedTuple):
     """What a transition starts from."""
 
     point: Point
-    number: Array
+    jitter_index: Array  # which term of the jitter sequence scales this trajectory's length
     extra: PyTree
 
 
@@ -47,6 +56,7 @@ def build_kernel(
     scratch: tuple[str, ...] = (),
     min_dimension: int = 1,
     persistent: bool = False,
+    jitters: bool = False,
     init_extra: Callable[[Array, State], PyTree] | None = None,
 ) -> Kernel:
     """Assemble a kernel whose step is: begin, advance while the walk is running, finish.
@@ -60,6 +70,7 @@ def build_kernel(
         scratch: Fields of the walk that `finish` does not read.
         min_dimension: Smaller positions are padded with standard normal coordinates.
         persistent: Whether `init` draws a unit momentum for the kernel to keep.
+        jitters: Whether it varies its length by `draw.jitter_index`.
         init_extra: `(key, state) -> state.extra`, where the kernel needs one. It is also
             the place to check a start.
     """
@@ -69,97 +80,139 @@ def build_kernel(
         position = as_floats(position)
         value, gradient = value_and_gradient(position)
         flat = jnp.asarray(flatten(position))
-        size = max(flat.size, min_dimension)
-        momentum = jnp.zeros(size, flat.dtype)
-        padding = None
-        if persistent or size > flat.size:
-            noise, _ = normals_and_uniforms(as_key(key), 2 * size - flat.size, 0, flat.dtype)
-            momentum = normalise(noise[:size]) if persistent else momentum
-            padding = noise[size:] if size > flat.size else None
-        position = Layout.of(position).unflatten(flat)
-        state = State(position, value.astype(flat.dtype), gradient, momentum, jnp.int32(0), padding)
-        state = state._replace(extra=init_extra(as_key(key), state)) if init_extra else state
+        momentum, padding = _first_momentum_and_padding(key, flat, min_dimension, persistent)
+        state = State(
+            position=Layout.of(position).unflatten(flat),
+            logdensity=value.astype(flat.dtype),
+            gradient=gradient,
+            momentum=momentum,
+            num_draws=jnp.int32(0),
+            padding=padding,
+        )
+        if init_extra:
+            state = state._replace(extra=init_extra(as_key(key), state))
+        if jitters:
+            state = with_jitter_start(state, draw_jitter_start(key))
         return varying_like(state, state, key)
 
-    def unpack(state: State, params: Params) -> tuple[System, Departure]:
-        layout = Layout.of(state.position)
-        position = jnp.asarray(flatten(state.position))
-
-        def density(vector: Array) -> tuple[Array, Array]:
-            value, gradient = value_and_gradient(layout.unflatten(vector))
-            return value.astype(vector.dtype), flatten(gradient)
-
-        step_size = jnp.asarray(params.step_size, position.dtype)
-        length = jnp.asarray(params.length, position.dtype)
-        layers, linear = metrics.split(metrics.checked(params.metric, position))
-        system = System(density, linear, step_size, length)
-        value = state.logdensity
-        gradient = flatten(state.gradient)
-        if layers:
-            system = system._replace(density=maps.straightened_density(layers, density))
-            position, value, gradient = maps.straighten(layers, position, value, gradient)
-        if state.padding is not None:
-            system = _padded_system(system)
-            value, gradient = _padded_density(value, gradient, state.padding)
-            position = jnp.concatenate([position, state.padding])
-        force = system.metric.apply_transpose(gradient)
-        point = Point(position, state.momentum, value, gradient, force, jnp.zeros_like(value))
-        return system, Departure(point, state.num_draws, state.extra)
-
-    def pack(state: State, params: Params, start: Point, outcome: Outcome) -> tuple[State, Info]:
-        point = outcome.point
-        layout = Layout.of(state.position)
-        position = point.position
-        value = point.logdensity
-        gradient = point.gradient
-        padding = None
-        if state.padding is not None:
-            position, padding = jnp.split(position, [position.size - state.padding.size])
-            value = value + 0.5 * dot(padding, padding)
-            gradient = gradient[: position.size]
-        if layers := metrics.split(metrics.checked(params.metric, position)).map:
-            # After a rejection the chain stays exactly where it was, free of the map's rounding.
-            position, value, gradient = select(
-                jnp.all(point.position == start.position),
-                (flatten(state.position), state.logdensity, flatten(state.gradient)),
-                maps.restore(layers, position, value, gradient),
-            )
-        position = layout.unflatten(position)
-        gradient = layout.unflatten(gradient)
-        number = state.num_draws + 1
-        state = State(position, value, gradient, point.momentum, number, padding, outcome.extra)
-        return state, outcome.info
+    unpack = partial(_unpack, value_and_gradient)
 
     def step(key: Array, state: State, params: Params) -> tuple[State, Info]:
         system, draw = unpack(state, params)
-        walk = begin(as_key(key), system, draw)
         if advance is None or finish is None:
-            return pack(state, params, draw.point, walk)
-        walk = varying_like(walk, walk, state, params)
-        walk = walk_to_end(partial(_advance, advance, system), walk, scratch)
-        return pack(state, params, draw.point, finish(system, draw.point, walk))
+            outcome = begin(as_key(key), system, draw)
+        else:
+            walk = begin(as_key(key), system, draw)
+            walk = varying_like(walk, walk, state, params)
+            walk = walk_to_end(partial(_advance, advance, system), walk, scratch)
+            outcome = finish(system, draw.point, walk)
+        return _pack(state, params, draw.point, outcome)
 
     if not uneven or advance is None or finish is None:
         return Kernel(init, step)
 
-    def conclude(walk: Any, state: State, params: Params) -> tuple[State, Info]:
+    def begin_walk(key: Array, state: State, params: Params) -> Any:
         system, draw = unpack(state, params)
-        return pack(state, params, draw.point, finish(system, draw.point, walk))
+        return begin(key, system, draw)
 
-    loop = Loop(
-        begin=lambda key, state, params: begin(key, *unpack(state, params)),
-        advance=lambda walk, state, params: _advance(advance, unpack(state, params)[0], walk),
-        finish=conclude,
+    def advance_walk(walk: Any, state: State, params: Params) -> Any:
+        system, _ = unpack(state, params)
+        return _advance(advance, system, walk)
+
+    def finish_walk(walk: Any, state: State, params: Params) -> tuple[State, Info]:
+        system, draw = unpack(state, params)
+        return _pack(state, params, draw.point, finish(system, draw.point, walk))
+
+    return Kernel(init, step, Loop(begin_walk, advance_walk, finish_walk).standing_for(step))
+
+
+def _first_momentum_and_padding(
+    key: Array, position: Array, min_dimension: int, persistent: bool
+) -> tuple[Array, Array | None]:
+    """The momentum is zero unless it persists. The padding is None unless it is needed."""
+    num_hidden = max(min_dimension - position.size, 0)
+    size = position.size + num_hidden
+    momentum = jnp.zeros(size, position.dtype)
+    if not persistent and not num_hidden:
+        return momentum, None
+    noise, _ = normals_and_uniforms(as_key(key), size + num_hidden, 0, position.dtype)
+    if persistent:
+        momentum = normalise(noise[:size])
+    padding = noise[size:] if num_hidden else None
+    return momentum, padding
+
+
+def _unpack(
+    value_and_gradient: ValueAndGradient, state: State, params: Params
+) -> tuple[System, Departure]:
+    """Flatten the state, reparameterise it and pad it, and do the same to the density."""
+    layout = Layout.of(state.position)
+    position = jnp.asarray(flatten(state.position))
+
+    def density(vector: Array) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(layout.unflatten(vector))
+        return value.astype(vector.dtype), flatten(gradient)
+
+    step_size = jnp.asarray(params.step_size, position.dtype)
+    length = jnp.asarray(params.length, position.dtype)
+    layers, linear = metrics.split(metrics.checked(params.metric, position))
+    system = System(density, linear, step_size, length)
+    value = state.logdensity
+    gradient = flatten(state.gradient)
+    if layers:
+        system = system._replace(density=maps.straightened_density(layers, density))
+        position, value, gradient = maps.straighten(layers, position, value, gradient)
+    if state.padding is not None:
+        system = _padded_system(system)
+        value, gradient = _padded_density(value, gradient, state.padding)
+        position = jnp.concatenate([position, state.padding])
+    force = system.metric.apply_transpose(gradient)
+    point = Point(position, state.momentum, value, gradient, force, work=jnp.zeros_like(value))
+    return system, Departure(point, jitter_index(state), state.extra)
+
+
+def _pack(state: State, params: Params, start: Point, outcome: Outcome) -> tuple[State, Info]:
+    """Undo `_unpack` at the point where a transition from `start` has ended."""
+    point = outcome.point
+    position = point.position
+    value = point.logdensity
+    gradient = point.gradient
+    padding = None
+    if state.padding is not None:
+        position, padding = jnp.split(position, [position.size - state.padding.size])
+        value = value + 0.5 * dot(padding, padding)
+        gradient = gradient[: position.size]
+    layers = metrics.split(metrics.checked(params.metric, position)).map
+    if layers:
+        # A round trip through the reparameterisation rounds. A rejection must not move the chain.
+        rejected = jnp.all(point.position == start.position)
+        stayed = (flatten(state.position), state.logdensity, flatten(state.gradient))
+        moved = maps.restore(layers, position, value, gradient)
+        position, value, gradient = select(rejected, stayed, moved)
+    layout = Layout.of(state.position)
+    following = State(
+        position=layout.unflatten(position),
+        logdensity=value,
+        gradient=layout.unflatten(gradient),
+        momentum=point.momentum,
+        num_draws=state.num_draws + 1,
+        padding=padding,
+        extra=outcome.extra,
     )
-    return Kernel(init, step, loop)
+    return with_jitter_start(following, jitter_start_of(state)), outcome.info
 
 
 def _advance(advance: Callable[[System, Any], Any], system: System, walk: Any) -> Any:
-    """Under a diagonal metric, compute each force anew. Then XLA drops it from the loop's carry."""
+    """Take one step of a walk.
 
-    def renew(x: Any) -> Any:
-        has_force = isinstance(x, Point) and x.force is not None
-        return x._replace(force=system.metric.apply_transpose(x.gradient)) if has_force else x
+    Under a diagonal metric, the force is cheaper to compute from the gradient than to store. So it
+    is computed again here, which lets XLA drop it from the loop's carry.
+    """
+
+    def renew(node: Any) -> Any:
+        if not isinstance(node, Point) or node.force is None:
+            return node
+        return node._replace(force=system.metric.apply_transpose(node.gradient))
 
     if isinstance(system.metric, metrics.Identity | metrics.Diagonal):
         walk = jax.tree.map(renew, walk, is_leaf=lambda x: isinstance(x, Point))
@@ -185,12 +238,14 @@ class _PaddedMetric(NamedTuple):
 
 
 def _padded_density(value: Array, gradient: Array, padding: Array) -> tuple[Array, Array]:
+    """The log density and its gradient, joined with those of the standard normal padding."""
     return value - 0.5 * dot(padding, padding), jnp.concatenate([gradient, -padding])
 
 
 def _padded_system(system: System) -> System:
     def density(vector: Array) -> tuple[Array, Array]:
         own, hidden = jnp.split(vector, [system.metric.dimension])
-        return _padded_density(*system.density(own), hidden)
+        value, gradient = system.density(own)
+        return _padded_density(value, gradient, hidden)
 
     return system._replace(density=density, metric=_PaddedMetric(system.metric))

@@ -104,7 +104,7 @@ def fdhmc(
         dtype = draw.point.position.dtype
         noise, (fraction, uniform) = normals_and_uniforms(key, d + 1, 2, dtype)
         momentum = noise[:d] * (norm(noise) / norm(noise[:d]))  # its size is χ(d + 1)
-        distance = system.length * jitter_factor(draw.number, jitter, dtype)
+        distance = system.length * jitter_factor(draw.jitter_index, jitter, dtype)
         point = draw.point._replace(momentum=momentum)
         path = start_path(system, point, fraction * system.step_size, distance, end_kicks)
         return _Walk(path, momentum, path.speed, uniform, jnp.bool_(True))

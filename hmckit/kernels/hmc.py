@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from hmckit.base import Kernel, LogDensity, Params, State, Traits
+from hmckit.base import Kernel, LogDensity, Params, State, Traits, WhitenedDensity
 from hmckit.dynamics.flows import Flow, canonical
 from hmckit.dynamics.halving import require_halvings
 from hmckit.dynamics.integrators import Integrator, coefficients, leapfrog
@@ -86,7 +86,7 @@ def hmc(
     if bounds is None:
         return unbounded.with_traits(traits)
     require_pair(bounds)
-    if getattr(logdensity, "is_whitened", False):
+    if isinstance(logdensity, WhitenedDensity):
         raise ValueError(
             "bounds would apply to whitened coordinates here, since the kernel that wraps this one "
             "declares no traits. Return wrapper.with_traits(inner.traits), or use constraints=."
@@ -94,18 +94,26 @@ def hmc(
 
     def bounded(layout: Layout) -> Kernel:
         def drift(system: System, point: Point, time: Array) -> Point:
-            like = layout.unflatten(np.zeros(point.position.size))
-            return reflecting_drift(*flat_bounds(bounds, like), system, point, time)
+            example = layout.unflatten(np.zeros(point.position.size))
+            lower, upper = flat_bounds(bounds, example)
+            return reflecting_drift(lower, upper, system, point, time)
 
         kernel = following(canonical._replace(drift=drift))
-        loop = kernel.loop and kernel.loop._replace(begin=_without_map(kernel.loop.begin))
-        return kernel._replace(step=_without_map(kernel.step), loop=loop)
+        step = _with_linear_metric(kernel.step)
+        if kernel.loop is None:
+            return Kernel(kernel.init, step)
+        loop = kernel.loop._replace(begin=_with_linear_metric(kernel.loop.begin))
+        return Kernel(kernel.init, step, loop.standing_for(step))
 
     kernel = shaped_kernel(bounded, partial(require_inside, bounds), uneven=max_halvings > 0)
     return kernel.with_traits(traits)
 
 
-def _without_map(start: Callable[[Array, State, Params], Any]) -> Callable[..., Any]:
+def _with_linear_metric(
+    start: Callable[[Array, State, Params], Any],
+) -> Callable[..., Any]:
+    """Make a kernel's `step`, or its loop's `begin`, check first that the metric is linear."""
+
     def checked(key: Array, state: State, params: Params) -> Any:
         if isinstance(params.metric, Straightened):
             raise ValueError(

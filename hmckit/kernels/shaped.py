@@ -1,7 +1,7 @@
 """Kernels with an argument that is shaped like the position, such as bounds."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from jax import Array
@@ -13,7 +13,13 @@ from hmckit.trees import Layout, as_floats
 def shaped_kernel(
     make: Callable[[Layout], Kernel], check_start: Callable[[PyTree], None], uneven: bool = False
 ) -> Kernel:
-    """Put off making a kernel until a position shows its layout. If `uneven`, it has a loop."""
+    """Put off making a kernel until a position shows its layout.
+
+    Args:
+        make: Builds the kernel for positions of one layout.
+        check_start: Raises if `init` is given a position that the kernel cannot start from.
+        uneven: Whether the kernels from `make` have a loop.
+    """
     kernel_for = cache(make)
 
     def init(key: Array, position: PyTree) -> State:
@@ -24,8 +30,15 @@ def shaped_kernel(
     def step(key: Array, state: State, params: Params) -> tuple[State, Info]:
         return kernel_for(Layout.of(state.position)).step(key, state, params)
 
-    def piece(name: str, first: Any, state: State, params: Params) -> Any:
-        return getattr(kernel_for(Layout.of(state.position)).loop, name)(first, state, params)
+    if not uneven:
+        return Kernel(init, step)
 
-    loop = Loop(*(partial(piece, name) for name in Loop._fields))
-    return Kernel(init, step, loop if uneven else None)
+    def loop_for(state: State) -> Any:
+        return kernel_for(Layout.of(state.position)).loop
+
+    loop = Loop(
+        begin=lambda key, state, params: loop_for(state).begin(key, state, params),
+        advance=lambda walk, state, params: loop_for(state).advance(walk, state, params),
+        finish=lambda walk, state, params: loop_for(state).finish(walk, state, params),
+    )
+    return Kernel(init, step, loop.standing_for(step))

@@ -65,7 +65,7 @@ def trajectory_kernel(
         dtype = draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, size, 1, dtype)
         point = draw.point._replace(momentum=flow.momentum(noise))
-        length = system.length * jitter_factor(draw.number, jitter, dtype)
+        length = system.length * jitter_factor(draw.jitter_index, jitter, dtype)
         wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
         zero = jnp.int32(0)
         tries = halving.begin(point) if halves else None
