@@ -9,7 +9,10 @@ import pytest
 from jax import lax
 
 import hmckit
+from hmckit import fences
 from hmckit.tracing import check_indices, indices, trace_density
+
+pytestmark = pytest.mark.filterwarnings("error:hmckit cannot")  # a skipped check passes anything
 
 FROM_0 = np.array([0, 1, 2, 3, 1, 2])
 FROM_1 = FROM_0 + 1
@@ -24,6 +27,10 @@ def check(terms, *args):
         return -jnp.sum(a**2) - jnp.sum(terms(a, *args))
 
     return check_indices(trace_density(logdensity, start, args), start)
+
+
+def forbid_compiling(monkeypatch):
+    monkeypatch.setattr(indices, "_cache", lambda _: pytest.fail("A probe was compiled."))
 
 
 def square(x):
@@ -80,7 +87,7 @@ def test_groups_numbered_from_1_are_refused(way):
 @pytest.mark.parametrize("way", PROVED_IN_NUMPY)
 @pytest.mark.parametrize("g", [FROM_0, FROM_0 - 2], ids=["positive", "negative"])
 def test_sound_indices_compile_nothing(way, g, monkeypatch):
-    monkeypatch.delattr(indices, "_cache")
+    forbid_compiling(monkeypatch)
     assert check(WAYS[way], g) is None
 
 
@@ -147,7 +154,7 @@ def test_what_was_chosen_or_masked_is_legal(way):
     ids=["where", "times zero", "wrapped", "seasons", "of the position"],
 )
 def test_usual_masks_and_computed_indices_compile_nothing(terms, monkeypatch):
-    monkeypatch.delattr(indices, "_cache")
+    forbid_compiling(monkeypatch)
     assert check(terms, FROM_1) is None
 
 
@@ -172,6 +179,52 @@ def test_a_loop_that_only_the_bad_read_ends_is_refused():
 
     with pytest.raises(IndexError):
         check(terms)
+
+
+MARKETS = np.arange(1000) % 100 + 1
+NOISE = np.random.default_rng(0).normal(size=1000)
+REGIONS = np.arange(100) % 7
+BESIDE_A_HUGE_DENSITY = {
+    "prices": lambda a, y: (y - a[MARKETS]) ** 2,
+    "absolute errors": lambda a, y: abs(y - a[MARKETS]),
+    "heavy tails": lambda a, y: 3 * jnp.log1p((y - a[MARKETS]) ** 2),
+    "a wide scale": lambda a, y: ((1000 * y - a[MARKETS]) / 1e8) ** 2,
+    "chained": lambda a, y: (y - a[jnp.asarray(REGIONS)[MARKETS]]) ** 2,
+    "another term": lambda a, y: (NOISE - a[MARKETS]) ** 2 + (a[0] - 3e7) ** 2,
+}
+
+
+def check_prices(terms):
+    start = np.zeros(100, np.float32)
+    prices = 3e5 + 1e4 * NOISE
+    return check_indices(trace_density(lambda a: -jnp.sum(terms(a, prices)), start), start)
+
+
+@pytest.mark.parametrize("way", BESIDE_A_HUGE_DENSITY)
+def test_a_bad_read_shows_beside_a_huge_density(way):
+    with pytest.raises(IndexError, match=r"Index 100 .* size 100 .*from 1"):
+        check_prices(BESIDE_A_HUGE_DENSITY[way])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_mask_that_adds_a_large_number_is_legal(sign):
+    def terms(a, y):
+        utilities = sign * a[MARKETS] + np.where(MARKETS < 100, 0, -1e9)
+        return jax.nn.logsumexp(utilities + 1e-6 * y)
+
+    assert check_prices(terms) is None
+
+
+@pytest.mark.parametrize("part", ["unproven", "Probe"])
+def test_a_check_that_cannot_work_is_skipped_with_one_warning(part, monkeypatch):
+    def broken(*_, **__):
+        raise KeyError("dimension_numbers")
+
+    monkeypatch.setattr(indices, part, broken)
+    monkeypatch.setattr(fences, "failures", {})
+    with pytest.warns(UserWarning, match="cannot check indices.*will not be reported"):
+        assert check(WAYS["read"], FROM_1) is None
+    assert check(WAYS["read"], FROM_1) is None  # a second warning would be an error
 
 
 def grouped(a, g):
@@ -223,7 +276,7 @@ def test_an_ode_solvers_own_indices_compile_nothing(monkeypatch):
         options = {"saveat": times, "stepsize_controller": diffrax.PIDController(1e-3, 1e-3)}
         return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, a, **options).ys
 
-    monkeypatch.delattr(indices, "_cache")
+    forbid_compiling(monkeypatch)
     assert check(solution) is None
 
 

@@ -1,64 +1,34 @@
 """Find an index that is out of range, which JAX would clamp or drop without a word.
 
-`proof` clears most sites in NumPy, and compiles nothing. `calls` excuses those whose author chose
-what happens out of range. `probe` runs the density to judge the few that are left.
+A *site* is a step of a traced function that indexes an array (see `sites`). `proof` clears most
+sites in NumPy, and compiles nothing. `calls` excuses those whose author chose what happens out of
+range. `probe` runs the function to judge the few that are left, and `finding` words the outcome.
 """
 
 import functools
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+import operator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
-from hmckit.base import Numeric, PyTree
+from hmckit import fences
+from hmckit.base import PyTree
+from hmckit.tracing import rules
 from hmckit.tracing.computation import Computation
+from hmckit.tracing.context import plain_settings
 from hmckit.tracing.indices.calls import users_line
-from hmckit.tracing.indices.probe import first_that_matters
+from hmckit.tracing.indices.finding import DENSITY, BadIndex, DoubtfulAxis, Role, raise_if_known
+from hmckit.tracing.indices.probe import Probe, points_around
 from hmckit.tracing.indices.proof import unproven
+from hmckit.tracing.indices.sites import IndexSite
+from hmckit.tracing.program import Listing
+from hmckit.tracing.replay import Path
 from hmckit.trees import Layout, flatten
 
-_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}  # the probe runs only a few times
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class BadIndex:
-    """An index that is out of range and changes the density, if `raised`.
-
-    Attributes:
-        axis: Which of `axes` it overruns, or −1 for none.
-        lowest: The lowest index into that axis, after JAX has added the size to negative ones.
-        highest: The highest.
-        axes: The size of each axis whose indices were in doubt, and the user's line.
-    """
-
-    axis: Numeric
-    lowest: Numeric
-    highest: Numeric
-    axes: tuple[tuple[int, str], ...] = field(metadata={"static": True})
-
-    @property
-    def raised(self) -> Numeric:
-        """Whether there is such an index."""
-        return self.axis >= 0
-
-    def message(self) -> str:
-        """The fault in words."""
-        size, line = self.axes[self.axis]
-        lowest = int(self.lowest)
-        highest = int(self.highest)
-        index = highest if highest >= size else lowest - size
-        text = f"Index {index} is out of range for an axis of size {size} in the log density"
-        text += f", at {line}. " if line else ". "
-        if lowest >= 1 and highest == size:
-            text += "The indices seem to be numbered from 1, but Python counts from 0: subtract 1. "
-        return text + (
-            "JAX raises no error for this, so the draws would be of another model. Check the data "
-            "against the array's shape. If it is meant, mask those terms with jnp.where, or "
-            'choose a mode, as in x.at[i].get(mode="clip") or x.at[i].add(y, mode="drop").'
-        )
+# A probe of a few points runs for less time than XLA would take to optimise it.
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+_LOSS = "An index that is out of range will not be reported, so check your indices yourself."
 
 
 def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
@@ -66,37 +36,139 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
 
     Under `jit` or `vmap` nothing can be raised, so the outcome is returned. None means sound.
     """
-    if "indexing" not in density.program.traits:
+
+    def search() -> BadIndex | None:
+        doubts = _doubts(density, jax.tree.leaves(position), is_density=True)
+        if not doubts:
+            return None
+        probe = Probe(density.program, density.packing, list(doubts.values()), is_density=True)
+        points = points_around(flatten(position)[None])
+        cases = jax.tree.leaves(Layout.of(position).unflatten(points))
+        identity = density.key, tuple(doubts), DENSITY
+        outcome = _run(identity, probe.judge_first_case, density.constants, cases)
+        return _bad_index(outcome, probe.sites, DENSITY)
+
+    return raise_if_known(_fenced(density, search))
+
+
+def find_bad_index(
+    function: Computation,
+    role: Role,
+    *inputs: PyTree,
+    wanted: Callable[[IndexSite], bool] = lambda site: True,
+    keys_are_data: bool = False,
+) -> BadIndex | None:
+    """An index that is out of range, and changes what the function returns, in any of many cases.
+
+    None means sound. Under `jit` or `vmap`, read the outcome's `raised`.
+
+    Args:
+        function: A traced function of the user's.
+        role: What to call it in the message.
+        *inputs: Its arguments. Each leaf has a leading axis, with one entry for each case.
+        wanted: Which sites to judge.
+        keys_are_data: Whether an index that is computed from a random key counts as data.
+    """
+    cases = jax.tree.leaves(inputs)
+    is_density = role == DENSITY
+
+    def search() -> BadIndex | None:
+        one_case = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in cases]
+        doubts = _doubts(
+            function, one_case, is_density=is_density, wanted=wanted, keys_are_data=keys_are_data
+        )
+        if not doubts:
+            return None
+        probe = Probe(function.program, function.packing, list(doubts.values()), is_density)
+        identity = function.key, tuple(doubts), role
+        survey = _run(identity, probe.survey, function.constants, cases, is_brief=False)
+        if not _is_traced(survey) and not probe.overruns(survey.lowest, survey.highest).any():
+            return None
+        outcome = _run(identity, probe.judge_survey, function.constants, cases, survey)
+        return _bad_index(outcome, probe.sites, role)
+
+    return _fenced(function, search)
+
+
+def has_sites(function: Computation | None) -> bool:
+    """Whether there is a function, and it indexes at all."""
+    return function is not None and "indexing" in function.program.traits
+
+
+def lines_that_index(function: Computation) -> set[str]:
+    """The lines of the user's own code at which a function has sites."""
+
+    def lines_in(program: Listing, path: Path) -> Iterator[str]:
+        for step in program.steps:
+            if rules.is_indexing(step.primitive):
+                yield users_line((*path, step))
+            for body in step.bodies:
+                yield from lines_in(body, (*path, step))
+
+    return set(lines_in(function.program, ())) - {""}
+
+
+def _fenced(function: Computation, search: Callable[[], BadIndex | None]) -> BadIndex | None:
+    """What `search` finds. It reads the parameters of primitives, which a later JAX may change."""
+    if not has_sites(function):
         return None
-    constants = density.packing.unpack(density.constants, pick=np.take)
-    doubts = unproven(density.program, constants, jax.tree.leaves(position))
-    if not doubts:
-        return None
 
-    program = density.program
-    packing = density.packing
-    layout = Layout.of(position)
-    sites = list(doubts.values())
+    def attempt() -> BadIndex | Exception | None:
+        try:
+            return search()
+        except Exception as error:
+            if fences.is_callback_error(error):  # the user's own code raised it
+                return error
+            raise
 
-    def probe(constants: list[Any], point: Numeric) -> tuple[Numeric, ...]:
-        return first_that_matters(program, packing.unpack(constants), sites, layout, point)
+    with plain_settings():
+        found = fences.fenced("check indices", attempt, None, loss=_LOSS)
+    if isinstance(found, Exception):
+        raise found
+    return found
 
-    point = flatten(position)
+
+def _doubts(function: Computation, inputs: list[Any], **options: Any) -> dict[int, IndexSite]:
+    constants = function.packing.unpack(function.constants, pick=operator.getitem)
+    return unproven(function.program, constants, inputs, **options)
+
+
+def _run(identity: Hashable, method: Callable, *arguments: PyTree, is_brief: bool = True) -> Any:
+    """Compile a method of a `Probe` once for each identity, and call it.
+
+    The result is on the host, unless it is being traced.
+    """
     # Under `jit` even a constant becomes a tracer.
-    given = [*density.constants, point, jax.device_put(0)]
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in given)
-    compiled = jax.jit(probe, compiler_options=None if is_traced else _QUICK_TO_COMPILE)
-    compiled = _cache((density.key, tuple(doubts))).setdefault(is_traced, compiled)
-    axes = tuple((axis.size, users_line(site.path)) for site in sites for axis in site.axes)
-    axis, lowest, highest = compiled(density.constants, point)
-    found = BadIndex(axis, lowest, highest, axes)
-    if is_traced:
-        return found
-    if (found := jax.device_get(found)).raised:
-        raise IndexError(found.message())
-    return None
+    is_traced = _is_traced(arguments, jax.device_put(0))
+    options = _QUICK_TO_COMPILE if is_brief and not is_traced else None
+    programs = _cache(identity)
+    name = method.__name__, is_traced
+    if name not in programs:
+        programs[name] = jax.jit(method, compiler_options=options)
+    result = programs[name](*arguments)
+    return result if is_traced else jax.device_get(result)
 
 
 @functools.lru_cache(maxsize=16)
-def _cache(key: Hashable) -> dict[bool, Any]:
+def _cache(identity: Hashable) -> dict[Hashable, Any]:
+    """The compiled methods of one probe. They hold no data."""
     return {}
+
+
+def _is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def _bad_index(
+    outcome: tuple[Any, Any, Any], sites: list[IndexSite], role: Role
+) -> BadIndex | None:
+    """A probe's outcome with the words for it, or None if it is known to have found nothing."""
+    axis, lowest, highest = outcome
+    if not _is_traced(axis) and axis < 0:
+        return None
+    axes = tuple(
+        DoubtfulAxis(indexed.size, users_line(site.path), role)
+        for site in sites
+        for indexed in site.axes
+    )
+    return BadIndex(axis, lowest, highest, axes)

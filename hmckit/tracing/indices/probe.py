@@ -1,12 +1,15 @@
-"""Run a density to see which indices go out of range, and whether that matters.
+"""Run a function to see which indices go out of range, and whether that matters.
 
-It matters if the density changes when we disturb what was read or written there. So a padded
+It matters if the result changes when we disturb what was read or written there. So a padded
 index passes however its value is masked away, and nothing here need know about masks.
+
+A *case* is one value of all the function's inputs. The axes of all the doubtful sites are numbered
+in one series, and are judged one at a time.
 """
 
-import itertools
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,184 +17,239 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hmckit.tracing import replay
-from hmckit.tracing.indices.sites import IndexSite, index_operands, indexed_axes
-from hmckit.tracing.program import Listing, Step
-from hmckit.trees import Layout, varying_like
+from hmckit.base import Numeric
+from hmckit.tracing.constants import Packing
+from hmckit.tracing.indices.disturbed import Disturbance, DisturbedRun, Seen, first_axes
+from hmckit.tracing.indices.sites import IndexSite
+from hmckit.tracing.program import Listing
+from hmckit.trees import varying_like
 
-# A start of zeros can hide a term, as in `scale * z[group]`, so points around it are tried too.
+# A start of zeros can hide a term, as in `scale * z[group]`, so points this far away are tried too.
 _RADII = (0.0, 0.03, 1.0)
-_UNDISTURBED, _GENTLE, _STRONG = range(3)
-_ROUNDING = 8  # in units of the density's last digit; a GPU's sums vary from run to run
-_MOST = np.iinfo(np.int32).max
-_DROPPING = {
-    "mode": lax.GatherScatterMode.FILL_OR_DROP,
-    "indices_are_sorted": False,
-    "unique_indices": False,
-}
+# A change of so many units in the last digit is no change, since a GPU's sums vary from run to run.
+_ROUNDING = 8
+# A number beyond this stands for infinity, and says nothing of the size of the data.
+_LARGEST_DATUM = 1e15
+# Of the cases that overrun an axis, so many are disturbed, besides the two that overrun it most.
+# One would not do, as a disturbance often leaves a discrete result, such as a label, unchanged.
+_NUM_PICKED = 14
+# A disturbed loop might never end. It gets twice the iterations of the plain run, and these more.
+_SPARE_ITERATIONS = 100
+_NO_LIMIT = np.int32(np.iinfo(np.int32).max)
+_NO_AXIS = np.int32(-1)
+
+# The axis of an index that matters or −1, and the lowest and the highest index into that axis.
+Outcome = tuple[Array, Array, Array]
 
 
-class _Seen(NamedTuple):
-    """What a run has met so far."""
+class Survey(NamedTuple):
+    """For each axis, its lowest and highest index in any case, and the cases worth disturbing."""
 
-    lowest: Array  # of the indices into each axis, of one site after another
+    lowest: Array
     highest: Array
-    iterations: Array  # of all `while` loops
+    picked: Array
 
 
-def first_that_matters(
-    program: Listing, constants: list[Any], sites: list[IndexSite], layout: Layout, start: Array
-) -> tuple[Array, Array, Array]:
-    """The first of the sites' axes with such an index or −1, and its lowest and highest index."""
-    sizes = np.array([axis.size for site in sites for axis in site.axes], np.int32)
-    fills = jnp.array([site.fills for site in sites for _ in site.axes])
-    counts = itertools.accumulate((len(site.axes) for site in sites), initial=0)
-    first_axes = {_identity(site.path): n for site, n in zip(sites, counts, strict=False)}
-    noise = np.random.default_rng(0).uniform(-1, 1, start.size)
-    points = start[None] + np.outer(_RADII, noise).astype(start.dtype)
+class _Search(NamedTuple):
+    """The state of the loop over axes."""
 
-    def vary(tree: Any) -> Any:
-        return varying_like(jax.tree.map(jnp.asarray, tree), start, constants)
+    axis: Array  # the one to judge next, or the guilty one
+    is_guilty: Array
+    lowest: Array
+    highest: Array
 
-    blank = vary(_Seen(jnp.full_like(sizes, _MOST), jnp.zeros_like(sizes), jnp.int32(0)))
 
-    def at_point(axis: Array, point: Array) -> tuple[Array, Array, _Seen]:
-        def once(limit: Array, how: Array) -> tuple[Array, Any]:
-            inputs = [blank, *jax.tree.leaves(layout.unflatten(point))]
-            seen, value, *_ = _Run(first_axes, axis, how, limit).body(
-                program, constants, (), inputs
+def points_around(start: Numeric) -> Numeric:
+    """A flat position of shape (1, d), and below it some points nearby."""
+    noise = np.random.default_rng(0).uniform(-1, 1, start.shape[1])
+    return start + np.outer(_RADII, noise).astype(start.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A traced function and its doubtful sites. It holds no data, and so can stay in a cache.
+
+    Its methods take the function's packed constants, and its inputs with a leading axis of cases.
+    """
+
+    program: Listing
+    packing: Packing
+    sites: list[IndexSite]
+    is_density: bool
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The size of each axis."""
+        return np.array([axis.size for site in self.sites for axis in site.axes], np.int32)
+
+    def overruns(self, lowest: Numeric, highest: Numeric) -> Numeric:
+        """For each axis, whether these indices into it are out of range."""
+        return (lowest < 0) | (highest >= np.broadcast_to(self.sizes, highest.shape))
+
+    def judge_first_case(self, constants: list[Any], cases: list[Array]) -> Outcome:
+        """Judge the axes that the first case overruns. The other cases only help to judge them."""
+
+        def judge(search: _Search) -> _Search:
+            matters, seen = self._matters(constants, cases, search.axis)
+            return search._replace(
+                is_guilty=matters & (search.axis != _NO_AXIS),
+                lowest=seen.lowest[0],
+                highest=seen.highest[0],
             )
-            # A disturbed loop might never end.
-            return jnp.minimum(limit, 2 * seen.iterations + 100), (value, seen)
 
-        values, seen = lax.scan(once, vary(np.int32(_MOST)), jnp.arange(3))[1]
-        plain = values[0]
-        disturbed = values[1:]
-        close = jnp.isclose(disturbed, plain, _ROUNDING * jnp.finfo(plain.dtype).eps, 0)
-        # A NaN proves nothing, since it survives a mask that multiplies by zero.
-        changes = (~close & ~jnp.isnan(disturbed)).any()
-        return changes, jnp.isfinite(plain), jax.tree.map(lambda x: x[0], seen)
+        # The first round disturbs nothing, and only finds the indices. Making it a round of the
+        # same loop means that the function is compiled once.
+        nothing = Seen.nothing(self.sizes.size)
+        first = _Search(jnp.asarray(_NO_AXIS), jnp.asarray(False), nothing.lowest, nothing.highest)
+        return self._first_guilty(judge, first, (constants, cases))
 
-    def try_axis(state: tuple[Array, Array, _Seen]) -> tuple[Array, Array, _Seen]:
-        axis = state[0]
-        changes, finite, seen = lax.map(partial(at_point, axis), points)
-        # NumPyro turns the fill for a category that does not exist into −∞, whatever the fill is.
-        matters = changes.any() | (fills[axis] & ~finite.any())
-        seen = jax.tree.map(lambda x: x[0], seen)
-        guilty = matters & (axis >= 0)
-        later = ((seen.lowest < 0) | (seen.highest >= sizes)) & (np.arange(sizes.size) > axis)
-        following = jnp.append(later, True).argmax().astype(np.int32)
-        return vary((jnp.where(guilty, axis, following), guilty, seen))
+    def survey(self, constants: list[Any], cases: list[Array]) -> Survey:
+        """Find the indices of every case. XLA drops all the work that they do not depend on."""
 
-    # The first round disturbs nothing, and finds the axes that the start overruns.
-    first = vary((np.int32(-1), False, blank))
-    axis, guilty, seen = lax.while_loop(lambda s: ~s[1] & (s[0] < sizes.size), try_axis, first)
-    return jnp.where(guilty, axis, -1), seen.lowest[axis], seen.highest[axis]
+        def indices_of(case: list[Array]) -> tuple[Array, Array]:
+            run = self._run(_NO_AXIS, Disturbance.NONE, 0.0, _NO_LIMIT)
+            seen, _ = self._evaluate(run, constants, case)
+            return seen.lowest, seen.highest
 
+        lowest, highest = lax.map(indices_of, cases)  # shaped (case, axis)
+        # Pick cases that are evenly spread among those that overrun each axis.
+        count_so_far = self.overruns(lowest, highest).astype(np.float32).cumsum(0)
+        shares = np.linspace(0, 1, _NUM_PICKED, endpoint=False, dtype=np.float32)
+        ranks = jnp.outer(shares, count_so_far[-1])
+        spread = (count_so_far[None] > ranks[:, None]).argmax(1)
+        picked = jnp.vstack([lowest.argmin(0), highest.argmax(0), spread])
+        return Survey(lowest.min(0), highest.max(0), picked.T)
 
-def _identity(path: replay.Path) -> tuple[int, ...]:
-    return tuple(map(id, path))
+    def judge_survey(self, constants: list[Any], cases: list[Array], survey: Survey) -> Outcome:
+        """Judge the axes that any case overruns."""
 
+        def judge(search: _Search) -> _Search:
+            picked = [x[survey.picked[search.axis]] for x in cases]
+            matters, _ = self._matters(constants, picked, search.axis)
+            return search._replace(is_guilty=matters)
 
-class _Run(NamedTuple):
-    """One evaluation, with one axis disturbed. A `_Seen` leads its inputs and outputs."""
+        first = _Search(jnp.asarray(_NO_AXIS), jnp.asarray(False), survey.lowest, survey.highest)
+        first = first._replace(axis=self._next_axis(first))
+        return self._first_guilty(judge, first, (constants, cases))
 
-    first_axes: dict[tuple[int, ...], int]  # the number of each site's first axis
-    axis: Array
-    how: Array
-    max_iterations: Array
+    def _first_guilty(
+        self, judge: Callable[[_Search], _Search], first: _Search, inputs: Any
+    ) -> Outcome:
+        """Judge one overrun axis after another, until one is guilty or none is left."""
 
-    def body(self, program: Listing, constants: Any, path: replay.Path, inputs: Any) -> list[Any]:
-        seen, *inputs = inputs
+        def goes_on(search: _Search) -> Array:
+            return ~search.is_guilty & (search.axis < self.sizes.size)
 
-        def apply(path: replay.Path, values: list[Any]) -> Sequence[Any]:
-            nonlocal seen
-            # In a `shard_map` all values vary alike here, whatever they did in the trace.
-            step = path[-1]
-            values = varying_like(values, seen)
-            if step.primitive.name == "pvary":
-                return values
-            if step.kind in replay.CONTROL_FLOW:
-                seen, *outputs = self.control_flow(path, seen, values)
-                return outputs
-            outputs = list(replay.apply_step(step, values))
-            if (first := self.first_axes.get(_identity(path))) is not None:
-                seen, touched = self.watch(step, values, first, seen)
-                outputs = [jnp.where(touched, _disturb(outputs[0], self.how), outputs[0])]
-            return outputs
+        def advance(search: _Search) -> _Search:
+            search = judge(search)
+            axis = jnp.where(search.is_guilty, search.axis, self._next_axis(search))
+            return varying_like(search._replace(axis=axis), inputs)
 
-        outputs = replay.walk(program, constants, inputs, apply, path)
-        return [seen, *varying_like(outputs, seen)]
+        last = lax.while_loop(goes_on, advance, varying_like(first, inputs))
+        axis = jnp.where(last.is_guilty, last.axis, _NO_AXIS)
+        return axis, last.lowest[last.axis], last.highest[last.axis]
 
-    def control_flow(self, path: replay.Path, seen: _Seen, values: list[Any]) -> Sequence[Any]:
-        step = path[-1]
-        params = path[-1].params
-        parts, values = replay.split(step, values)
-        bodies = [partial(self.body, *part, path) for part in parts]
-        if step.kind == "cond":
-            return lax.switch(values[0], bodies, [seen, *values[1:]])
-        if step.kind == "checkpoint":
-            return bodies[0]([seen, *values])
-        if step.kind == "scan":
-            shared = values[: params["num_shared"]]
-            values = values[params["num_shared"] :]
-            params = params | {"num_shared": 0, "num_carried": params["num_carried"] + 1}
-            return replay.CONTROL_FLOW["scan"](
-                [seen, *values], lambda x: bodies[0]([x[0], *shared, *x[1:]]), **params
-            )
-        for_test = values[: params["cond_nconsts"]]
-        values = values[params["cond_nconsts"] :]
-        for_body = values[: params["body_nconsts"]]
-        carry = values[params["body_nconsts"] :]
+    def _next_axis(self, search: _Search) -> Array:
+        """The next axis that is overrun, or the number of axes if there is none."""
+        is_later = np.arange(self.sizes.size, dtype=np.int32) > search.axis
+        is_candidate = self.overruns(search.lowest, search.highest) & is_later
+        return jnp.append(is_candidate, True).argmax().astype(np.int32)
 
-        def tested(seen: _Seen, *carry: Any) -> list[Any]:
-            seen, goes_on = bodies[0]([seen, *for_test, *carry])
-            seen = seen._replace(iterations=seen.iterations + 1)
-            return [goes_on & (seen.iterations < self.max_iterations), seen, *carry]
-
-        def advance(state: list[Any]) -> list[Any]:
-            return tested(*bodies[1]([state[1], *for_body, *state[2:]]))
-
-        return lax.while_loop(lambda state: state[0].any(), advance, tested(seen, *carry))[1:]
-
-    def watch(self, step: Step, values: list[Any], first: int, seen: _Seen) -> tuple[_Seen, Array]:
-        """Note a site's indices, and mark the entries of its output that are to be disturbed."""
-        given = index_operands(step, values)
-        indices = (given[0] if given[0].ndim else jnp.stack(given)).astype(np.int32)
-        sizes, widths = np.array(indexed_axes(step, values), np.int32).T
-        own = slice(first, first + sizes.size)
-        rows = indices.reshape(-1, sizes.size)
-        seen = seen._replace(
-            lowest=seen.lowest.at[own].min(rows.min(0)),
-            highest=seen.highest.at[own].max(rows.max(0) + widths - 1),
+    def _matters(self, constants: list[Any], cases: list[Array], axis: Array) -> tuple[Array, Seen]:
+        """Whether disturbing this axis changes the result in any case, and what each case saw."""
+        data_size = _largest_finite(
+            [x for x in self.packing.unpack(constants) if np.ndim(x)], below=_LARGEST_DATUM
         )
-        nearest = jnp.clip(rows, 0, (sizes - widths)[None]).reshape(indices.shape)
-        chosen = (np.arange(own.start, own.stop) == self.axis) & (self.how != _UNDISTURBED)
-        bad = ((indices != nearest) & jnp.broadcast_to(chosen, indices.shape)).any(-1)
+        try_case = partial(self._try_case, constants, axis, data_size)
+        changes, is_finite, seen = lax.map(try_case, cases)
+        if not self.is_density:
+            return changes.any(), seen
+        # NumPyro turns the fill for a category that does not exist into −∞, whatever the fill is.
+        fills = jnp.array([site.fills for site in self.sites for _ in site.axes])
+        return changes.any() | (fills[axis] & ~is_finite.any()), seen
 
-        name = step.primitive.name
-        operand = values[0]
-        if name == "dynamic_slice":
-            return seen, bad
-        if name == "gather":
-            return seen, jnp.expand_dims(bad, step.params["dimension_numbers"].offset_dims)
-        # Make only the bad updates, at the nearest places. One that changes nothing there, as when
-        # it adds zero, has been masked away.
-        if name != "dynamic_update_slice":
-            values = [operand, jnp.where(bad[..., None], nearest, -1), values[2]]
-            step = step._replace(params=step.params | _DROPPING)
-        (updated,) = replay.apply_step(step, varying_like(values, seen))
-        return seen, bad.any() & (updated != operand) & ~jnp.isnan(updated)
+    def _try_case(
+        self, constants: list[Any], axis: Array, data_size: Array, case: list[Array]
+    ) -> tuple[Array, Array, Seen]:
+        """Run one case under each disturbance, the first of which is none.
+
+        Returns whether the result changes, whether a density is finite, and what the plain run saw.
+        """
+
+        def once(carry: tuple[Array, Array], how: Array) -> tuple[tuple[Array, Array], Any]:
+            max_iterations, size = carry
+            run = self._run(axis, how, size, max_iterations)
+            seen, results = self._evaluate(run, constants, case)
+            # A large disturbance must show beside the result, which is often a sum of squares.
+            size_to_show = jnp.maximum(size, jnp.sqrt(_largest_finite(results)))
+            from_plain_run = 2 * seen.iterations + _SPARE_ITERATIONS, size_to_show
+            is_plain = how == Disturbance.NONE
+            carry = jax.tree.map(partial(jnp.where, is_plain), from_plain_run, carry)
+            return carry, (seen, results)
+
+        first = varying_like((jnp.asarray(_NO_LIMIT), data_size), case, constants)
+        _, (seen, results) = lax.scan(once, first, jnp.arange(len(Disturbance), dtype=np.int32))
+        is_finite = jnp.isfinite(results[0][0]) if self.is_density else jnp.asarray(True)
+        return _changes(results, seen.num_nans), is_finite, jax.tree.map(lambda x: x[0], seen)
+
+    def _run(self, axis: Any, how: Any, size: Any, max_iterations: Any) -> DisturbedRun:
+        # A NaN in a density reaches its value, so only other functions need theirs counted.
+        counts_nans = not self.is_density
+        numbers = map(jnp.asarray, (axis, how, size, max_iterations))
+        return DisturbedRun(first_axes(self.sites), counts_nans, *numbers)
+
+    def _evaluate(
+        self, run: DisturbedRun, constants: list[Any], case: list[Array]
+    ) -> tuple[Seen, list[Array]]:
+        """What a run saw, and those of its results that can be compared."""
+        nothing = varying_like(Seen.nothing(self.sizes.size), case, constants)
+        seen, *results = run.body(
+            self.program, self.packing.unpack(constants), (), [nothing, *case]
+        )
+        if self.is_density:
+            results = results[:1]  # any others are its gradient
+        return seen, [jnp.asarray(x) for x in results if _holds_numbers(x)]
 
 
-def _disturb(x: Array, how: Array) -> Array:
-    """Other values. The gentle ones keep a scale positive, and a probability below 1."""
-    if x.dtype == bool:
-        return ~x
-    if jnp.issubdtype(x.dtype, jnp.integer):
-        filled = x == jnp.iinfo(x.dtype).min
-        return jnp.where(how == _GENTLE, jnp.where(filled | (x == 0), 1, x - 1), x + 1)
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
-        return x
-    x = jnp.where(jnp.isfinite(x), x, 0)
-    return jnp.where(how == _GENTLE, 0.6 * x + 0.123, x + 10 * (1 + abs(x)))
+def _changes(results: list[Array], num_nans: Array) -> Array:
+    """Whether the disturbances show in the results, which have a leading axis of disturbances."""
+    # A new NaN proves nothing, since it survives a mask that multiplies by zero. Nor does a
+    # label or a choice that was made from one.
+    is_spoilt = num_nans > num_nans[Disturbance.NONE]
+    is_same = ~is_spoilt
+    is_changed = jnp.zeros_like(is_spoilt)
+    for result in results:
+        same, changed = _compared_with_first(result.reshape(len(result), -1))
+        is_same &= same.all(1)
+        is_changed |= changed.any(1) & ~is_spoilt
+    by_small = is_changed[Disturbance.GENTLE] | is_changed[Disturbance.STRONG]
+    # A mask that adds a large number, such as −1e9 before a softmax, is undone by a larger
+    # disturbance in one direction. So a large one counts only if it shows in both directions.
+    large = np.array([Disturbance.FAR_UP, Disturbance.FAR_DOWN])
+    by_large = is_changed[large].any() & ~is_same[large].any()
+    return by_small | by_large
+
+
+def _compared_with_first(rows: Array) -> tuple[Array, Array]:
+    """Which entries are as in the first row, and which have changed. A new NaN is neither."""
+    plain = rows[:1]
+    if not jnp.issubdtype(rows.dtype, jnp.inexact):
+        return rows == plain, rows != plain
+    size = jnp.where(jnp.isfinite(plain), abs(plain), 0).max(initial=0)
+    rounding = _ROUNDING * jnp.finfo(rows.dtype).eps * size
+    same = (rows == plain) | (abs(rows - plain) <= rounding) | (jnp.isnan(rows) & jnp.isnan(plain))
+    return same, ~same & ~jnp.isnan(rows)
+
+
+def _largest_finite(arrays: list[Any], below: float = np.inf) -> Array:
+    """The largest magnitude below a limit among the arrays' entries, as a float32."""
+    magnitudes = (abs(jnp.asarray(x)).astype(np.float32) for x in arrays if _holds_numbers(x))
+    largest = (jnp.where(x < below, x, 0).max(initial=0) for x in magnitudes)
+    return reduce(jnp.maximum, largest, jnp.float32(0))
+
+
+def _holds_numbers(x: Any) -> bool:
+    """False for a random key, a `jax.Ref`, and the empty gradient of an integer."""
+    if isinstance(x, jax.Ref):
+        return False
+    return jnp.issubdtype(x.dtype, jnp.number) or jnp.issubdtype(x.dtype, jnp.bool_)

@@ -1,8 +1,8 @@
 """Prove in NumPy that indices are in range, or that what the others read is masked away."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,14 +15,63 @@ from hmckit.tracing.program import Listing, Step
 
 # A primitive with no other parameters than these works entry by entry, unless it is `cholesky`.
 _ENTRYWISE_PARAMS = {"accuracy", "y", "new_dtype", "weak_type", "sharding", "out_dtype"}
+# These functions of JAX's, which have derivatives of their own, work entry by entry too.
 _ENTRYWISE_RULES = {"logaddexp", "relu", "xlogy", "xlog1py", "log_ndtr", "logit"}
 
 
+class _Taken(NamedTuple):
+    """A step, with what is known of its operands and its outputs."""
+
+    path: replay.Path
+    operands: list[Value]
+    outputs: list[Value]
+
+    @property
+    def step(self) -> Step:
+        return self.path[-1]
+
+
 def unproven(
-    program: Listing, constants: Sequence[Any], inputs: Sequence[Any]
+    program: Listing,
+    constants: Sequence[Any],
+    inputs: Sequence[Any],
+    is_density: bool,
+    wanted: Callable[[IndexSite], bool] = lambda site: True,
+    keys_are_data: bool = False,
 ) -> dict[int, IndexSite]:
-    """The sites that are left in doubt, by their number among all steps."""
-    steps: list[tuple[replay.Path, list[Value], list[Value]]] = []
+    """The wanted sites that are left in doubt, by their number among all steps.
+
+    Only the shapes of the inputs are read, so what is proved holds whatever their values are.
+    """
+    unknowns = [Value(x, is_data=keys_are_data and _is_key(x)) for x in inputs]
+    steps, results = _read(program, list(map(Value.of, constants)), unknowns)
+    if is_density:
+        results = results[:1]  # any others are its gradient
+    doubts = {}
+    with np.errstate(all="ignore"):
+        for number, taken in enumerate(steps):
+            if not rules.is_indexing(taken.step.primitive):
+                continue
+            by_data = all(x.is_data for x in index_operands(taken.step, taken.operands))
+            site = IndexSite(taken.path, indexed_axes(taken.step, taken.operands), by_data)
+            if not wanted(site) or not may_overrun(taken.step, taken.operands).any():
+                continue
+            if not is_deliberate(site.path, by_data):
+                doubts[number] = site
+        if doubts and _is_masked(steps, doubts, results):
+            return {}
+    return doubts
+
+
+def _is_key(x: Any) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _read(
+    program: Listing, constants: list[Value], inputs: list[Value]
+) -> tuple[list[_Taken], list[Value]]:
+    """Every step, with those inside loops and branches, and the program's results."""
+    steps: list[_Taken] = []
 
     def apply(path: replay.Path, values: list[Any]) -> list[Value]:
         step = path[-1]
@@ -32,37 +81,32 @@ def unproven(
             return operands
         if step.kind in replay.CONTROL_FLOW:
             bodies, rest = replay.split(step, operands)
-            runs = [partial(replay.walk, *body, apply=apply, path=path) for body in bodies]
-            _read_bodies(step, runs, rest)
-        steps.append((path, operands, Value.outputs(step, operands)))
-        return steps[-1][2]
+            readers = [partial(replay.walk, *body, apply=apply, path=path) for body in bodies]
+            _read_bodies(step, readers, rest)
+        outputs = Value.outputs(step, operands)
+        steps.append(_Taken(path, operands, outputs))
+        return outputs
 
-    constants = list(map(Value.of, constants))
-    inputs = list(map(Value, inputs))
-    density = replay.walk(program, constants, inputs, apply)[0]
-    with np.errstate(all="ignore"):
-        doubts = {
-            number: IndexSite(path, indexed_axes(path[-1], operands))
-            for number, (path, operands, _) in enumerate(steps)
-            if rules.is_indexing(path[-1].primitive)
-            and may_overrun(path[-1], operands).any()
-            and not is_deliberate(path, all(x.is_data for x in index_operands(path[-1], operands)))
-        }
-        return {} if doubts and _is_masked(steps, doubts, Value.of(density)) else doubts
+    results = replay.walk(program, constants, inputs, apply)
+    return steps, list(map(Value.of, results))
 
 
 def _read_bodies(step: Step, bodies: list[Any], operands: list[Value]) -> None:
+    """Read each body of a loop or a branch once, so that the sites in it are listed too."""
     if step.kind == "scan":
         _read_scan(bodies[0], operands, **step.params)
     elif step.kind == "while":
-        test = step.params["cond_nconsts"]
-        both = sum(step.params.values())
-        carry = list(map(Value, operands[both:]))
-        bodies[0](operands[:test] + carry)
-        bodies[1](operands[test:both] + carry)
+        test, body = bodies
+        num_for_test = step.params["cond_nconsts"]
+        num_shared = num_for_test + step.params["body_nconsts"]
+        carry = [Value(first) for first in operands[num_shared:]]  # it may become anything
+        test(operands[:num_for_test] + carry)
+        body(operands[num_for_test:num_shared] + carry)
+    elif step.kind == "cond":
+        for branch in bodies:
+            branch(operands[1:])  # the first operand chooses the branch
     else:
-        for body in bodies:
-            body(operands[1:] if step.kind == "cond" else operands)
+        bodies[0](operands)
 
 
 def _read_scan(
@@ -70,67 +114,80 @@ def _read_scan(
 ) -> None:
     """Read the body once, with bounds that hold in every iteration."""
 
-    def item(stack: Value) -> Value:
+    def any_item(stack: Value) -> Value:
         like = jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype)
         return Value(like, lambda: extremes(stack, 0) if length else None, is_data=stack.is_data)
 
-    def counter(first: Value, stride: Value) -> Bounds | None:
+    def counter_bounds(first: Value, stride: Value) -> Bounds | None:
+        """Those of a carry that grows by `stride` in each iteration, if that is a constant."""
         if stride.operands or stride in carry or not stride.is_exact:
             return None
-        travel = (length - 1) * stride.bounds[0]
-        return first.bounds[0] + np.minimum(travel, 0), first.bounds[1] + np.maximum(travel, 0)
+        travel = (length - 1) * stride.low
+        return first.low + np.minimum(travel, 0), first.high + np.maximum(travel, 0)
 
-    firsts = operands[num_shared:][:num_carried]
+    shared = operands[:num_shared]
+    firsts = operands[num_shared : num_shared + num_carried]
+    stacks = operands[num_shared + num_carried :]
     carry = [Value(first, is_data=first.is_data) for first in firsts]
-    items = map(item, operands[num_shared + num_carried :])
-    outputs = map(Value.of, body([*operands[:num_shared], *carry, *items]))
+    outputs = map(Value.of, body([*shared, *carry, *map(any_item, stacks)]))
     for first, before, after in zip(firsts, carry, outputs, strict=False):
         if after.made_by == "add" and after.operands[0] is before:
-            before.find = partial(counter, first, after.operands[1])
+            before.find = partial(counter_bounds, first, after.operands[1])
 
 
-def _is_masked(steps: list[Any], doubts: dict[int, IndexSite], density: Value) -> bool:
-    """Follow the entries that the doubtful sites read, and see if none reaches the density."""
-    for site in doubts.values():
-        *around, step = site.path
-        # A fill is NaN, which a product with zero does not remove.
-        if step.primitive.name != "gather" or site.fills or any(s.kind != "call" for s in around):
-            return False
-    reached: dict[Value, np.ndarray] = {}
-    for number, (path, operands, outputs) in enumerate(steps):
-        step = path[-1]
+def _is_masked(steps: list[_Taken], doubts: dict[int, IndexSite], results: list[Value]) -> bool:
+    """Mark the entries that the doubtful sites read, follow them, and see if none is returned."""
+    if not all(map(_can_be_followed, doubts.values())):
+        return False
+    marked: dict[Value, np.ndarray] = {}
+    for number, taken in enumerate(steps):
         marks = np.array(False)
-        if any(x in reached for x in operands):
-            given = [np.broadcast_to(reached.get(x, False), x.shape) for x in operands]
-            marks = _spread(step, operands, given)
+        if any(x in marked for x in taken.operands):
+            given = [np.broadcast_to(marked.get(x, False), x.shape) for x in taken.operands]
+            marks = _spread(taken.step, taken.operands, given)
         if number in doubts:
-            windows = step.params["dimension_numbers"].offset_dims
-            marks = marks | np.expand_dims(may_overrun(step, operands), windows)
+            window_axes = taken.step.params["dimension_numbers"].offset_dims
+            marks = marks | np.expand_dims(may_overrun(taken.step, taken.operands), window_axes)
         if marks.any():
-            reached |= dict.fromkeys(outputs, marks)
-    return density not in reached
+            marked |= dict.fromkeys(taken.outputs, marks)
+    return not any(result in marked for result in results)
+
+
+def _can_be_followed(site: IndexSite) -> bool:
+    """Only a gather can, outside any loop or branch. Its fill would survive a product with zero."""
+    *around, step = site.path
+    is_in_control_flow = any(outer.kind != "call" for outer in around)
+    return step.primitive.name == "gather" and not site.fills and not is_in_control_flow
 
 
 def _spread(step: Step, operands: list[Value], marks: list[np.ndarray]) -> np.ndarray:
     """The entries of a step's outputs that may depend on the marked entries of its operands."""
     name = step.primitive.name
-    params = step.params
     if step.kind != "primitive" or len(step.avals) != 1:
         return np.array(True)
     if name in MOVES:
-        return MOVES[name](*marks, **params)
+        return MOVES[name](*marks, **step.params)
     if name == "reduce_sum":
-        return marks[0].any(params["axes"])
+        return marks[0].any(step.params["axes"])
     if name == "select_n" and len(operands) == 3:
-        surely, maybe = operands[0].bounds
-        return marks[0] | (marks[1] & (surely == 0)) | (marks[2] & (maybe == 1))
+        condition = operands[0]
+        of_condition, if_false, if_true = marks
+        return of_condition | (if_false & (condition.low == 0)) | (if_true & (condition.high == 1))
     if name == "mul":
-        left, right = ((low != 0) | (high != 0) for low, high in (x.bounds for x in operands))
-        return (marks[0] & (right | marks[1])) | (marks[1] & left)
-    if name == "custom_jvp_call":
-        is_entrywise = rules.jax_function(params["call_jaxpr"].jaxpr) in _ENTRYWISE_RULES
-    else:
-        is_entrywise = params.keys() <= _ENTRYWISE_PARAMS and rules.is_from_jax(step.primitive)
-    if is_entrywise and not rules.is_linalg(step.primitive) and not name.startswith("random"):
+        # A factor that is surely zero hides the other, unless it is marked itself.
+        left_counts, right_counts = ((x.low != 0) | (x.high != 0) for x in operands)
+        left, right = marks
+        return (left & right_counts) | (right & left_counts) | (left & right)
+    if _is_entrywise(step):
         return reduce(np.logical_or, marks)
     return np.array(True)
+
+
+def _is_entrywise(step: Step) -> bool:
+    """Whether each entry of the output depends only on the same entry of the operands."""
+    primitive = step.primitive
+    if primitive.name == "custom_jvp_call":
+        return rules.jax_function(step.params["call_jaxpr"].jaxpr) in _ENTRYWISE_RULES
+    if rules.is_linalg(primitive) or primitive.name.startswith("random"):
+        return False
+    return step.params.keys() <= _ENTRYWISE_PARAMS and rules.is_from_jax(primitive)

@@ -73,6 +73,16 @@ class Value:
         return np.broadcast_to(found[0], self.shape), np.broadcast_to(found[1], self.shape)
 
     @property
+    def low(self) -> np.ndarray:
+        """The least that each entry can be."""
+        return self.bounds[0]
+
+    @property
+    def high(self) -> np.ndarray:
+        """The most that each entry can be."""
+        return self.bounds[1]
+
+    @property
     def is_exact(self) -> bool:
         """Whether every entry is known."""
         return np.array_equal(*self.bounds)

@@ -15,10 +15,11 @@ class Axis(NamedTuple):
 
 
 class IndexSite(NamedTuple):
-    """Where a step is, and the axes that it indexes."""
+    """Where a step is, the axes that it indexes, and whether its indices come from data alone."""
 
     path: Path
     axes: list[Axis]
+    indexes_by_data: bool
 
     @property
     def fills(self) -> bool:
@@ -28,8 +29,11 @@ class IndexSite(NamedTuple):
 
 def index_operands(step: Step, operands: Sequence[Any]) -> Sequence[Any]:
     """A scalar for each axis of a dynamic slice, or else one array with a column for each."""
-    first = {"dynamic_slice": 1, "dynamic_update_slice": 2}.get(step.primitive.name)
-    return operands[first:] if first else operands[1:2]
+    if step.primitive.name == "dynamic_slice":  # of an array, at these starts
+        return operands[1:]
+    if step.primitive.name == "dynamic_update_slice":  # of an array, by an update, at these starts
+        return operands[2:]
+    return [operands[1]]
 
 
 def indexed_axes(step: Step, operands: Sequence[Any]) -> list[Axis]:
@@ -40,11 +44,14 @@ def indexed_axes(step: Step, operands: Sequence[Any]) -> list[Axis]:
     if name == "dynamic_slice":
         return list(map(Axis, shape, params["slice_sizes"]))
     if name == "dynamic_update_slice":
-        return list(map(Axis, shape, operands[1].shape))
+        update = operands[1]
+        return list(map(Axis, shape, update.shape))
     numbers = params["dimension_numbers"]
     if name == "gather":
         return [Axis(shape[i], params["slice_sizes"][i]) for i in numbers.start_index_map]
-    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    windows = (operands[2].shape[i] for i in numbers.update_window_dims)
-    widths = [1 if i in single else next(windows) for i in range(len(shape))]
+    # A scatter writes one entry along some axes, and a window of its updates along the others.
+    updates = operands[2]
+    single_axes = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    windows = (updates.shape[i] for i in numbers.update_window_dims)
+    widths = [1 if i in single_axes else next(windows) for i in range(len(shape))]
     return [Axis(shape[i], widths[i]) for i in numbers.scatter_dims_to_operand_dims]
