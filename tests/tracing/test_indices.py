@@ -215,7 +215,7 @@ def test_a_mask_that_adds_a_large_number_is_legal(sign):
     assert check_prices(terms) is None
 
 
-@pytest.mark.parametrize("part", ["unproven", "Probe"])
+@pytest.mark.parametrize("part", ["unproven", "IndexProbe"])
 def test_a_check_that_cannot_work_is_skipped_with_one_warning(part, monkeypatch):
     def broken(*_, **__):
         raise KeyError("dimension_numbers")

@@ -19,7 +19,7 @@ from hmckit.tracing.computation import Computation
 from hmckit.tracing.context import plain_settings
 from hmckit.tracing.indices.calls import users_line
 from hmckit.tracing.indices.finding import DENSITY, BadIndex, DoubtfulAxis, Role, raise_if_known
-from hmckit.tracing.indices.probe import Probe, points_around
+from hmckit.tracing.indices.probe import IndexProbe, points_around
 from hmckit.tracing.indices.proof import unproven
 from hmckit.tracing.indices.sites import IndexSite
 from hmckit.tracing.program import Listing
@@ -41,7 +41,7 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
         doubts = _doubts(density, jax.tree.leaves(position), is_density=True)
         if not doubts:
             return None
-        probe = Probe(density.program, density.packing, list(doubts.values()), is_density=True)
+        probe = IndexProbe(density.program, density.packing, list(doubts.values()), is_density=True)
         points = points_around(flatten(position)[None])
         cases = jax.tree.leaves(Layout.of(position).unflatten(points))
         identity = density.key, tuple(doubts), DENSITY
@@ -79,7 +79,7 @@ def find_bad_index(
         )
         if not doubts:
             return None
-        probe = Probe(function.program, function.packing, list(doubts.values()), is_density)
+        probe = IndexProbe(function.program, function.packing, list(doubts.values()), is_density)
         identity = function.key, tuple(doubts), role
         survey = _run(identity, probe.survey, function.constants, cases, is_brief=False)
         if not _is_traced(survey) and not probe.overruns(survey.lowest, survey.highest).any():
@@ -134,7 +134,7 @@ def _doubts(function: Computation, inputs: list[Any], **options: Any) -> dict[in
 
 
 def _run(identity: Hashable, method: Callable, *arguments: PyTree, is_brief: bool = True) -> Any:
-    """Compile a method of a `Probe` once for each identity, and call it.
+    """Compile a method of an `IndexProbe` once for each identity, and call it.
 
     The result is on the host, unless it is being traced.
     """

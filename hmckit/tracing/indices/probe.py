@@ -42,7 +42,7 @@ _NO_AXIS = np.int32(-1)
 Outcome = tuple[Array, Array, Array]
 
 
-class Survey(NamedTuple):
+class IndexSurvey(NamedTuple):
     """For each axis, its lowest and highest index in any case, and the cases worth disturbing."""
 
     lowest: Array
@@ -50,7 +50,7 @@ class Survey(NamedTuple):
     picked: Array
 
 
-class _Search(NamedTuple):
+class _AxisSearch(NamedTuple):
     """The state of the loop over axes."""
 
     axis: Array  # the one to judge next, or the guilty one
@@ -66,7 +66,7 @@ def points_around(start: Numeric) -> Numeric:
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class IndexProbe:
     """A traced function and its doubtful sites. It holds no data, and so can stay in a cache.
 
     Its methods take the function's packed constants, and its inputs with a leading axis of cases.
@@ -89,7 +89,7 @@ class Probe:
     def judge_first_case(self, constants: list[Any], cases: list[Array]) -> Outcome:
         """Judge the axes that the first case overruns. The other cases only help to judge them."""
 
-        def judge(search: _Search) -> _Search:
+        def judge(search: _AxisSearch) -> _AxisSearch:
             matters, seen = self._matters(constants, cases, search.axis)
             return search._replace(
                 is_guilty=matters & (search.axis != _NO_AXIS),
@@ -100,10 +100,12 @@ class Probe:
         # The first round disturbs nothing, and only finds the indices. Making it a round of the
         # same loop means that the function is compiled once.
         nothing = Seen.nothing(self.sizes.size)
-        first = _Search(jnp.asarray(_NO_AXIS), jnp.asarray(False), nothing.lowest, nothing.highest)
+        first = _AxisSearch(
+            jnp.asarray(_NO_AXIS), jnp.asarray(False), nothing.lowest, nothing.highest
+        )
         return self._first_guilty(judge, first, (constants, cases))
 
-    def survey(self, constants: list[Any], cases: list[Array]) -> Survey:
+    def survey(self, constants: list[Any], cases: list[Array]) -> IndexSurvey:
         """Find the indices of every case. XLA drops all the work that they do not depend on."""
 
         def indices_of(case: list[Array]) -> tuple[Array, Array]:
@@ -118,29 +120,33 @@ class Probe:
         ranks = jnp.outer(shares, count_so_far[-1])
         spread = (count_so_far[None] > ranks[:, None]).argmax(1)
         picked = jnp.vstack([lowest.argmin(0), highest.argmax(0), spread])
-        return Survey(lowest.min(0), highest.max(0), picked.T)
+        return IndexSurvey(lowest.min(0), highest.max(0), picked.T)
 
-    def judge_survey(self, constants: list[Any], cases: list[Array], survey: Survey) -> Outcome:
+    def judge_survey(
+        self, constants: list[Any], cases: list[Array], survey: IndexSurvey
+    ) -> Outcome:
         """Judge the axes that any case overruns."""
 
-        def judge(search: _Search) -> _Search:
+        def judge(search: _AxisSearch) -> _AxisSearch:
             picked = [x[survey.picked[search.axis]] for x in cases]
             matters, _ = self._matters(constants, picked, search.axis)
             return search._replace(is_guilty=matters)
 
-        first = _Search(jnp.asarray(_NO_AXIS), jnp.asarray(False), survey.lowest, survey.highest)
+        first = _AxisSearch(
+            jnp.asarray(_NO_AXIS), jnp.asarray(False), survey.lowest, survey.highest
+        )
         first = first._replace(axis=self._next_axis(first))
         return self._first_guilty(judge, first, (constants, cases))
 
     def _first_guilty(
-        self, judge: Callable[[_Search], _Search], first: _Search, inputs: Any
+        self, judge: Callable[[_AxisSearch], _AxisSearch], first: _AxisSearch, inputs: Any
     ) -> Outcome:
         """Judge one overrun axis after another, until one is guilty or none is left."""
 
-        def goes_on(search: _Search) -> Array:
+        def goes_on(search: _AxisSearch) -> Array:
             return ~search.is_guilty & (search.axis < self.sizes.size)
 
-        def advance(search: _Search) -> _Search:
+        def advance(search: _AxisSearch) -> _AxisSearch:
             search = judge(search)
             axis = jnp.where(search.is_guilty, search.axis, self._next_axis(search))
             return varying_like(search._replace(axis=axis), inputs)
@@ -149,7 +155,7 @@ class Probe:
         axis = jnp.where(last.is_guilty, last.axis, _NO_AXIS)
         return axis, last.lowest[last.axis], last.highest[last.axis]
 
-    def _next_axis(self, search: _Search) -> Array:
+    def _next_axis(self, search: _AxisSearch) -> Array:
         """The next axis that is overrun, or the number of axes if there is none."""
         is_later = np.arange(self.sizes.size, dtype=np.int32) > search.axis
         is_candidate = self.overruns(search.lowest, search.highest) & is_later
