@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hmckit.driver.results.arviz import Source
-from hmckit.interop.fitting import Point, Translation
 from hmckit.interop.pymc_model import translate_pymc
+from hmckit.interop.translation import Point, Translation
 from hmckit.trees import namespace
 
 

@@ -1,5 +1,6 @@
 """Sample a NumPyro model."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -7,15 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmckit.diagnostics.blocks import is_traced
+from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import warn
 from hmckit.dynamics.noise import as_key
-from hmckit.interop.fitting import Point, Translation, check_values, fit_translation, sample_options
+from hmckit.interop.fitting import fit_translation, sample_options
 from hmckit.interop.numpyro_export import snapshot
 from hmckit.interop.numpyro_model import NumPyroModel
 from hmckit.interop.numpyro_prior import numpyro_prior
 from hmckit.interop.programs import TracedFunction
+from hmckit.interop.starts import check_values, terms_at_fault
+from hmckit.interop.translation import Point, Translation
 from hmckit.trees import namespace
 from hmckit.validate import require_count, require_extra
 
@@ -50,16 +53,29 @@ def sample_numpyro(
     _check_call(model, args, kwargs)
     options = sample_options(options, "The model's own keyword arguments go in kwargs={...}.")
     bound = NumPyroModel(model, tuple(args), dict(kwargs or {}))
-    if init_strategy is not None:
-        options["initial_positions"] = _starts(key, bound, init_strategy, options)
+    if bound.held:
+        advice = (
+            "What has no prior is not sampled, and stays at its first value. Give it a prior or, "
+            "if it is meant to be fixed, set it with numpyro.handlers.substitute."
+        )
+        warnings.warn(" ".join([*bound.held, advice]), stacklevel=2)
     translation = Translation(
         logdensity=bound.logdensity,
+        terms=bound.terms,
         variables=bound.variables,
         centre=bound.centre,
         source=partial(snapshot, bound),
         prior=partial(numpyro_prior, bound),
+        supports=bound.supports,
+        float64_setting="jax.config.update('jax_enable_x64', True)",
         helpers=bound.helpers,
     )
+    if init_strategy is not None:
+        starts, energies = _starts(key, bound, init_strategy, options)
+        if not is_traced(energies):
+            starts = jax.device_get(starts)
+            _require_finite(translation, starts, np.asarray(energies))
+        options["initial_positions"] = starts
     result = fit_translation(key, translation, options)
     warn(result)
     return result
@@ -83,8 +99,10 @@ def _check_call(model: Any, args: Any, kwargs: Any) -> None:
         )
 
 
-def _starts(key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any]) -> Point:
-    """A start for each chain, from NumPyro's own search for one that is finite."""
+def _starts(
+    key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any]
+) -> tuple[Point, Any]:
+    """A start for each chain from NumPyro's own search, and the potential energy at each."""
     if not callable(strategy):
         raise TypeError(
             f"init_strategy must be one of NumPyro's, such as numpyro.infer.init_to_median, not "
@@ -93,7 +111,8 @@ def _starts(key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any
     for argument in ("initial_position", "initial_positions"):
         if options[argument] is not None:
             raise ValueError(f"Give init_strategy or {argument}, and not both.")
-    # NumPyro ignores a misspelt name. A whole draw may be given, deterministic sites and all.
+    # NumPyro would ignore a misspelt name, so the values are checked here. The user may give a
+    # whole draw, so values for the sites that are not sampled are dropped first.
     values = getattr(strategy, "keywords", {}).get("values", {})
     values = {n: x for n, x in values.items() if n in bound.centre or n not in bound.sites}
     shapes = {name: bound.sites[name].shape for name in bound.centre}
@@ -110,15 +129,17 @@ def _starts(key: Any, bound: NumPyroModel, strategy: Any, options: dict[str, Any
         return found.param_info.z, found.param_info.potential_energy
 
     key = as_key(key)
-    starts, energies = TracedFunction.of(search, key, values)(key, values)
-    if is_traced(energies):
-        return starts
-    starts = jax.device_get(starts)
+    return TracedFunction.of(search, key, values)(key, values)
+
+
+def _require_finite(model: Translation, starts: Point, energies: np.ndarray) -> None:
+    """Refuse the starts that `init_strategy` gave, if the density is not finite at them all."""
+    advice = "Check its values and the data, or leave it out for a wider search."
     outside = [name for name, x in starts.items() if not np.isfinite(x).all()]
-    if outside or not np.isfinite(energies).all():
-        cause = f"puts {outside} outside the support" if outside else "finds no finite log density"
-        raise ValueError(
-            f"init_strategy {cause}. Check its values and the data, or leave it out for a wider "
-            "search."
-        )
-    return starts
+    if outside:
+        raise ValueError(f"init_strategy puts {outside} outside the support. {advice}")
+    chains = np.flatnonzero(~np.isfinite(energies))
+    if chains.size:
+        failures = [{name: x[chain] for name, x in starts.items()} for chain in chains]
+        culprits = terms_at_fault(model, failures)
+        raise ValueError(f"init_strategy finds no finite log density. {advice} {culprits}".strip())

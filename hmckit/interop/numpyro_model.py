@@ -4,74 +4,73 @@ The model only ever runs under a trace, since each operation of an eager run wou
 """
 
 import functools
-import itertools
 import sys
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit.diagnostics.blocks import is_traced
-from hmckit.interop.fitting import Point
+from hmckit.diagnostics.checks import is_traced
+from hmckit.interop.numpyro_sites import (
+    Message,
+    Site,
+    counted_values,
+    describe_held,
+    kind_of,
+    require_plates,
+    support_name,
+)
 from hmckit.interop.programs import TracedFunction
+from hmckit.interop.translation import Point
 from hmckit.tracing.arguments import first_that_works
 from hmckit.validate import require_extra
 
 # The default start is near the middle of each support, but not on it, where a norm has no gradient.
 _OFF_CENTRE = 0.1
-_KEY = np.zeros(2, np.uint32)
-
-
-class Site(NamedTuple):
-    """What is known of a site before sampling."""
-
-    kind: str  # "latent", "discrete", "observed", "factor", "deterministic" or "param"
-    shape: tuple[int, ...]
-    event_ndim: int | None  # None where no distribution says
-    plates: tuple[Any, ...]
-    event_names: tuple[str, ...]
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The axes along which values are independent."""
-        return self.shape[: len(self.shape) - (self.event_ndim or 0)]
+# The two words of a key, for where any key will do. Unlike a key, they are made without compiling.
+ANY_WORDS = np.zeros(2, np.uint32)
 
 
 class NumPyroModel:
-    """`model(*args, **kwargs)`.
+    """The call `model(*args, **kwargs)`, and what one survey of its sites found.
 
     Attributes:
         sites: Every site but the plates, by name.
         centre: An unconstrained value for each continuous latent site.
         given: The values of those observed sites and params that needed no JAX operation.
+        supports: As in `Translation`.
+        held: A sentence about each param site that stays at the value it was declared with.
     """
 
     def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]):
         self.numpyro = require_extra("numpyro")
         enumeration = sys.modules.get("numpyro.contrib.funsor")
         if enumeration and isinstance(model, enumeration.enum):
-            model = model.fn  # it is put back on only where it is needed
+            model = model.fn  # `enumerated` wraps it again, only where that is needed
         self.sites: dict[str, Site] = {}
         self.centre: Point = {}
         self.given: Point = {}
+        self.supports: dict[str, str] = {}
+        self.held: list[str] = []
 
         def survey(make_arguments: Callable[[], Any]) -> None:
             self._model = functools.partial(_call, model, make_arguments)
-            jax.eval_shape(lambda words: self._survey(words), _KEY)  # a new function each time
+            # JAX does not trace one function twice, so each attempt needs a new lambda.
+            jax.eval_shape(lambda words: self._survey(words), ANY_WORDS)
 
         with jax.disable_jit(False):
             first_that_works(survey, (args, kwargs))
         if not self.centre:
-            raise ValueError("The model has no continuous latent site, so nothing can be sampled.")
+            problem = "The model has no continuous latent site, so nothing can be sampled."
+            raise ValueError(" ".join([problem, *self.held]))
 
-        self._params = {
-            name: self.given[name] for name in self.names("param") if name in self.given
-        }
-        if computed := [name for name in self.names("param") if name not in self.given]:
-            self._params |= self.values_of(computed)(_KEY)
+        params = self.names("param")
+        self._params = {name: self.given[name] for name in params if name in self.given}
+        computed = [name for name in params if name not in self.given]
+        if computed:
+            self._params |= self.values_of(computed)(ANY_WORDS)
 
     def names(self, kind: str) -> list[str]:
         """The sites of one kind."""
@@ -79,7 +78,7 @@ class NumPyroModel:
 
     @property
     def helpers(self) -> set[str]:
-        """`CircularReparam` samples an angle on the whole line, where any turn will do."""
+        """The sites where `CircularReparam` unwraps an angle. Chains may differ by whole turns."""
         return {f"{name}_unwrapped" for name in self.names("deterministic")} & set(self.centre)
 
     @property
@@ -89,17 +88,14 @@ class NumPyroModel:
         names = [f"{stem}_unobserved" for stem in stems if stem in self.names("deterministic")]
         return [name for name in names if name in self.centre]
 
-    def unused(self, messages: dict[str, Any], name: str) -> Any:
-        """Which unconstrained entries of an imputed site stand where there are data."""
-        observed = messages[name.removesuffix("_unobserved") + "_observed"]["fn"]
-        batch = self.sites[name].batch_shape
-        shape = self.centre[name].shape
-        outer = itertools.takewhile(
-            lambda x: x.event_shape == observed.event_shape, layers(observed)
-        )
-        masks = [jnp.broadcast_to(x._mask, batch) for x in outer if hasattr(x, "_mask")]
-        seen = jnp.stack(masks).all(0) if masks else jnp.zeros(batch, bool)
-        return seen.reshape(batch + (1,) * (len(shape) - len(batch)))
+    def unused(self, message: Message) -> jax.Array:
+        """Which unconstrained entries of an imputed site are masked, as where there are data."""
+        site = self.sites[message["name"]]
+        event_axes = tuple(range(len(site.batch_shape), len(site.shape)))
+        is_unused = ~counted_values(message).any(event_axes)
+        # A transform may change the event's shape, as it does for a simplex or a matrix.
+        free_event_ndim = self.centre[message["name"]].ndim - len(site.batch_shape)
+        return is_unused.reshape(site.batch_shape + (1,) * free_event_ndim)
 
     @property
     def plate_depth(self) -> int:
@@ -118,16 +114,29 @@ class NumPyroModel:
 
     def logdensity(self, position: Point, run: Callable[[], None] | None = None) -> Any:
         """The log density of unconstrained values, under `run` if it is given."""
-        enum = bool(self.names("discrete"))
-        run = run or self.run
-        model = self.enumerated(run) if enum else run
-        value = -self.numpyro.infer.util.potential_energy(model, (), {}, position, enum=enum)
-        messages = self._run_anywhere(_KEY) if self.imputed else {}
+        has_discrete = bool(self.names("discrete"))
+        model = run or self.run
+        if has_discrete:
+            model = self.enumerated(model)
+        potential_energy = self.numpyro.infer.util.potential_energy
+        value = -potential_energy(model, (), {}, position, enum=has_discrete)
+
+        # NumPyro gives the unused entries of an imputed site a flat density, so they would drift
+        # for ever. Nothing depends on them, so a standard normal density changes no other site.
+        messages = self.run_anywhere(ANY_WORDS) if self.imputed else {}
         for name in self.imputed:
-            # NumPyro leaves these flat, so they would drift for ever. Nothing depends on them.
             normal = jax.scipy.stats.norm.logpdf(position[name])
-            value += jnp.where(self.unused(messages, name), normal, 0).sum()
+            value += jnp.where(self.unused(messages[name]), normal, 0).sum()
         return value
+
+    def terms(self, position: Point) -> Point:
+        """Each continuous or observed site's pointwise log density, with discrete sites drawn."""
+        handlers = self.numpyro.handlers
+        variables = self.variables(position)
+        model = handlers.substitute(self.run, data={name: variables[name] for name in self.centre})
+        messages = handlers.trace(handlers.seed(model, raw_key(ANY_WORDS))).get_trace()
+        names = self.names("latent") + self.names("observed") + self.names("factor")
+        return {name: messages[name]["fn"].log_prob(messages[name]["value"]) for name in names}
 
     def variables(self, position: Point) -> Point:
         """The latent and deterministic sites in their own space."""
@@ -141,132 +150,81 @@ class NumPyroModel:
         discrete = {n: np.zeros(self.sites[n].shape, np.int32) for n in self.names("discrete")}
         if not discrete or not self.names("deterministic"):
             return constrain(jax.tree.map(jnp.asarray, discrete))
-        # What depends on a site that was summed out has no one value at a draw.
+        # A deterministic site that depends on a discrete one has no one value at a draw, since
+        # the discrete site is summed out. So it is left out.
         provenance = require_extra("numpyro.ops.provenance")
         depends = provenance.eval_provenance(constrain, discrete=discrete)
         values = constrain(jax.tree.map(jnp.asarray, discrete))
         return {name: x for name, x in values.items() if not depends[name]}
 
     def values_of(self, names: list[str]) -> TracedFunction:
-        """A program from a raw key to these sites' values, at a random point of the model."""
+        """A program from a key's words to these sites' values, at a random point of the model."""
 
         def values(words: jax.Array) -> Point:
-            messages = self._run_anywhere(words)
+            messages = self.run_anywhere(words)
             return {name: messages[name]["value"] for name in names}
 
-        return TracedFunction.of(values, _KEY)
+        return TracedFunction.of(values, ANY_WORDS)
 
-    def _run_anywhere(self, words: Any) -> dict[str, Any]:
+    def run_anywhere(
+        self, words: Any, model: Callable[[], None] | None = None
+    ) -> dict[str, Message]:
+        """Each site's message, at the random point that the two words of a key pick."""
         handlers = self.numpyro.handlers
-        model = handlers.seed(_fixed_keys()(self._model), raw_key(words))
+        model = handlers.seed(_fixed_keys()(model or self._model), raw_key(words))
         model = handlers.substitute(model, substitute_fn=self.numpyro.infer.init_to_uniform)
         return handlers.trace(model).get_trace()
 
     def _survey(self, words: jax.Array) -> None:
+        """Run the model once, under a trace, and set the attributes from its messages."""
         self.sites = {}
         self.centre = {}
         self.given = {}
+        self.supports = {}
+        substituted = set[str]()
+
+        def note_substituted(message: Message) -> None:
+            # A site has a value this early only if one of the user's own handlers gave it one.
+            if message["value"] is not None:
+                substituted.add(message["name"])
+
+        watched = self.numpyro.handlers.substitute(self._model, substitute_fn=note_substituted)
+        messages = self.run_anywhere(words, watched)
         generator = np.random.default_rng(0)
-        messages = self._run_anywhere(words)
         for name, message in messages.items():
-            kind = _kind(message)
-            value = message["value"]
+            kind = kind_of(message)
             if kind is None:
                 continue
-            is_sample = message["type"] == "sample"
-            self.sites[name] = Site(
-                kind,
-                getattr(value, "shape", ()),  # a param or a deterministic site may be a pytree
-                len(message["fn"].event_shape) if is_sample else None,
-                tuple(f for f in message.get("cond_indep_stack", ()) if f.dim is not None),
-                tuple(message["infer"].get("event_dims", ())) if is_sample else (),
-            )
+            self.sites[name] = Site.of(kind, message)
             if kind == "latent":
-                free = self.numpyro.distributions.biject_to(message["fn"].support).inv(value)
-                offsets = generator.uniform(-_OFF_CENTRE, _OFF_CENTRE, free.shape)
-                self.centre[name] = np.asarray(offsets, free.dtype)
+                self._add_latent(message, generator)
+            value = message["value"]
             if kind == "observed":
                 message["fn"].log_prob(value)  # data of a type that JAX cannot use fail here
             if kind in ("observed", "param") and not is_traced(value):
                 self.given[name] = value
-        for message in messages.values() if self.names("discrete") else ():
-            _require_plates(message)
+
+        if self.names("discrete"):
+            for message in messages.values():
+                require_plates(message)
+        others = set(self.sites) - set(self.names("param"))
+        declared = [x for n, x in messages.items() if x["type"] == "param" and n not in substituted]
+        sentences = [describe_held(message, others) for message in declared]
+        self.held = [sentence for sentence in sentences if sentence]
+
+    def _add_latent(self, message: Message, generator: np.random.Generator) -> None:
+        name = message["name"]
+        free = self.numpyro.distributions.biject_to(message["fn"].support).inv(message["value"])
+        offsets = generator.uniform(-_OFF_CENTRE, _OFF_CENTRE, free.shape)
+        self.centre[name] = np.asarray(offsets, free.dtype)
+        support = support_name(message["fn"])
+        if support is not None:
+            self.supports[name] = support
 
 
 def _call(model: Callable[..., Any], make_arguments: Callable[[], Any]) -> None:
     args, kwargs = make_arguments()
     model(*args, **kwargs)
-
-
-def _kind(message: dict[str, Any]) -> str | None:
-    """What a site is to the sampler. Those that it cannot serve are refused here."""
-    name = message["name"]
-    distributions = require_extra("numpyro").distributions
-    if message["type"] == "plate":
-        size, subsample_size = message["args"]
-        if subsample_size not in (None, size) and message["kwargs"]["rng_key"] is not None:
-            raise ValueError(
-                f"The plate {name!r} draws a subsample, so the model has no one log density. "
-                "Leave out subsample_size."
-            )
-        return None
-    if message["type"] != "sample":
-        kinds = {"deterministic": "deterministic", "param": "param", "mutable": "param"}
-        return kinds.get(message["type"])
-
-    distribution = message["fn"]
-    if message["is_observed"]:
-        if np.ma.is_masked(message["value"]):
-            raise ValueError(
-                f"The data of the site {name!r} have a mask, which NumPyro would ignore. Observe "
-                "y.filled(y.compressed()[0]) under numpyro.handlers.mask(mask=~y.mask)."
-            )
-        # `factor` marks its site, which a plate or a mask may have wrapped since.
-        is_factor = any(isinstance(x, distributions.Unit) for x in layers(distribution))
-        return "factor" if is_factor else "observed"
-    if isinstance(distribution, distributions.Delta):
-        raise ValueError(f"The site {name!r} is a Delta. Use numpyro.deterministic for it.")
-    if not distribution.support.is_discrete:
-        return "latent"
-
-    marked = message["infer"].get("enumerate")
-    if not distribution.has_enumerate_support or marked not in (None, "parallel"):
-        raise ValueError(
-            f"The site {name!r} is discrete, and cannot be enumerated in parallel. If it should be "
-            "observed, pass its data. Otherwise, sum it out of the model."
-        )
-    if marked is None:
-        warnings.warn(
-            f"The site {name!r} is discrete and has no data, so it is summed out. If that is "
-            "meant, mark it with infer={'enumerate': 'parallel'}.",
-            stacklevel=2,
-        )
-    return "discrete"
-
-
-def layers(distribution: Any) -> Iterator[Any]:
-    """A distribution, and those that it wraps."""
-    while distribution is not None:
-        yield distribution
-        distribution = getattr(distribution, "base_dist", None)
-
-
-def _require_plates(message: dict[str, Any]) -> None:
-    """Enumeration would take a batch axis that is in no plate for a discrete site's values."""
-    if message["type"] != "sample":
-        return
-    distribution = message["fn"]
-    shape = np.shape(message["value"])
-    batch = shape[: len(shape) - len(distribution.event_shape)]
-    batch = np.broadcast_shapes(batch, distribution.batch_shape)
-    declared = {plate.dim for plate in message["cond_indep_stack"]}
-    if message.get("_control_flow_done"):  # the first axis is that of a `scan`
-        declared.add(-len(batch))
-    if any(size > 1 and axis not in declared for axis, size in enumerate(batch, -len(batch))):
-        raise ValueError(
-            f"The site {message['name']!r} has the batch shape {batch}, with an axis that is in no "
-            "plate. To sum out discrete sites, each needs a numpyro.plate, or .to_event()."
-        )
 
 
 def raw_key(words: Any) -> jax.Array:
@@ -285,7 +243,7 @@ def _fixed_keys() -> type:
     """The class of a handler that answers `numpyro.prng_key()` as NumPyro's NUTS does."""
 
     class FixedKeys(require_extra("numpyro").primitives.Messenger):  # type: ignore[misc]
-        def process_message(self, message: dict[str, Any]) -> None:
+        def process_message(self, message: Message) -> None:
             if message["type"] == "prng_key" and message["value"] is None:
                 message["value"] = jax.random.key(0)
 

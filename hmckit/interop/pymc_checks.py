@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hmckit.interop.fitting import Point
+from hmckit.interop.translation import Point
 from hmckit.validate import require_extra
 
 T = TypeVar("T")

@@ -5,22 +5,34 @@ from typing import Any
 
 import jax
 
-from hmckit.interop.fitting import Point, Prior
 from hmckit.interop.pytensor import random_generators
 from hmckit.interop.pytensor_ops import jaxify
+from hmckit.interop.translation import NoPrior, Point, Prior
 from hmckit.validate import require_extra
 
 
-def pymc_prior(model: Any, log_density: Callable[[list[Any]], Any]) -> Prior | None:
-    """`log_density(variables)` translates the density of those variables alone."""
-    if not all(_keeps_its_mass(model, variable) for variable in model.free_RVs):
-        return None
-    try:
-        sample = _sampler(model)
-        jax.eval_shape(sample, jax.random.key(0))
-    except Exception:  # a flat prior, or one that PyTensor cannot draw from in JAX
-        return None
-    return Prior(log_density(model.free_RVs), sample)
+def pymc_prior(model: Any, log_density: Callable[[list[Any]], Any]) -> Prior | NoPrior:
+    """The free variables' own distributions. `log_density` translates some variables' density."""
+    for variable in model.free_RVs:
+        if not _keeps_its_mass(model, variable):
+            transform = model.rvs_to_transforms[variable].name
+            return NoPrior(
+                f"Under its transform {transform!r}, the prior of {variable.name!r} need not "
+                "integrate to 1. For the evidence, use a prior whose default transform covers its "
+                "support just once."
+            )
+    sample = _sampler_or_none(model, model.free_RVs)
+    if sample is not None:
+        return Prior(log_density(model.free_RVs), sample)
+
+    # The variables are in the order of their definition, so the first that fails is the cause.
+    failing = (v.name for v in model.free_RVs if _sampler_or_none(model, [v]) is None)
+    name = next(failing, None)
+    subject = "The model's prior" if name is None else f"The prior of {name!r}"
+    return NoPrior(
+        f"{subject} is improper, or PyMC cannot draw from it in JAX, so it is not known to "
+        "integrate to 1. For the evidence, use a proper prior that PyMC can draw from in JAX."
+    )
 
 
 def _keeps_its_mass(model: Any, variable: Any) -> bool:
@@ -33,18 +45,29 @@ def _keeps_its_mass(model: Any, variable: Any) -> bool:
     return type(transform) is type(default) and transform.name != "circular"
 
 
-def _sampler(model: Any) -> Callable[[jax.Array], Point]:
+def _sampler_or_none(model: Any, variables: list[Any]) -> Callable[[jax.Array], Point] | None:
+    try:
+        sample = _sampler(model, variables)
+        jax.eval_shape(sample, jax.random.key(0))
+    except Exception:  # PyTensor has no one kind of error for what its JAX backend lacks
+        return None
+    return sample
+
+
+def _sampler(model: Any, variables: list[Any]) -> Callable[[jax.Array], Point]:
+    """A function from a key to a prior draw of these free variables, in unconstrained space."""
     replace = require_extra("pytensor.graph.replace").clone_replace
     draws = []
-    for variable in model.free_RVs:
+    for variable in variables:
         transform = model.rvs_to_transforms[variable]
         draws.append(transform.forward(variable, *variable.owner.inputs) if transform else variable)
     # A variable that depends on an observed one is drawn given the data.
     data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in model.observed_RVs}
     draws = replace(draws, data)
+    # Each of PyTensor's random generators becomes an input, so that a JAX key can seed it.
     generators = {shared: shared.type() for shared in random_generators(draws)}
     function = jaxify(list(generators.values()), replace(draws, generators))
-    values = [model.rvs_to_values[variable] for variable in model.free_RVs]
+    values = [model.rvs_to_values[variable] for variable in variables]
 
     def sample(key: jax.Array) -> Point:
         states = [{"jax_state": k} for k in jax.random.split(key, len(generators))]

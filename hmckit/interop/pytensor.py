@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit.interop.fitting import Point
 from hmckit.interop.pytensor_ops import jaxify
+from hmckit.interop.translation import Point
 from hmckit.validate import require_extra
 
 Values: TypeAlias = dict[Any, np.ndarray]  # by PyTensor variable

@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,12 @@ from scipy import special, stats
 
 import hmckit
 from hmckit.interop import numpyro_export
+from hmckit.interop.numpyro_model import NumPyroModel
 from tests.driver.support import assert_moments, quietly
 
 numpyro = pytest.importorskip("numpyro")
 arviz = pytest.importorskip("arviz")
+control_flow = pytest.importorskip("numpyro.contrib.control_flow")
 dist, infer, handlers = numpyro.distributions, numpyro.infer, numpyro.handlers
 pytestmark = pytest.mark.usefixtures("as_a_new_user")
 slow = pytest.mark.slow
@@ -172,7 +176,9 @@ def test_params_and_keys_are_held_fixed():
         shift += jax.random.normal(numpyro.prng_key())
         numpyro.sample("x", dist.Normal(shift, numpyro.param("sd", 2.0)))
 
-    assert_moments(sample(model).draws["x"], 3 + float(jax.random.normal(jax.random.key(0))), 4)
+    with pytest.warns(UserWarning, match="param site 'shift'.*param site 'sd'.*first value"):
+        result = sample(model)
+    assert_moments(result.draws["x"], 3 + float(jax.random.normal(jax.random.key(0))), 4)
 
 
 @slow
@@ -185,7 +191,7 @@ def test_a_start_is_found_where_the_data_bound_a_site():
     assert_moments(
         quietly(sample, model, 2.0, num_draws=4000).draws["top"], mean, 3 * mean - mean**2
     )
-    with pytest.raises(ValueError, match="Check the data"):
+    with pytest.raises(ValueError, match=r"density of 'y' is not finite\. Check the data"):
         sample(model, np.nan)
 
 
@@ -210,10 +216,13 @@ def test_entries_that_obs_mask_leaves_unused_do_not_drift():
             numpyro.sample("y", dist.Normal(mean), obs=y, obs_mask=~np.isnan(y))
         numpyro.sample("z", dist.LogNormal(), obs=y, obs_mask=~np.isnan(y))
 
-    draws = sample(model).draws  # a warning would be an error
+    result = sample(model)  # a warning would be an error
+    draws = result.draws
     assert_moments(draws["mean"], 6 / 3.01, 1 / 3.01)
     assert_moments(draws["y"][..., 1], 6 / 3.01, 1 + 1 / 3.01)
     assert_moments(np.log(draws["z"][..., 1]), 0, 1)
+    data = result.to_arviz(log_likelihood=True)
+    assert arviz.loo(data, var_name="y_observed", pointwise=True).pareto_k.shape == (3,)
 
 
 @slow
@@ -288,12 +297,11 @@ def test_the_export_sorts_out_factors_scopes_events_and_computed_data():
 
     y = np.arange(1.0, 9.0).reshape(4, 2)
     data = sample(model, y).to_arviz(log_likelihood=True)
-    a = "a/" if arviz.__version__.startswith("0.") else "a."
-    assert set(data.observed_data.data_vars) == {a + "y"}
-    assert set(data.log_likelihood.data_vars) == {a + "y", "residual"}
-    np.testing.assert_allclose(data.observed_data[a + "y"], np.log(y), rtol=1e-6)
-    assert data.log_likelihood[a + "y"].dims == ("chain", "draw", a + "row")
-    assert data.posterior[a + "twice"].dims[2] == a + "row"
+    assert set(data.observed_data.data_vars) == {"a.y"}
+    assert set(data.log_likelihood.data_vars) == {"a.y", "residual"}
+    np.testing.assert_allclose(data.observed_data["a.y"], np.log(y), rtol=1e-6)
+    assert data.log_likelihood["a.y"].dims == ("chain", "draw", "a.row")
+    assert data.posterior["a.twice"].dims[2] == "a.row"
 
 
 @slow
@@ -312,3 +320,116 @@ def test_a_state_space_model_agrees_with_numpyro():
 
     row = workflow.row("NumPyro", workflow.with_numpyro, state_space)
     assert row["agree"] and row["least ESS"] > 200
+
+
+def held_params(model):
+    """The warning about param sites, from a call that is refused just after it, and so is quick."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with pytest.raises(TypeError, match="must be a dict"):
+            sample(model, initial_position=0.0)
+    return " ".join(str(x.message) for x in caught if "param site" in str(x.message))
+
+
+@pytest.mark.parametrize("library", ["flax.nnx", "flax.linen", "equinox"])
+def test_weights_that_no_prior_matches_are_named(library):
+    from numpyro.contrib import module
+
+    nn = pytest.importorskip(library)
+    if library == "flax.nnx":
+        declare = partial(module.random_nnx_module, "net", nn.Linear(1, 1, rngs=nn.Rngs(0)))
+    elif library == "flax.linen":
+        declare = partial(module.random_flax_module, "net", nn.Dense(1), input_shape=(1,))
+    else:
+        layer = nn.nn.Linear(1, 1, key=jax.random.key(0))
+        declare = partial(module.random_eqx_module, "net", layer)
+
+    def with_prior(prior):
+        return lambda: numpyro.sample("y", dist.Normal(declare(prior)(np.ones(1))), obs=1.0)
+
+    assert not held_params(with_prior(dist.Normal()))
+    text = held_params(with_prior({"bias": dist.Normal(), "w": dist.Normal()}))
+    assert "'net$params'" in text and "bias" not in text
+    assert ("'weight'" if library == "equinox" else "'kernel'") in text
+    with pytest.raises(ValueError, match=r"no continuous latent.*'net\$params'.*'bias'"):
+        sample(with_prior({"w": dist.Normal()}))
+
+
+def test_a_param_that_the_user_has_set_needs_no_warning():
+    def model():
+        numpyro.sample("x", dist.Normal(numpyro.param("shift", 0.0), numpyro.param("sd", 1.0)))
+
+    text = held_params(handlers.substitute(model, data={"shift": 3.0}))
+    assert "'sd'" in text and "'shift'" not in text
+
+
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+@pytest.mark.parametrize(
+    "start",
+    [
+        {},
+        {"initial_positions": {"rate": np.zeros(4)}},
+        {"initial_position": {"rate": 0.0, "share": np.zeros(2)}},
+        pytest.param({"init_strategy": infer.init_to_uniform}, marks=slow),
+    ],
+)
+def test_observations_outside_the_support_are_refused_by_name(start):
+    message = r"density of 'counts' is not finite for 1 of its 3 values, first at \[1\]"
+    with pytest.raises(ValueError, match=message) as caught:
+        sample(poisson, 3, np.array([3, -1, 4]), **start)
+    assert "density of 'rate'" not in str(caught.value)
+
+
+def export_of(model, draws, **options):
+    """The export of draws that were written by hand, which needs no run."""
+    zeros = np.zeros(next(iter(draws.values())).shape[:2])
+    run_stats = {"logdensity": zeros, "energy": zeros, "log_weight": zeros}
+    result = hmckit.Result(draws, run_stats, None, 0, 0, "mams")
+    result.source = numpyro_export.snapshot(NumPyroModel(model, (), {}))
+    return result.to_arviz(log_likelihood=True, **options)
+
+
+MEANS = {"mean": np.linspace(-1, 1, 8, dtype=np.float32).reshape(2, 4)}
+
+
+def test_only_observed_rows_are_exported():
+    y = np.array([1.0, -99, 2, 3])
+    grid = np.array([[1.0, -99], [-99, -99], [2, 3]])
+
+    def model():
+        normal = dist.Normal(numpyro.sample("mean", dist.Normal()))
+        with numpyro.plate("row", 4):
+            numpyro.sample("y", normal, obs=y, obs_mask=y > 0)
+            numpyro.sample("whole", normal, obs=y)
+            numpyro.sample("none", normal.mask(False), obs=y)
+        with handlers.mask(mask=grid > 0):
+            numpyro.sample("cells", normal, obs=grid)
+        numpyro.sample("pairs", normal.mask(grid > 0).to_event(1), obs=grid)
+
+        def step(carry, value):
+            numpyro.sample("series", normal.mask(value > 0), obs=value)
+            return carry, None
+
+        control_flow.scan(step, 0.0, y)
+
+    draws = MEANS | {"y_unobserved": np.zeros((2, 4, 4), np.float32)}
+    data = export_of(model, draws, coords={"row": list("abcd")}, posterior_predictive=True)
+    expected = stats.norm.logpdf([1, 2, 3], MEANS["mean"][..., None])
+    for name in ("y_observed", "cells", "series"):
+        np.testing.assert_array_equal(data.observed_data[name], [1, 2, 3])
+        np.testing.assert_allclose(data.log_likelihood[name], expected, rtol=1e-5)
+        assert data.posterior_predictive[name].dims == data.log_likelihood[name].dims
+    assert list(data.observed_data["y_observed_index"]) == list("acd")
+    np.testing.assert_array_equal(data.observed_data["pairs"], [[1, np.nan], [2, 3]])
+    assert data.log_likelihood["pairs"].shape == (2, 4, 2)
+    assert data.log_likelihood["whole"].dims == ("chain", "draw", "row")
+    assert "none" not in data.log_likelihood and "none" not in data.observed_data
+
+
+def test_a_mask_that_depends_on_a_latent_site_drops_no_term_that_counts():
+    def model():
+        mean = numpyro.sample("mean", dist.Normal())
+        numpyro.sample("y", dist.Normal(mean).mask(mean > np.array([-9, 5])), obs=np.zeros(2))
+
+    data = export_of(model, {"mean": 6 * MEANS["mean"]})
+    assert data.log_likelihood["y"].shape == (2, 4, 2)

@@ -44,15 +44,19 @@ def test_a_numpyro_prior_leaves_out_data_and_factors():
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "cause"),
     [
-        lambda: numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ())),
-        lambda: numpyro.sample("x", dist.Normal().mask(False)),
-        handlers.scale(lambda: numpyro.sample("x", dist.Normal()), 2.0),
+        (
+            lambda: numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ())),
+            "improper",
+        ),
+        (lambda: numpyro.sample("x", dist.Normal().mask(False)), "masked"),
+        (handlers.scale(lambda: numpyro.sample("x", dist.Normal()), 2.0), "scaled"),
     ],
 )
-def test_a_numpyro_prior_that_is_not_its_draws_is_none(model):
-    assert numpyro_prior(NumPyroModel(model, (), {})) is None
+def test_a_numpyro_prior_that_is_not_its_draws_gives_the_reason(model, cause):
+    reason = numpyro_prior(NumPyroModel(model, (), {})).reason
+    assert "'x'" in reason and cause in reason
 
 
 @pytest.mark.slow
@@ -75,7 +79,8 @@ def test_a_pymc_prior_leaves_out_data_and_potentials():
         lambda: pm.Normal("x", [0, 1], transform=pm.distributions.transforms.ordered),
     ],
 )
-def test_a_pymc_prior_that_is_not_its_draws_is_none(declare):
+def test_a_pymc_prior_that_is_not_its_draws_gives_the_reason(declare):
     with pm.Model() as model, jax.enable_x64(True):
+        pm.Normal("first")
         declare()
-        assert translate_pymc(model, None).prior() is None
+        assert "prior of 'x'" in translate_pymc(model, None).prior().reason

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -48,6 +49,35 @@ def test_draws_follow_set_data_with_no_compile_and_exports_do_not(compilations):
         own = pm.sample_posterior_predictive(first.to_arviz(), random_seed=0, progressbar=False)
     for predicted in (data, own):
         assert_moments(predicted.posterior_predictive["counts"].values - rate, 0, (2 + COUNTS) / 2)
+
+
+def test_observations_outside_the_support_are_refused_by_name():
+    message = r"density of 'counts' is not finite for 1 of its 3 values, first at \[1\]"
+    with poisson(), pytest.raises(ValueError, match=message):
+        pm.set_data({"seen": np.array([3, -1, 4])})
+        hmckit.sample_pymc(0, progress=False)
+
+
+def test_the_export_takes_more_chains_than_draws_and_a_slash_in_a_dimension(tmp_path):
+    with pm.Model(coords={"in/out": ["in", "out"]}) as model, jax.enable_x64(True):
+        mean = pm.Normal("mean", dims="in/out")
+        pm.Normal("y", mean, 0.01, observed=np.zeros(2), dims="in/out")
+        source = translate_pymc(model, None).source()
+    means = np.arange(20.0).reshape(5, 2, 2)
+    run_stats = dict.fromkeys(["logdensity", "energy", "log_weight"], np.zeros((5, 2)))
+    result = hmckit.Result({"mean": means}, run_stats, None, 0, 0, "mams")
+    result.source = source
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*chain")
+        data = result.to_arviz(log_likelihood=True, posterior_predictive=True)
+    np.testing.assert_allclose(data.log_likelihood["y"], stats.norm.logpdf(0, means, 0.01))
+    np.testing.assert_allclose(data.posterior_predictive["y"], means, atol=0.06)
+
+    arviz = pytest.importorskip("arviz")
+    if arviz.__version__.startswith("0."):
+        assert "in/out" in data.posterior.dims  # PyMC's own functions look for it
+        data.to_netcdf(tmp_path / "run.nc")
+        assert "in.out" in arviz.from_netcdf(tmp_path / "run.nc").posterior.dims
 
 
 def test_the_start_is_the_models_initial_point():
