@@ -7,7 +7,9 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.checks import Finding
+from hmckit.diagnostics.gibbs import started_apart
 from hmckit.diagnostics.streaming import Moments
+from hmckit.driver.model.gibbs import gibbs_leaves
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.tuned import Tuning, total
@@ -66,6 +68,7 @@ def check_settings(problem: Problem, options: Options, states: State) -> dict[st
     """The plain values that the checks go by. A checkpoint holds them too."""
     recipe = problem.recipe
     rules = problem.recipe.rules
+    space = problem.space
     size = jax.tree.leaves(states.momentum)[0].shape[-1] if rules.tolerance else 1
     return {
         "tolerance": rules.tolerance,
@@ -75,4 +78,6 @@ def check_settings(problem: Problem, options: Options, states: State) -> dict[st
         "weighted": not recipe.is_built_in or rules.tolerance is not None,
         "min_ess": options.min_ess,
         "watched": sorted(options.watched or ()),
+        "own_step": bool(recipe.own) and recipe.name != "tempered",
+        "gibbs": started_apart(problem.origin.points, space.layout, gibbs_leaves(space)),
     }

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import is_traced
+from hmckit.diagnostics.gibbs import checksums
 from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.devices.programs import compile_quickly
 from hmckit.driver.model import kept, tuned
@@ -120,12 +121,14 @@ def _draw(
 
     def observe(moments: PyTree, ring: Ring, first: Numeric, count: Numeric) -> PyTree:
         if whole:
-            return None, (jax.vmap(jax.vmap(keep))(ring.positions[:, :-1]), ring.statistics[:, :-1])
+            rows = jax.vmap(jax.vmap(keep))(ring.positions[:, :-1])
+            return None, (rows, ring.statistics[:, :-1], {})
         moments, rows = kept.observe(keep, moments, ring, first, count)
-        return moments, (rows, ring.statistics[:, :-1])
+        of_gibbs = checksums(ring.positions[:, :-1], loop.setup.layout, loop.setup.gibbs_leaves)
+        return moments, (rows, ring.statistics[:, :-1], of_gibbs)
 
     run = tuned.sampling_run(problem, keys, states, tuning, options.thin)
-    run, moments, (draws, statistics) = loop.sample(
+    run, moments, (draws, statistics, of_gibbs) = loop.sample(
         run,
         num_draws,
         capacity=num_draws if whole else min(num_draws, _CHUNK),
@@ -133,5 +136,5 @@ def _draw(
         observe=observe,
         kept=kept.empty_moments(options.keep, options.num_chains),
     )
-    stats = problem.columns.unpack(statistics, run.status.steps_per_draw)
+    stats = problem.columns.unpack(statistics, run.status.steps_per_draw) | of_gibbs
     return Drawn(draws, moments, stats, states.position, run.chains.states)

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 
 from hmckit.base import PyTree
+from hmckit.diagnostics.gibbs import checksums
 from hmckit.diagnostics.streaming import Moments
 from hmckit.driver.devices.placement import Placement, fetch
 from hmckit.driver.devices.programs import Inputs, Program, family, form_of, shapes_of
+from hmckit.driver.model.gibbs import gibbs_leaves
 from hmckit.driver.model.kept import observe
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
@@ -31,6 +33,11 @@ class Recorder:
         self._programs = family((function, self.keep.streaming, self.space, placement))
         leaves, self.structure = jax.tree.flatten(self.keep.example)
         types = self.columns.unpack(np.zeros(sum(self.columns.sizes), self.space.dtype), 1)
+        # `keep` may hide the leaves that Gibbs updates set, so checksums show if they change.
+        keeps_all = not (self.keep.function or self.keep.streaming)
+        self._hidden = () if keeps_all else gibbs_leaves(self.space)
+        origin = np.zeros(self.space.dimension, self.space.dtype)
+        types |= checksums(origin, self.space.layout, self._hidden)
         self._names = list(types)
         self._examples = [*([] if self.keep.streaming else leaves), *types.values()]
         self.arrays: list[np.ndarray] = []  # shaped (chain, draw, ...): leaves, then statistics
@@ -58,6 +65,9 @@ class Recorder:
         chains = slice(self.options.num_chains)
         statistics = join([fetch(ring.statistics)[:, rows] for ring in rings])
         new = list(self.columns.unpack(statistics, steps).values())
+        if self._hidden:
+            positions = join([fetch(ring.positions)[:, rows] for ring in rings])
+            new += checksums(positions, self.space.layout, self._hidden).values()
         if self.keep.function or self.keep.streaming:
             shared = np.array([first, count], np.int32), self._constants
             program = self.converter(rings[0], moments)
