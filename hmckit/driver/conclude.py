@@ -45,6 +45,8 @@ def result_of(
         leaf = namespace(report.wrong_gradient).asarray(among_free)[report.wrong_gradient]
         report = report._replace(wrong_gradient=leaf)
     own_checks = getattr(problem.recipe.own, "checks", None)
+    outcomes = own_checks(drawn.draws, drawn.stats, tuning.params) if own_checks else ()
+    own_notes = tuple(x for x in outcomes if isinstance(x, Finding))
     return make_result(
         draws=drawn.draws,
         moments=drawn.moments,
@@ -58,8 +60,8 @@ def result_of(
         first_positions=setup.free(drawn.first_positions),
         last=State(setup.free(last.position), last.logdensity, setup.free(last.gradient)),
         warmup=report,
-        checks=own_checks(drawn.draws, drawn.stats, tuning.params) if own_checks else (),
-        notes=notes,
+        checks=[x for x in outcomes if not isinstance(x, Finding)],
+        notes=notes + own_notes,
         **check_settings(problem, options, last),
     )
 

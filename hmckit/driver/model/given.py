@@ -35,6 +35,8 @@ class Given(NamedTuple):
         def checked(argument: str, value: PyTree) -> PyTree:
             if value is None:
                 return None
+            if hasattr(recipe.own, "accept_params"):
+                value = recipe.own.accept_params(value, argument)
             value = recipe.for_parts(value)
             _require_form(argument, value, recipe)
             value = value if is_traced(value) else jax.device_get(value)
