@@ -19,6 +19,7 @@ from hmckit.engine.warmup.ascent import Evaluate
 from hmckit.engine.warmup.metric import from_scale, running_form
 from hmckit.engine.warmup.step_size import StepRule
 from hmckit.engine.warmup.warm_start import WarmStart
+from hmckit.kernels.jitter import with_jitter_start
 from hmckit.parts import is_standard, metric_of, parts_of, with_metric
 from hmckit.trees import Layout, namespace
 
@@ -177,7 +178,9 @@ def shared_metric(setup: Setup, run: Run, rank: int | None) -> Any:
 def init_state(kernel: Kernel, layout: Layout, words: jax.Array, position: jax.Array) -> State:
     """One chain's flat state at a flat position."""
     key = jax.random.wrap_key_data(~words, impl="threefry2x32")
-    return flat_state(kernel.init(key, layout.unflatten(position)))
+    state = kernel.init(key, layout.unflatten(position))
+    # With no jitter start of their own, all chains take equally many steps in each draw.
+    return flat_state(with_jitter_start(state, None))
 
 
 def for_each(tree: PyTree, count: int) -> PyTree:

@@ -19,6 +19,7 @@ from hmckit.kernels.caches import kept_fresh
 from hmckit.kernels.complete import completed, require_kernel
 from hmckit.kernels.gibbs import Update, with_gibbs
 from hmckit.kernels.hmc import hmc
+from hmckit.kernels.jitter import carrying_jitter
 from hmckit.kernels.whiten import whitened
 from hmckit.parts import is_part
 from hmckit.tempering import Tempered
@@ -96,7 +97,7 @@ class Recipe:
         def build(logdensity: LogDensity) -> Kernel:
             kernel = completed(self.kernel(logdensity), logdensity)
             # Nothing else moves a `Sampler`'s chains, and only built-in kernels have a loop.
-            return kernel if self.own or kernel.loop else kept_fresh(kernel)
+            return carrying_jitter(kernel if self.own or kernel.loop else kept_fresh(kernel))
 
         return build
 
