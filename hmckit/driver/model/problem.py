@@ -21,6 +21,7 @@ from hmckit.engine.ring import Columns
 from hmckit.engine.run import Kernels
 from hmckit.engine.setup import Setup
 from hmckit.kernels.adaptive_step import check_sigma
+from hmckit.kernels.density_use import require_density_used
 from hmckit.parts import further_fields
 from hmckit.tracing import Computation, check_indices, trace
 from hmckit.trees import Layout
@@ -84,6 +85,16 @@ class Problem:
         sweep = gibbs.trace_sweep(chosen.gibbs, space, args) if chosen.gibbs else None
         setup = Setup(chosen.rules, space.layout, num_chains, None, gibbs.gibbs_leaves(space))
         given = Given.of(params, warm_start, chosen, setup, space.dtype)
+        # A kernel that is given a whitened density is checked by `whitened` itself.
+        if chosen.own or not (chosen.is_built_in or chosen.rules.whitens):
+            require_density_used(
+                chosen.kernel,
+                lambda position: density().bind(density().constants)(position),
+                _free_part(origin.first, space),
+                given.example(chosen, space.dtype),
+                is_constrained=space.constraints is not None,
+                varies=bool(chosen.gibbs),
+            )
         bad_index = check_indices(density(), origin.first)
         return cls(origin, chosen, given, density(), sweep, bad_index, asked)
 
