@@ -9,6 +9,7 @@ from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.gibbs import started_apart
 from hmckit.diagnostics.streaming import Moments
+from hmckit.driver import guards
 from hmckit.driver.model.gibbs import gibbs_leaves
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
@@ -47,6 +48,9 @@ def result_of(
     own_checks = getattr(problem.recipe.own, "checks", None)
     outcomes = own_checks(drawn.draws, drawn.stats, tuning.params) if own_checks else ()
     own_notes = tuple(x for x in outcomes if isinstance(x, Finding))
+    ends = [drawn.first_positions, last.position]
+    checks = guards.checks_at_draws(problem, options, drawn.draws, drawn.stats, ends)
+    checks += [x for x in outcomes if not isinstance(x, Finding)]
     return make_result(
         draws=drawn.draws,
         moments=drawn.moments,
@@ -60,7 +64,7 @@ def result_of(
         first_positions=setup.free(drawn.first_positions),
         last=State(setup.free(last.position), last.logdensity, setup.free(last.gradient)),
         warmup=report,
-        checks=[x for x in outcomes if not isinstance(x, Finding)],
+        checks=checks,
         notes=notes + own_notes,
         **check_settings(problem, options, last),
     )

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from hmckit.base import LogDensity, PyTree, SamplingWarning
 from hmckit.diagnostics.checks import is_traced
+from hmckit.driver import guards
 from hmckit.driver.devices.placement import require_placement
 from hmckit.driver.model.density import Expectations, Keep
 from hmckit.driver.model.options import Options, checked_num_warmup
@@ -152,7 +153,7 @@ def _checked(
         warm_start=with_classes(call.warm_start, example),
         halves=True,
     )
-    return problem, options
+    return guards.checked_at_start(problem, options), options
 
 
 def warn(result: Result) -> None:

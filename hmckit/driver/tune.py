@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.base import LogDensity, PyTree, State
+from hmckit.driver import guards
 from hmckit.driver.model.options import checked_num_warmup
 from hmckit.driver.model.problem import Problem, origin_for
 from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
@@ -85,6 +86,7 @@ def tune(
     count = len(origin.points)
     warm_start = with_classes(warm_start, getattr(chosen, "params", None))
     problem = Problem.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
+    problem = guards.checked_at_start(problem)
 
     def run(problem: Problem, key: Array) -> tuple[State, Any, Report]:
         _, _, run, _, (params, _, num_steps, spent, found) = warm_up(

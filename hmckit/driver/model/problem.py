@@ -170,9 +170,8 @@ class Problem:
         def stand_in(position: PyTree) -> Numeric:  # the density has an identity of its own
             return -sum(jnp.sum(x**2) for x in jax.tree.leaves(position))
 
-        def transition(position: PyTree, params: PyTree) -> PyTree:
+        def transition(key: jax.Array, position: PyTree, params: PyTree) -> PyTree:
             kernel = factory(stand_in)
-            key = jax.random.key(0)
             first = kernel.init(key, position)
             state, info = kernel.step(key, first, params)
             further = {name: jnp.asarray(x) for name, x in further_fields(info).items()}
@@ -189,7 +188,7 @@ class Problem:
             # A kernel may branch on the form of its params, which adaptation can change.
             return further, *kernel.step(key, state, tuned)
 
-        return trace(transition, _free_part(self._example, self.space), params)
+        return trace(transition, gibbs.example_key(), _free_part(self._example, self.space), params)
 
     @cached_property
     def key(self) -> Hashable:
