@@ -1,6 +1,7 @@
-"""The fields of a result, from its file or from a checkpoint folder, which need not be free."""
+"""Read the fields of a result from its file, or from a checkpoint folder, even during a run."""
 
 import json
+import os
 import time
 from collections import OrderedDict
 from pathlib import Path
@@ -10,63 +11,111 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmckit.base import PyTree
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments, init_moments
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.results.assess import assess
-from hmckit.driver.storage import archive
+from hmckit.driver.storage import archive, legacy
 from hmckit.driver.storage.checkpoint import Checkpoint
-from hmckit.driver.storage.saving import SavedTuning
-from hmckit.trees import Layout
+from hmckit.driver.storage.snapshot import SavedTuning
+from hmckit.trees import Layout, leaf_name
 
-_TRIES, _PAUSE = 5, 0.05  # a run may replace its state between our reading two files
-_UNCHECKED = Finding(
-    "interrupted", None, "The run has not ended, so its sampler's own checks have not been made."
+# A run that is going on may replace its state after we have read the manifest that names it.
+_TRIES = 5
+_PAUSE = 0.05  # seconds between tries
+
+_ESSENTIAL_FIELDS = {"draws", "stats", "params", "num_gradients", "num_warmup", "sampler"}
+# What stands for each of the other fields, in a file of a release that did not have it.
+_DEFAULTS = {"findings": (), "expectations": None, "moved_chains": (), "straightened": ()}
+
+# A check that was not made has not been passed, so the second of these makes a result doubtful.
+_NOT_CONCLUDED = (
+    Finding("interrupted", None, "The run has not ended. These are its draws so far."),
+    Finding(
+        "unchecked",
+        None,
+        "The sampler's own checks have not been made, as a folder cannot hold them. Call sample "
+        "with this checkpoint, which makes them when it ends.",
+    ),
 )
 
 
 def read_result(path: Path) -> dict[str, Any]:
     """What `Result._as_data` gave, or would give for the draws so far."""
-    if not path.is_dir():
-        data = archive.read(path)
-        if not isinstance(data, dict) or not {"stats", "params"} <= data.keys():
-            raise ValueError(f"{path} is not a saved Result. For a checkpoint, give its folder.")
-        return data
+    data = _DEFAULTS | (_read_folder(path) if path.is_dir() else _read_file(path))
+    if "kinds" not in data:
+        data["kinds"] = legacy.kinds_checked(data)
+    return data
+
+
+def in_structure_of(like: PyTree, draws: PyTree) -> PyTree:
+    """Loaded draws in the classes of `like`, whose leaves must have the saved names."""
+    saved = {leaf_name(path): x for path, x in jax.tree.leaves_with_path(draws)}
+    names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(like)]
+    missing = [name for name in names if name not in saved]
+    if missing:
+        raise ValueError(
+            f"like has a leaf {missing[0]!r}, but the saved draws have only {sorted(saved)}. Give "
+            "a position of the saved run, or leave like out."
+        )
+    return jax.tree.unflatten(jax.tree.structure(like), [saved[name] for name in names])
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    data = archive.read(path)
+    if not isinstance(data, dict) or not {"stats", "params"} <= data.keys():
+        raise ValueError(f"{path} is not a saved Result. For a checkpoint, give its folder.")
+    missing = _ESSENTIAL_FIELDS - data.keys()
+    if missing:
+        raise archive.damaged(path, f"it lacks the field {min(missing)!r}")
+    return data
+
+
+def _read_folder(path: Path) -> dict[str, Any]:
     checkpoint = Checkpoint(path)
     saved, concluded = _latest(checkpoint)
     if checkpoint.num_draws == 0:
         raise ValueError(f"The run in {path} has no draws yet. Wait, or resume it with sample.")
     leaves, stats = checkpoint.joined_draws()
-    draws = jax.tree.map(lambda i: leaves[i], saved["nesting"]) if leaves else None
+    draws = _nested(leaves, saved["nesting"]) if leaves else None
     if concluded is None:
         return _checked(draws, stats, saved, checkpoint.settings)
-    return concluded | {"draws": draws, "stats": dict(sorted((stats | concluded["stats"]).items()))}
+    all_stats = stats | concluded["stats"]
+    return concluded | {"draws": draws, "stats": dict(sorted(all_stats.items()))}
 
 
 def _latest(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    if not checkpoint.manifest.exists():
+    """The folder's state, and its conclusion if it has one."""
+    if not os.path.lexists(checkpoint.manifest):
+        checkpoint.open()  # this tells a damaged checkpoint from none
         raise ValueError(
             f"{checkpoint.folder} is a folder, but holds no checkpoint. Give a saved result's file."
         )
-    tries_left = _TRIES
-    while True:
+
+    def read() -> tuple[dict[str, Any], dict[str, Any] | None]:
+        checkpoint.open()
+        return checkpoint.read_state(), checkpoint.read_result()
+
+    for _ in range(_TRIES - 1):
         try:
-            checkpoint.open()
-            return checkpoint.read_state(), checkpoint.read_result()
+            return read()
         except (FileNotFoundError, ValueError):
-            if not (tries_left := tries_left - 1):
-                raise
             time.sleep(_PAUSE)
+    return read()
 
 
-def _checked(draws: Any, stats: dict, saved: dict, settings: dict) -> dict[str, Any]:
+def _checked(
+    draws: PyTree, stats: dict[str, np.ndarray], saved: dict[str, Any], settings: dict[str, Any]
+) -> dict[str, Any]:
     """Check a run that has not concluded: it is going on, was killed, or is of an old format."""
     tuned = SavedTuning(**saved["tuned"])
-    count = len(stats["logdensity"])
+    num_chains = len(stats["logdensity"])
+    moments = [x[:num_chains] for x in saved["moments"]]  # without those that only fill a device
     report = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
-    verdict, stats, expectations = assess(
+    assessment = assess(
         draws=draws,
-        moments=_moments([x[:count] for x in saved["moments"]], saved["nesting"]),
+        moments=_moments(moments, saved["nesting"]),
         stats=stats,
         params=tuned.params,
         num_warmup=tuned.num_steps,
@@ -77,36 +126,48 @@ def _checked(draws: Any, stats: dict, saved: dict, settings: dict) -> dict[str, 
         warmup=WarmupReport(**report),
         **tuned.checks,
     )
+    verdict = assessment.verdict
+    notes = _NOT_CONCLUDED if tuned.has_own_checks else ()
     scales = () if verdict.straightened is None else np.flatnonzero(verdict.straightened)
-    spent = stats["num_gradients"].sum(dtype=np.int64)
+    sampling_gradients = stats["num_gradients"].sum(dtype=np.int64)
     return {
         "draws": draws,
-        "stats": stats,
+        "stats": assessment.stats,
         "params": tuned.params,
-        "num_gradients": int(saved["num_gradients"]) + int(spent),
+        "num_gradients": int(saved["num_gradients"]) + int(sampling_gradients),
         "num_warmup": int(tuned.num_steps),
         "sampler": tuned.sampler,
-        "findings": (*([_UNCHECKED] if tuned.has_own_checks else []), *verdict.findings()),
-        "expectations": expectations,
+        "findings": (*notes, *verdict.findings()),
+        "expectations": assessment.expectations,
         "moved_chains": tuple(np.flatnonzero(verdict.moved).tolist()),
         "straightened": tuple(map(verdict.position.at, scales)),
+        "kinds": tuple(check.kind for check in verdict.checks),
     }
 
 
-def _moments(leaves: list[np.ndarray], nesting: Any) -> Moments | None:
-    """Streamed moments, in the containers whose leaves `nesting` numbers."""
+def _nested(leaves: list[np.ndarray], nesting: PyTree) -> PyTree:
+    """The leaves in the containers of `nesting`, whose own leaves are their indices."""
+    return jax.tree.map(lambda index: leaves[index], nesting)
+
+
+def _moments(leaves: list[np.ndarray], nesting: PyTree) -> Moments | None:
+    """Streamed moments from their saved leaves, with each field nested as what was kept."""
     if not leaves:
         return None
-    structure = jax.tree.structure(init_moments([0.0] * len(jax.tree.leaves(nesting))))
-    return jax.tree.map(
-        lambda x: jax.tree.map(x.__getitem__, nesting) if type(x) is list else x,
-        jax.tree.unflatten(structure, leaves),
-        is_leaf=lambda x: type(x) is list,
-    )
+    of_a_list = init_moments([0.0] * len(jax.tree.leaves(nesting)))
+    moments = jax.tree.unflatten(jax.tree.structure(of_a_list), leaves)
+
+    def is_list(field: Any) -> bool:
+        return type(field) is list
+
+    def nest(field: Any) -> PyTree:
+        return _nested(field, nesting) if is_list(field) else field
+
+    return jax.tree.map(nest, moments, is_leaf=is_list)
 
 
 def _flat_layout(described: list[str]) -> Layout:
-    """One whose leaves have the saved names and shapes, in the saved order."""
+    """A layout from lines such as `theta: float32[8]`, with its leaves in their order."""
     leaves = OrderedDict()
     for line in described:
         name, _, kind = line.rpartition(": ")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics.checks import Finding, is_traced
+from hmckit.diagnostics.checks import REMARKS, Finding, is_traced
 from hmckit.diagnostics.convergence import ess
 from hmckit.driver.results.assess import assess, on_host
 from hmckit.driver.results.result import Result
@@ -22,19 +22,36 @@ def make_result(
     notes: tuple[Finding, ...] = (),
     **run: Any,
 ) -> Result:
-    """A checked result. `notes` are findings that the host made, and `run` is as in `assess`."""
-    verdict, stats, expectations = assess(draws=draws, params=params, num_warmup=num_warmup, **run)
-    if not is_traced(verdict):
-        draws, params = on_host((draws, params))
+    """Run the checks, and put their verdict into a result.
+
+    `notes` are findings that are already in words, such as "interrupted". `run` holds the other
+    arguments of `assess`.
+    """
+    assessment = assess(draws=draws, params=params, num_warmup=num_warmup, **run)
+    if not is_traced(assessment.verdict):
+        draws = on_host(draws)
+        params = on_host(params)
         num_gradients = int(num_gradients)
         num_warmup = int(num_warmup)
-    result = Result(draws, stats, params, num_gradients, num_warmup, sampler, notes, expectations)
-    result._verdict = verdict
+    result = Result(
+        draws=draws,
+        stats=assessment.stats,
+        params=params,
+        num_gradients=num_gradients,
+        num_warmup=num_warmup,
+        sampler=sampler,
+        findings=notes,
+        expectations=assessment.expectations,
+    )
+    result._verdict = assessment.verdict
     return result
 
 
 def least_ess(result: Result) -> float:
-    """The least ESS of what was checked. It is exact if it is near a limit or `min_ess`."""
+    """The least bulk or tail ESS among the values that were checked.
+
+    The checks compute it exactly only if it is near a limit of theirs, or near `min_ess`.
+    """
     if result._verdict is not None:
         return float(result._verdict.least_ess)
     draws = result.stats["logdensity"] if result.draws is None else result.draws
@@ -44,7 +61,7 @@ def least_ess(result: Result) -> float:
 
 def warning_text(result: Result) -> str | None:
     """The text of a run's one `SamplingWarning`, if it needs one."""
-    messages = [finding.message for finding in result.findings]
+    messages = [finding.message for finding in result.findings if finding.kind not in REMARKS]
     if result.doubtful:
         return "\n- ".join(["These draws may be wrong.", *messages])
     return " ".join(messages) or None

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +11,34 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics import notebook
-from hmckit.diagnostics.checks import HARMLESS, KINDS, OF_MIXING, Finding, is_traced, listed
+from hmckit.diagnostics.checks import HARMLESS, KINDS, OF_MIXING, Finding, is_traced
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, summarize, summarize_moments
+from hmckit.driver.results import display
 from hmckit.driver.results.arviz import to_arviz
-from hmckit.driver.results.loading import read_result
+from hmckit.driver.results.loading import in_structure_of, read_result
 from hmckit.driver.results.verdict import Verdict, judge_again
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.records import plain
 from hmckit.tempering import log_evidence
-from hmckit.trees import leaf_name
 
+# As a pytree, a result has these attributes for children, and the next ones as static data.
 _CHILDREN = ("draws", "stats", "params", "num_gradients", "num_warmup", "expectations", "_verdict")
+_STATIC = ("sampler", "_notes", "_kinds", "_moved_chains", "_straightened")
+_EVIDENCE_FIELDS = ("stones", "bridge", "num_round_trips")  # see `Result.log_evidence`
 
 
 class _Findings:
-    """The field `findings`: those that were given, then the verdict's, worded when read."""
+    """The field `findings` of a `Result`.
+
+    Reading it gives the notes, which are already in words, and then words the verdict's failed
+    checks. That waits until now because a result made under `jit` has no values at first.
+    Setting it replaces both.
+    """
 
     def __get__(self, result: "Result | None", owner: type) -> tuple[Finding, ...]:
         if result is None:
-            return ()  # the field's default
+            return ()  # `dataclass` asks the class for the field's default
         if result._verdict is None:
             return result._notes
         result._require_one_fit("findings")
@@ -40,8 +47,8 @@ class _Findings:
     def __set__(self, result: "Result", findings: tuple[Finding, ...]) -> None:
         result._notes = tuple(findings)
         if result._verdict is not None:
-            never = result._verdict.doubtful & False
-            result._verdict = replace(result._verdict, checks=(), doubtful=never)
+            false_for_each_fit = result._verdict.doubtful & False
+            result._verdict = replace(result._verdict, checks=(), doubtful=false_for_each_fit)
 
 
 class _ByIdentity:
@@ -91,41 +98,55 @@ class Result:
     expectations: Moments | None = None
     source: Any = field(default=None, init=False, repr=False, compare=False)
     _verdict: Verdict | None = field(default=None, init=False, repr=False, compare=False)
-    # A result that was loaded or built by hand has no verdict, only these.
+    # These have no annotations, which would make them fields. Notes are findings that come from
+    # no check's numbers, such as "interrupted". A result that was loaded or built by hand has no
+    # verdict, so all its findings are notes, and the other three keep what its verdict had said.
     _notes = ()  # type: tuple[Finding, ...]
+    _kinds = ()  # type: tuple[str, ...]
     _moved_chains = ()  # type: tuple[int, ...]
     _straightened = ()  # type: tuple[str, ...]
 
     @property
     def doubtful(self) -> Numeric:
         """Whether a check failed: a `bool`, or an array for a traced run or a batch of them."""
-        noted = any(note.kind not in HARMLESS for note in self._notes)
+        has_bad_note = any(note.kind not in HARMLESS for note in self._notes)
         if self._verdict is None:
-            return np.full(self._batch_shape, noted) if self._batch_shape else noted
-        doubtful = self._verdict.doubtful | True if noted else self._verdict.doubtful
-        return bool(doubtful) if isinstance(doubtful, np.generic) else doubtful
+            return np.full(self._batch_shape, has_bad_note) if self._batch_shape else has_bad_note
+        doubtful = self._verdict.doubtful
+        return _plain_bool(doubtful | True if has_bad_note else doubtful)
 
     @property
     def flags(self) -> dict[str, Numeric]:
-        """For each kind of finding, whether this fit has it: an array for a batch of fits."""
-        never = self.doubtful & False
-        flags = dict.fromkeys(KINDS, never) | {note.kind: never | True for note in self._notes}
-        for check in self._verdict.outcomes() if self._verdict else ():
-            flags[check.kind] = flags.get(check.kind, never) | check.failed
-        return {kind: bool(x) if isinstance(x, np.generic) else x for kind, x in flags.items()}
+        """For each kind of finding, whether this fit has it: an array for a batch of fits.
+
+        The keys are hmckit's kinds, and those of the sampler's own checks.
+        """
+        false_for_each_fit = self.doubtful & False
+        flags = dict.fromkeys((*KINDS, *self._kinds), false_for_each_fit)
+        for note in self._notes:
+            flags[note.kind] = false_for_each_fit | True
+        if self._verdict is not None:
+            for check in self._verdict.outcomes():
+                flags[check.kind] = flags.get(check.kind, false_for_each_fit) | check.failed
+        return {kind: _plain_bool(flag) for kind, flag in flags.items()}
 
     @property
     def log_evidence(self) -> Numeric:
-        """The log integral of the density, from `sampler="tempered"`; otherwise None.
+        """The log integral of the density, or None if the sampler does not measure it.
 
         It is the log marginal likelihood if the density has kept all its constants.
+
+        `sampler="tempered"` measures it. So does any kernel whose info has all three of the fields
+        `stones`, `bridge` and `num_round_trips`, with the meanings that the page on the evidence
+        gives them. If a tempered run of a NumPyro or PyMC model has none, the finding
+        "no_evidence" says why.
         """
-        return log_evidence(self.stats).value if "stones" in self.stats else None
+        return log_evidence(self.stats).value if self._has_evidence else None
 
     @property
     def log_evidence_error(self) -> Numeric:
         """The standard error of `log_evidence`, or None."""
-        return log_evidence(self.stats).error if "stones" in self.stats else None
+        return log_evidence(self.stats).error if self._has_evidence else None
 
     @property
     def moved_chains(self) -> tuple[int, ...]:
@@ -137,7 +158,7 @@ class Result:
 
     @property
     def straightened(self) -> tuple[str, ...]:
-        """The names of the scales whose funnels a learned change of variables straightened."""
+        """The names of the scales whose funnels a learned reparameterisation straightened."""
         if self._verdict is None or self._verdict.straightened is None:
             return self._straightened
         self._require_one_fit("straightened")
@@ -145,35 +166,10 @@ class Result:
         return tuple(map(self._verdict.position.at, scales))
 
     def __repr__(self) -> str:
-        if len(getattr(self.stats["logdensity"], "shape", ())) < 2:  # mapped to something else
-            return f"Result({self.sampler}: draws={self.draws!r})"
-        *batch, chains, draws = self.stats["logdensity"].shape
-        size = f"{chains} chains of {draws} draws"
-        size = f"{' x '.join(map(str, batch))} fits, each {size}" if batch else size
-        if not self._has_values:
-            return f"Result({self.sampler}: {size}, traced)"
-        if batch:
-            return (
-                f"Result({self.sampler}: {size}, {np.sum(jax.device_get(self.doubtful))} doubtful)"
-            )
-        kinds = ", ".join(finding.kind for finding in self.findings) or "none"
-        return (
-            f"Result({self.sampler}: {size} after {self.num_warmup} warm-up steps, "
-            f"{self.num_gradients} gradients, findings: {kinds})"
-        )
+        return display.as_text(self, self._has_values)
 
     def _repr_html_(self) -> str:
-        heading = notebook.paragraph(repr(self))
-        if not self._has_values:
-            return heading
-        if self._batch_shape:
-            which = listed(np.ravel(jax.device_get(self.doubtful)))
-            advice = "Take one fit with jax.tree.map(lambda x: x[i], result)."
-            return heading + notebook.paragraph(f"Doubtful fits: {which}. {advice}")
-        body = notebook.paragraph("No draws were kept.") if self.draws is None else ""
-        if self.draws is not None or self.expectations is not None:
-            body += self.summary()._html_table()
-        return notebook.findings_list(self.findings) + heading + body
+        return display.as_html(self, self._has_values, is_batch=bool(self._batch_shape))
 
     def summary(self, function: Callable[[PyTree], PyTree] | None = None) -> Summary:
         """Any findings, and a table of estimates and diagnostics. It honours any weights.
@@ -230,7 +226,7 @@ class Result:
             posterior_predictive: Add such a model's simulated data, one set for each draw.
         """
         self._require_one_fit("to_arviz()")
-        self._stored_draws()
+        self._stored_draws()  # refuses a run that kept none
         return to_arviz(self, coords, dims, log_likelihood, posterior_predictive)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -242,44 +238,70 @@ class Result:
     def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> "Result":
         """Read what `save` wrote, or the draws so far in a checkpoint folder.
 
+        It imports nothing, and builds only classes that are pytree nodes.
+
         Args:
             path: The file or folder.
             like: A position whose classes the draws should have. Without it, anything but
                 dicts, lists and tuples comes back as a dict from each leaf's name.
+
+        Raises:
+            ValueError: If the file or folder is damaged, or is from a later release.
         """
         data = read_result(Path(path))
-        history = data.pop("moved_chains", ()), data.pop("straightened", ())
-        result = cls(**data)
-        result._moved_chains, result._straightened = history
-        if like is not None and isinstance(result.draws, dict):
-            saved = {leaf_name(p): x for p, x in jax.tree.leaves_with_path(result.draws)}
-            result.draws = jax.tree.map_with_path(lambda p, _: saved[leaf_name(p)], like)
+        draws = data["draws"]
+        if like is not None and isinstance(draws, dict):
+            draws = in_structure_of(like, draws)
+        result = cls(
+            draws=draws,
+            stats=data["stats"],
+            params=data["params"],
+            num_gradients=data["num_gradients"],
+            num_warmup=data["num_warmup"],
+            sampler=data["sampler"],
+            findings=data["findings"],
+            expectations=data["expectations"],
+        )
+        result._kinds = data["kinds"]
+        result._moved_chains = data["moved_chains"]
+        result._straightened = data["straightened"]
         return result
 
     def _as_data(self) -> dict[str, Any]:
         """What a file holds. The findings are in words, so they never have to be found again."""
-        data = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
-        data |= {"num_gradients": int(self.num_gradients), "num_warmup": int(self.num_warmup)}
-        data |= {"moved_chains": self.moved_chains, "straightened": self.straightened}
-        if self.expectations is not None:
-            kept: Any = jax.tree.structure(self.expectations.mean)
-            data["expectations"] = jax.tree.map(
-                plain, self.expectations, is_leaf=lambda x: kept == jax.tree.structure(x)
-            )
-        return data | {"draws": plain(self.draws)}
+        return {
+            "draws": plain(self.draws),
+            "stats": self.stats,
+            "params": self.params,
+            "num_gradients": int(self.num_gradients),
+            "num_warmup": int(self.num_warmup),
+            "sampler": self.sampler,
+            "findings": self.findings,
+            "expectations": _plain_moments(self.expectations),
+            "kinds": tuple(self.flags),
+            "moved_chains": self.moved_chains,
+            "straightened": self.straightened,
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}  # a model may hold closures, which do not pickle
 
     def __copy__(self) -> "Result":
-        return _unflatten(*reversed(_flatten(self)))
+        children, static = _flatten(self)  # unlike `__getstate__`, this keeps the source
+        return _unflatten(static, children)
+
+    @property
+    def _has_evidence(self) -> bool:
+        return all(name in self.stats for name in _EVIDENCE_FIELDS)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
+        """The axes before chain and draw, which a batch of fits from `vmap` has."""
         return np.shape(self.stats.get("logdensity", ()))[:-2]
 
     @property
     def _has_values(self) -> bool:
+        """False inside `jit` or `vmap`, and for what `jax.eval_shape` returns."""
         leaves = jax.tree.leaves((self.stats, self._verdict))
         return not is_traced(leaves) and not any(type(x) is jax.ShapeDtypeStruct for x in leaves)
 
@@ -303,10 +325,23 @@ class Result:
         return self.draws
 
 
+def _plain_bool(flag: Numeric) -> Numeric:
+    """Python's `bool` in place of NumPy's. An array stays as it is."""
+    return bool(flag) if isinstance(flag, np.generic) else flag
+
+
+def _plain_moments(moments: Moments | None) -> Moments | None:
+    """The moments, with each field that is nested as the kept values made `plain` as draws are."""
+    if moments is None:
+        return None
+    kept: Any = jax.tree.structure(moments.mean)
+    return jax.tree.map(plain, moments, is_leaf=lambda x: kept == jax.tree.structure(x))
+
+
 def _flatten(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
-    history = result._notes, result._moved_chains, result._straightened
-    static = result.sampler, *history, _ByIdentity(result.source)
-    return [getattr(result, name) for name in _CHILDREN], static
+    children = [getattr(result, name) for name in _CHILDREN]
+    attributes = tuple(getattr(result, name) for name in _STATIC)
+    return children, (attributes, _ByIdentity(result.source))
 
 
 def _flatten_with_keys(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
@@ -315,9 +350,10 @@ def _flatten_with_keys(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
 
 
 def _unflatten(static: Any, children: Any) -> Result:
+    attributes, source = static
     result = object.__new__(Result)
     vars(result).update(zip(_CHILDREN, children, strict=True))
-    result.sampler, result._notes, result._moved_chains, result._straightened, source = static
+    vars(result).update(zip(_STATIC, attributes, strict=True))
     result.source = source.value
     return result
 

@@ -1,4 +1,8 @@
-"""Recognise a model by its values, which show what no trace can, such as a host callback."""
+"""Recognise a model by its values at a few positions, which are called probes.
+
+Values show what a trace cannot: a change inside a host callback, or any change at all when the
+folder is from another version of JAX.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,48 +12,69 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit import constraints as transforms
+from hmckit.base import PyTree
 from hmckit.driver.storage.identity import Call
 from hmckit.trees import flatten
 
+# From flat positions to their log densities and gradients.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 NUM_PROBES = 4  # chains at whose first and latest positions the values are compared
-_MOST_EXTREMES = 64  # coordinates at whose least and greatest draws they are compared too
-# Roundings by which values may differ between machines and releases of JAX: if computed alike,
-SAME_WAY = 2**8
-OTHER_WAY = 2**20  # and if by other programs, or at a position that has been rounded
+_MOST_EXTREMES = 64  # coordinates of each leaf, at whose least and greatest draws they are too
+# How far values may differ between machines and releases of JAX, in units of rounding error.
+SAME_WAY = 2**8  # if one program computed both
+OTHER_WAY = 2**20  # if different programs did, or if the position itself has been rounded
 
 
-def probe(positions: np.ndarray, evaluate: Evaluate, keep_one: Callable) -> dict[str, Any]:
-    """What the density and `keep` give at some flat positions."""
+def probe(
+    positions: np.ndarray, evaluate: Evaluate, keep_one: Callable[[np.ndarray], PyTree]
+) -> dict[str, Any]:
+    """What the density gives at some flat positions, and what `keep` gives at the first."""
     kept = jax.tree.leaves(keep_one(positions[0]))
-    return {"probe": [positions, *evaluate(positions)], "kept": list(map(np.asarray, kept))}
+    logdensities, gradients = evaluate(positions)
+    return {"probe": [positions, logdensities, gradients], "kept": list(map(np.asarray, kept))}
 
 
-def furthest_draws(
-    call: Call, draws: list[np.ndarray], logdensity: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Flat positions, with their log densities, where a changed model is likeliest to show."""
+def visited(
+    call: Call, saved: dict[str, Any], draws: list[np.ndarray], logdensity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flat positions of the saved run, with their log densities, where a change should show.
+
+    They are the latest of a few chains and, if the draws are positions, the most extreme draws.
+    """
+    positions = saved["states"].position[:NUM_PROBES]
+    values = saved["states"].logdensity[:NUM_PROBES]
     if logdensity.size == 0 or call.keep.function or call.keep.streaming:
-        return []
-    columns = [x.reshape(logdensity.size, -1)[:, :_MOST_EXTREMES] for x in draws]
-    far = np.concatenate([[x.argmin(axis=0), x.argmax(axis=0)] for x in columns], axis=1)
-    where = np.unravel_index(np.unique(far), logdensity.shape)
+        return positions, values
+
+    where = np.unravel_index(_extreme_draws(draws, logdensity.size), logdensity.shape)
     points = jax.tree.unflatten(jax.tree.structure(call.keep.example), [x[where] for x in draws])
     try:
         free = transforms.unconstrain(points, call.origin.space.constraints)
     except ValueError:  # a draw has been rounded onto the edge of its support
-        return []
-    return [(flatten(free, batch_axes=1), logdensity[where])]
+        return positions, values
+    extremes = flatten(free, batch_axes=1)
+    return np.concatenate([positions, extremes]), np.concatenate([values, logdensity[where]])
 
 
 def agree(saved: list[np.ndarray], fresh: list[np.ndarray], roundings: float) -> bool:
-    """Whether two lists of arrays differ by no more than so many roundings."""
-    for a, b in zip(saved, fresh, strict=True):
-        precision = float(jnp.finfo(a.dtype).eps) if jnp.issubdtype(a.dtype, jnp.inexact) else 0
-        a = a.astype(complex)
-        b = b.astype(complex)
-        size = 1 + abs(a[np.isfinite(a)]).max(initial=0)
-        if not np.allclose(a, b, rtol=0, atol=roundings * precision * size, equal_nan=True):
+    """Whether two lists of arrays differ by no more than so many units of rounding error."""
+    for old, new in zip(saved, fresh, strict=True):
+        is_exact = not jnp.issubdtype(old.dtype, jnp.inexact)
+        precision = 0.0 if is_exact else float(jnp.finfo(old.dtype).eps)
+        old = old.astype(complex)  # one type that every dtype converts to
+        new = new.astype(complex)
+        size = 1 + abs(old[np.isfinite(old)]).max(initial=0)
+        if not np.allclose(old, new, rtol=0, atol=roundings * precision * size, equal_nan=True):
             return False
     return True
+
+
+def _extreme_draws(draws: list[np.ndarray], count: int) -> np.ndarray:
+    """Which of the `count` draws of all chains are the least or greatest in some coordinate."""
+    indices = []
+    for leaf in draws:
+        columns = leaf.reshape(count, -1)[:, :_MOST_EXTREMES]
+        indices.append(columns.argmin(axis=0))
+        indices.append(columns.argmax(axis=0))
+    return np.unique(np.concatenate(indices))

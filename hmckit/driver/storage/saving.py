@@ -6,120 +6,90 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from hmckit.base import Numeric, PyTree, SamplingWarning, State
-from hmckit.diagnostics.batches import as_batches
+from hmckit.base import PyTree, SamplingWarning, State
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.storage import archive, identity, probes
 from hmckit.driver.storage.checkpoint import Checkpoint
 from hmckit.driver.storage.hosts import Hosts
 from hmckit.driver.storage.lock import locked
-from hmckit.driver.storage.records import fitted, plain, with_classes
+from hmckit.driver.storage.records import plain
+from hmckit.driver.storage.snapshot import SavedTuning, Snapshot, as_saved, restored
+
+__all__ = ["SavedTuning", "Saver", "Snapshot"]
 
 _INTERVAL = 1.0  # seconds between writes, at least
 _COST = 0.05  # the share of a run's time that writing may take
 _MOUNT_DELAY = 60.0  # seconds for which NFS, by default, may hide another host's new file
+_MOUNT_POLL = 0.1  # seconds between looks for that file
 _NOT_SHARED = "checkpoint must be a folder that all the hosts of the mesh share."
 
 
-class SavedTuning(NamedTuple):
-    """What a finished warm-up leaves. These fields, and those below, are part of the format.
-
-    Attributes:
-        stride: Transitions in a draw.
-        sampler: The name of the kernel that `params` are for.
-        facts: What warm-up has to report, by name.
-        checks: Plain keywords of `assess`, should the run be loaded before it has ended.
-        has_own_checks: Whether the sampler has further checks, which a file cannot hold.
-    """
-
-    params: PyTree
-    stride: Numeric
-    num_steps: Numeric
-    sampler: str
-    facts: dict[str, Any]
-    checks: dict[str, Any]
-    has_own_checks: bool = False
-
-
-class Snapshot(NamedTuple):
-    """All that a run has reached, but for its draws.
-
-    Attributes:
-        states: Flat, with a leading axis of chains, as `moments` and `first_positions` have.
-        num_gradients: Of the warm-up so far, in all chains.
-        warmup: Any pytree, until `tuned` replaces it. With neither, warm-up begins again.
-        first_positions: Where sampling began.
-    """
-
-    states: State
-    num_gradients: Numeric
-    warmup: PyTree = None
-    tuned: SavedTuning | None = None
-    num_draws: int = 0
-    moments: PyTree = None
-    first_positions: Numeric = None
-
-
 class Saver:
-    """Stands between a run and its folder. As a context, it holds the folder's lock.
+    """Decides whether a run may use a folder, and when to write to it.
 
-    The hosts of a mesh must all make the same calls. The first one writes for them all.
+    As a context, it holds the folder's lock. The hosts of a mesh must all make the same calls,
+    and the first one writes for them all.
+
+    Attributes:
+        num_draws: Those that the folder has, in each chain.
+        failure: The error of the latest save, if that failed and the run went on.
     """
 
     def __init__(
         self, folder: str | os.PathLike[str], call: identity.Call, num_draws: int, mesh: Mesh | None
     ):
+        self.num_draws = 0
+        self.failure: OSError | None = None
         self._folder = folder
         self._call = call
-        self._wanted = num_draws
+        self._draws_wanted = num_draws
         self._hosts = Hosts(mesh)
-        self.num_draws, self._is_tuned = 0, False  # what the folder has reached
-        self.failure: OSError | None = None  # of the latest save, if the run went on
+        self._has_tuning = False  # whether the folder has a finished warm-up
         self._next_write = 0.0
-        self._has_stopped = False
-        self._is_shared = False
+        self._has_stopped = False  # after an error that ends the run, nothing more is written
+        self._is_known_shared = False
         self._probes: dict[str, Any] = {}
-        self._doubts: list[str] = []  # to be warned of, if the run is to write
+        self._recorded_stats: set[str] = set()
+        self._warnings: list[str] = []  # these matter only if the run is going to write
 
     def __enter__(self) -> "Saver":
         self._settings = identity.describe_run(self._call)
         with contextlib.ExitStack() as stack:
             with self._hosts.together():
                 self._checkpoint = Checkpoint(self._folder)
-                if self._hosts.is_first and (error := stack.enter_context(locked(self._path))):
-                    self._doubts.append(
-                        f"The checkpoint in {self._path} cannot be locked ({error}). The run goes "
-                        "on: see that no other run is given this folder."
-                    )
+                if self._hosts.is_first:
+                    self._lock(stack)
                 self._open()
-            if len(set(map(str, self._hosts.gather(self._checkpoint.state)))) > 1:
+            seen_by_hosts = self._hosts.gather(self._checkpoint.state)
+            if any(state != self._checkpoint.state for state in seen_by_hosts):
                 raise ValueError(_NOT_SHARED)
-            self.prepare(self._wanted)
-            self._held = stack.pop_all()
+            self.prepare(self._draws_wanted)
+            self._locks = stack.pop_all()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._held.close()
+        self._locks.close()
 
     @property
     def due(self) -> bool:
-        """Whether it is time to save."""
+        """Whether it is time to save, by the first host's clock."""
         return self._hosts.gather(time.monotonic() >= self._next_write)[0]
 
     def prepare(self, num_draws: int) -> None:
         """Refuse now, and not after the work, a folder that cannot take so many draws."""
-        if num_draws > self.num_draws:
-            with self._hosts.together():
-                if self._hosts.is_first:
-                    self._checkpoint.require_writable()
-                while self._doubts:
-                    warnings.warn(self._doubts.pop(), SamplingWarning, stacklevel=2)
+        if num_draws <= self.num_draws:
+            return
+        with self._hosts.together():
+            if self._hosts.is_first:
+                self._checkpoint.require_writable()
+            while self._warnings:
+                warnings.warn(self._warnings.pop(), SamplingWarning, stacklevel=2)
 
     def resume(
         self,
@@ -137,50 +107,33 @@ class Saver:
         Args:
             fresh: The run at its start, whose structure the saved leaves are put into.
             draws: Arrays for the kept leaves, shaped (chain, draw, ...), which are filled.
-            stats: Likewise.
+            stats: Arrays for the statistics, which are shaped and filled as `draws` are.
             evaluate: The log density and its gradient at flat positions.
             keep_one: What is kept of one flat position.
-            states_at: New states at flat positions.
+            states_at: Makes new states at flat positions.
             params: A pytree with the classes of the kernel's params.
         """
-        self._recorded = set(stats)
+        checkpoint = self._checkpoint
+        self._recorded_stats = set(stats)
         with self._hosts.together():
-            saved = self._checkpoint.read_state() if self._checkpoint.state else None
-            self._checkpoint.fill(draws, stats)
-        starts = saved["probe"][0] if saved else fetch(fresh.states.position)
-        self._probes = probes.probe(starts[: probes.NUM_PROBES], evaluate, keep_one)
+            saved = checkpoint.read_state() if checkpoint.state else None
+            checkpoint.fill(draws, stats)
         if saved is None:
+            starts = fetch(fresh.states.position)
+            self._probes = probes.probe(starts[: probes.NUM_PROBES], evaluate, keep_one)
             return None
-        if self._call.keep.streaming and self.num_draws > stats["logdensity"].shape[1]:
-            raise self._checkpoint.refusal(
-                f"has expectations over {self.num_draws} draws, not fewer"
-            )
-        self._is_tuned = saved["tuned"] is not None
-        self._require_same_values(saved, evaluate, draws, stats["logdensity"])
 
-        def for_chains(tree: PyTree) -> PyTree:  # another mesh may need more or fewer fillers
-            return jax.tree.map(lambda x: x[np.arange(len(fresh.states.position)) % len(x)], tree)
-
-        warmup = None
-        tuned = saved["tuned"]
-        states = None
-        with contextlib.suppress(LookupError):
-            warmup = fitted(saved["warmup"], fresh.warmup)
-        if tuned or warmup is not None:
-            with contextlib.suppress(LookupError):
-                states = _refilled(fresh.states, for_chains(saved["states"]))
-        if states is None:
-            states = fetch(states_at(for_chains(saved["states"].position)))
-        if not tuned:
-            return Snapshot(states, saved["num_gradients"], warmup)
-        return Snapshot(
-            states,
-            saved["num_gradients"],
-            tuned=SavedTuning(**tuned | {"params": with_classes(tuned["params"], params)}),
-            num_draws=saved["num_draws"],
-            moments=_moments(fresh.moments, for_chains(saved["moments"])),
-            first_positions=for_chains(saved["first_positions"]),
-        )
+        starts, _, _ = saved["probe"]
+        self._probes = probes.probe(starts[: probes.NUM_PROBES], evaluate, keep_one)
+        has_room_for_all = self.num_draws <= stats["logdensity"].shape[1]
+        if self._call.keep.streaming and not has_room_for_all:
+            raise checkpoint.refusal(f"has expectations over {self.num_draws} draws, not fewer")
+        self._has_tuning = saved["tuned"] is not None
+        saved_draws = [x[:, : self.num_draws] for x in draws]
+        saved_logdensity = stats["logdensity"][:, : self.num_draws]
+        self._require_same_values(saved, saved_draws, saved_logdensity, evaluate)
+        self._require_same_bounds(saved, saved_draws, saved_logdensity)
+        return restored(saved, fresh, states_at, params)
 
     def save(
         self, snapshot: Snapshot, draws: list[np.ndarray], stats: dict[str, np.ndarray]
@@ -189,22 +142,18 @@ class Saver:
 
         If that fails, a run on one host goes on, as long as the folder has an earlier save.
         """
-        if self._has_stopped or (self._is_tuned and snapshot.num_draws == self.num_draws):
+        is_up_to_date = self._has_tuning and snapshot.num_draws == self.num_draws
+        if self._has_stopped or is_up_to_date:
             return
         began = time.monotonic()
-        kept, structure = jax.tree.flatten(self._call.keep.example)
-        state = fetch(snapshot._asdict()) | self._probes
-        state["tuned"] = state["tuned"] and state["tuned"]._asdict()
-        state["moments"] = jax.tree.leaves(state["moments"])
-        state["nesting"] = plain(jax.tree.unflatten(structure, range(len(kept))))
-        state["origins"] = fetch(self._call.origin.points)[: probes.NUM_PROBES]
+        state = as_saved(snapshot) | self._probes | self._for_loading()
         try:
             with self._hosts.together():
                 if self._hosts.is_first:
                     self._write(state, {"draws": draws, "stats": stats}, snapshot.num_draws)
             self._require_shared()
             self.num_draws = snapshot.num_draws
-            self._is_tuned = snapshot.tuned is not None
+            self._has_tuning = snapshot.tuned is not None
             self.failure = None
         except OSError as error:
             self.failure = error
@@ -215,35 +164,55 @@ class Saver:
         self._next_write = ended + max(_INTERVAL, (ended - began) / _COST)
 
     def conclude(self, result: dict[str, Any]) -> None:
-        """Store the rest of a result, if its draws are those in the folder."""
-        checkpoint = self._checkpoint
-        is_whole = result["stats"]["logdensity"].shape[1] == self.num_draws and not self.failure
-        # Without it, `Result.load` checks the draws again, so a failure here stops nothing.
+        """Store the rest of a result, if its draws are those in the folder.
+
+        Without that, `Result.load` checks the draws again. So a failure here stops nothing.
+        """
+        has_same_draws = result["stats"]["logdensity"].shape[1] == self.num_draws
+        can_conclude = self._checkpoint.format == archive.FORMAT and not self.failure
         with self._hosts.together(), contextlib.suppress(OSError):
-            if self._hosts.is_first and is_whole and checkpoint.format == archive.FORMAT:
-                earlier = checkpoint.read_result()
-                if earlier is None or earlier["findings"] != result["findings"]:
-                    derived = {k: x for k, x in result["stats"].items() if k not in self._recorded}
-                    checkpoint.save_result(result | {"draws": None, "stats": derived})
+            if self._hosts.is_first and has_same_draws and can_conclude:
+                self._write_conclusion(result)
 
     @property
     def _path(self) -> Path:
         return self._checkpoint.folder
 
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        problem = stack.enter_context(locked(self._path))
+        if problem:
+            self._warnings.append(
+                f"The checkpoint in {self._path} cannot be locked ({problem}). The run goes "
+                "on: see that no other run is given this folder."
+            )
+
     def _open(self) -> None:
+        """Read the manifest, and refuse a folder whose settings are not this call's."""
         checkpoint = self._checkpoint
-        wanted = self._settings
         checkpoint.open()
-        saved = checkpoint.settings
         self.num_draws = checkpoint.num_draws
-        self._same_program = identity.models_compare(saved, wanted)
-        if checkpoint.state and (reason := identity.difference(saved, wanted, checkpoint.format)):
+        if checkpoint.state is None:
+            return
+        saved = checkpoint.settings
+        reason = identity.difference(saved, self._settings, checkpoint.format)
+        if reason:
             raise checkpoint.refusal(reason)
-        if saved.get("traces") and not identity.samplers_compare(saved, wanted):
-            self._doubts.append(
+        if saved.get("traces") and not identity.samplers_compare(saved, self._settings):
+            self._warnings.append(
                 f"The checkpoint in {self._path} is from other versions of JAX or hmckit, so only "
                 "the names in your sampler could be compared. See that it has not changed."
             )
+
+    def _for_loading(self) -> dict[str, Any]:
+        """What `Result.load` needs to know of the call, since it has only the folder.
+
+        "nesting" has the containers of what is kept, with each leaf's index in place of the leaf.
+        """
+        leaves, structure = jax.tree.flatten(self._call.keep.example)
+        return {
+            "nesting": plain(jax.tree.unflatten(structure, range(len(leaves)))),
+            "origins": fetch(self._call.origin.points)[: probes.NUM_PROBES],
+        }
 
     def _write(self, state: dict[str, Any], arrays: PyTree, num_draws: int) -> None:
         self._checkpoint.settings = self._settings
@@ -252,45 +221,65 @@ class Saver:
         except OSError as error:
             raise OSError(error.errno, f"Cannot write checkpoint {self._path}: {error}") from error
 
+    def _write_conclusion(self, result: dict[str, Any]) -> None:
+        earlier = self._checkpoint.read_result()
+        if earlier is not None:
+            kinds = earlier.get("kinds", result["kinds"])  # not listed before version 0.4
+            if earlier["findings"] == result["findings"] and kinds == result["kinds"]:
+                return
+        stats = result["stats"]
+        added_by_checks = {name: stats[name] for name in stats if name not in self._recorded_stats}
+        self._checkpoint.save_result(result | {"draws": None, "stats": added_by_checks})
+
     def _require_shared(self) -> None:
-        """A host that cannot see the first save could never resume."""
-        if self._is_shared or not self._hosts.are_several:
+        """Wait until every host sees the first save. One that cannot could never resume."""
+        if self._is_known_shared or not self._hosts.are_several:
             return
         manifest = self._checkpoint.manifest
         deadline = time.monotonic() + _MOUNT_DELAY
         while not all(self._hosts.gather(manifest.exists())):
-            if self._hosts.gather(time.monotonic() > deadline)[0]:
+            is_too_late = self._hosts.gather(time.monotonic() > deadline)[0]
+            if is_too_late:
                 self._has_stopped = True
                 raise ValueError(_NOT_SHARED)
-            time.sleep(0.1)
-        self._is_shared = True
+            time.sleep(_MOUNT_POLL)
+        self._is_known_shared = True
 
     def _require_same_values(
-        self, saved: dict[str, Any], evaluate: probes.Evaluate, draws: list[Any], logdensity: Any
+        self,
+        saved: dict[str, Any],
+        draws: list[np.ndarray],
+        logdensity: np.ndarray,
+        evaluate: probes.Evaluate,
     ) -> None:
+        """Refuse the folder unless the density and `keep` give the values that they gave then."""
+        checkpoint = self._checkpoint
         at_starts = [x[: probes.NUM_PROBES] for x in saved["probe"]]
-        same = probes.agree(at_starts, self._probes["probe"], probes.SAME_WAY)
-        if same and (not self._same_program or self._call.density.calls_host):
-            latest = [x[: probes.NUM_PROBES] for x in saved["states"][:2]]
-            made = slice(None), slice(self.num_draws)
-            furthest = probes.furthest_draws(self._call, [x[made] for x in draws], logdensity[made])
-            positions, values = map(np.concatenate, zip(latest, *furthest, strict=True))
-            same = probes.agree([values], [evaluate(positions)[0]], probes.OTHER_WAY)
-        if not same:
-            raise self._checkpoint.refusal(
+        is_same = probes.agree(at_starts, self._probes["probe"], probes.SAME_WAY)
+        traces_compare = identity.models_compare(checkpoint.settings, self._settings)
+        trace_tells_all = traces_compare and not self._call.density.calls_host
+        if is_same and not trace_tells_all:
+            positions, old_values = probes.visited(self._call, saved, draws, logdensity)
+            new_values, _ = evaluate(positions)
+            is_same = probes.agree([old_values], [new_values], probes.OTHER_WAY)
+        if not is_same:
+            raise checkpoint.refusal(
                 "is from a different model or different args (data): the log density differs"
             )
         if not probes.agree(saved["kept"], self._probes["kept"], probes.SAME_WAY):
-            raise self._checkpoint.refusal("is from a run with a different keep")
+            raise checkpoint.refusal("is from a run with a different keep")
 
-
-def _refilled(template: PyTree, saved: PyTree) -> PyTree:
-    """The template with the saved leaves, in their order."""
-    leaves, structure = jax.tree.flatten(template)
-    return jax.tree.unflatten(structure, fitted(jax.tree.leaves(saved), leaves))
-
-
-def _moments(template: PyTree, leaves: list[np.ndarray]) -> PyTree:
-    """Formats 1 and 2 did not divide a chain's moments into batches."""
-    moments = jax.tree.unflatten(jax.tree.structure(template), leaves)
-    return as_batches(moments) if template and np.ndim(template.weight) == 2 else moments
+    def _require_same_bounds(
+        self, saved: dict[str, Any], draws: list[np.ndarray], logdensity: np.ndarray
+    ) -> None:
+        """An older folder does not say which variable had which bound, but its draws show it."""
+        bounds = self._call.sampler.bounds
+        if bounds is None or identity.structures_compare(self._checkpoint.settings):
+            return
+        positions, _ = probes.visited(self._call, saved, draws, logdensity)
+        try:
+            self._call.origin._replace(points=positions).require_inside(bounds)
+        except ValueError:
+            raise self._checkpoint.refusal(
+                "is from a run with a different sampler: its chains went outside these bounds"
+            ) from None
