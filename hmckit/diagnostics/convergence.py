@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.diagnostics.blocks import DrawBlock, as_draws, map_blocks
+from hmckit.diagnostics.blocks import as_draws, map_blocks
+from hmckit.diagnostics.draw_block import DrawBlock
 from hmckit.trees import leaf_name
 from hmckit.validate import require_choice, require_count
 
@@ -95,8 +96,11 @@ def nested_rhat(draws: PyTree, num_superchains: int) -> PyTree:
 
 
 def _map_coordinates(statistic: Callable[[DrawBlock], Numeric], draws: PyTree) -> PyTree:
+    """The pytree of one statistic for each coordinate."""
+
     def of_leaf(path: tuple[Any, ...], leaf: Numeric) -> Numeric:
         leaf = as_draws(path, leaf)
-        return map_blocks(lambda block: [statistic(block)], 1, [leaf]).reshape(leaf.shape[2:])[()]
+        (values,) = map_blocks(lambda block: [statistic(block)], 1, [leaf])
+        return values.reshape(leaf.shape[2:])[()]  # a scalar leaf gives a number, not an array
 
     return jax.tree.map_with_path(of_leaf, draws)

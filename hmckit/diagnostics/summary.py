@@ -1,8 +1,9 @@
 """The table of estimates and diagnostics for every coordinate."""
 
 import math
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import jax
@@ -10,13 +11,16 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics import notebook
-from hmckit.diagnostics.blocks import DrawBlock, as_draws, map_blocks, normalize
-from hmckit.diagnostics.checks import Finding, Names, indexed, is_traced
+from hmckit.diagnostics.blocks import as_draws, map_blocks, normalize
+from hmckit.diagnostics.checks import Finding, Names, indexed, is_traced, num_superchains
+from hmckit.diagnostics.draw_block import DrawBlock
+from hmckit.diagnostics.formatting import format_row, rows_to_show
+from hmckit.diagnostics.limits import is_nested, nested_rhat_limit
+from hmckit.diagnostics.mixing import has_only_chain_means, judged_rhat
 from hmckit.diagnostics.streaming import Moments
 from hmckit.trees import flatten, leaf_name
 
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "rhat")
-MAX_ROWS = 40
 
 
 class Summary:
@@ -33,23 +37,35 @@ class Summary:
         mcse: The Monte Carlo standard error of the mean.
         ess_bulk: The effective sample size for the centre of the distribution.
         ess_tail: The effective sample size for the 5% and 95% quantiles.
-        rhat: Rank-normalised split R-hat.
+        rhat: Rank-normalised split R-hat. In the summary of a `Result` with many short chains, it
+            is the nested R-hat that the run was judged by.
         findings: Those of the run, if this is a `Result`'s summary. They print above the table.
     """
 
     findings: tuple[Finding, ...] = ()
     _columns: tuple[str, ...] = COLUMNS  # those that are printed
+    _footnote = ""
 
     def __init__(self, leaves: list[tuple[str, tuple[int, ...]]], table: np.ndarray) -> None:
         self._leaves = leaves
         self._table = table
-        self._starts = np.cumsum([0] + [math.prod(shape) for _, shape in leaves])
-        self.mean, self.sd, self.q5, self.q50, self.q95 = table[:5]
-        self.mcse, self.ess_bulk, self.ess_tail, self.rhat = table[5:]
+        edges = np.cumsum([0] + [math.prod(shape) for _, shape in leaves])
+        self._rows_of_leaves = [range(start, stop) for start, stop in pairwise(edges)]
+        columns = dict(zip(COLUMNS, table, strict=True))
+        self.mean = columns["mean"]
+        self.sd = columns["sd"]
+        self.q5 = columns["q5"]
+        self.q50 = columns["q50"]
+        self.q95 = columns["q95"]
+        self.mcse = columns["mcse"]
+        self.ess_bulk = columns["ess_bulk"]
+        self.ess_tail = columns["ess_tail"]
+        self.rhat = columns["rhat"]
 
     def name(self, index: int) -> str:
         """The name of one coordinate, such as `theta[0]` or `a[1, 2]`."""
-        return Names(tuple(self._leaves)).at(range(len(self.mean))[index])
+        from_start = range(len(self.mean))[index]  # a negative index counts from the end
+        return Names(tuple(self._leaves)).at(from_start)
 
     @cached_property
     def names(self) -> list[str]:
@@ -60,9 +76,9 @@ class Summary:
         return name in dict(self._leaves)
 
     def __getitem__(self, name: str) -> dict[str, Numeric]:
-        for (leaf, shape), start in zip(self._leaves, self._starts, strict=False):
+        for (leaf, shape), rows in zip(self._leaves, self._rows_of_leaves, strict=True):
             if leaf == name:
-                columns = self._table[:, start : start + math.prod(shape)]
+                columns = self._table[:, rows.start : rows.stop]
                 return dict(zip(COLUMNS, columns.reshape(len(COLUMNS), *shape), strict=True))
         raise KeyError(f"No leaf is named {name!r}. Choose from {', '.join(dict(self._leaves))}.")
 
@@ -75,45 +91,43 @@ class Summary:
         return pandas.DataFrame(self._table.T, index=self.names, columns=COLUMNS, copy=True)
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for name, *cells in rows
-        ]
-        notes = [f"{finding.kind}: {finding.message}" for finding in self.findings]
-        return "\n".join([*notes, "", *lines] if notes else lines)
+        lines = [f"{finding.kind}: {finding.message}" for finding in self.findings]
+        if lines:
+            lines.append("")
+        rows = self._cells()
+        name_width, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for name, *cells in rows:
+            padded = [name.ljust(name_width), *map(str.rjust, cells, widths)]
+            lines.append("  ".join(padded).rstrip())
+        if self._footnote:
+            lines += ["", self._footnote]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return notebook.findings_list(self.findings) + self._html_table()
 
     def _html_table(self) -> str:
-        shown = len(self._shown())
-        size = len(self.mean)
-        note = f"{shown} of {size} rows. The summary's to_pandas() has them all."
-        return notebook.table(self._rows()) + (notebook.paragraph(note) if shown < size else "")
+        html = notebook.table(self._cells())
+        num_shown = len(rows_to_show(self._rows_of_leaves))
+        num_rows = len(self.mean)
+        if num_shown < num_rows:
+            note = f"{num_shown} of {num_rows} rows. The summary's to_pandas() has them all."
+            html += notebook.paragraph(note)
+        if self._footnote:
+            html += notebook.paragraph(self._footnote)
+        return html
 
-    def _rows(self) -> list[list[str]]:
-        """The cells to show, with headings."""
-        rows = [["", *COLUMNS]]
+    def _cells(self) -> list[list[str]]:
+        """The text of each row that is shown, after a row of headings."""
+        rows = [["", *self._columns]]
         previous = -1
-        for index in self._shown():
+        for index in rows_to_show(self._rows_of_leaves):
             if index > previous + 1:
-                rows.append(["..."] + [""] * len(COLUMNS))
-            rows.append([self.name(index), *_format_row(self._table[:, index])])
+                rows.append(["..."] + [""] * len(self._columns))
+            texts = format_row(dict(zip(COLUMNS, self._table[:, index], strict=True)))
+            rows.append([self.name(index), *(texts[column] for column in self._columns)])
             previous = index
-        return [[row[0], *(row[1 + COLUMNS.index(x)] for x in self._columns)] for row in rows]
-
-    def _shown(self) -> list[int]:
-        """The rows to print: both ends of each leaf, and as much of it as there is room for."""
-        leaves = [range(a, b) for a, b in zip(self._starts, self._starts[1:], strict=False)]
-        fits = (
-            n for n in range(MAX_ROWS, 1, -1) if sum(min(len(r), n) for r in leaves) <= MAX_ROWS
-        )
-        quota = next(fits, 1)
-        shown = {i for rows in leaves for i in _ends(rows, quota)}
-        shown.update(range(len(self.mean))[-1:])
-        return _ends(sorted(shown), 2 * MAX_ROWS)
+        return rows
 
 
 def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
@@ -138,13 +152,65 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
         >>> summary["theta"]["sd"].round(1)
         array([1., 1.])
     """
+    return _summarize(draws, log_weights, as_judged=False, trapped=())
+
+
+def summarize_run(
+    draws: PyTree, expectations: Moments | None, log_weights: Numeric, findings: Sequence[Finding]
+) -> Summary:
+    """A `Result`'s summary, whose diagnostics are those that the run was judged by.
+
+    It is of the draws or, if none were kept, of the expectations.
+    """
+    if draws is None and expectations is not None:
+        summary = summarize_moments(expectations)
+    else:
+        trapped = {finding.parameter for finding in findings if finding.kind == "stuck"}
+        summary = _summarize(draws, log_weights, as_judged=True, trapped=trapped)
+    summary.findings = tuple(findings)
+    num_chains, num_draws = np.shape(log_weights)
+    if is_nested(num_chains, num_draws) and "rhat" in summary._columns and summary.rhat.size:
+        limit = (1 + nested_rhat_limit(num_chains, summary.rhat.size)) ** 0.5
+        summary._footnote = (
+            f"rhat is the nested R-hat of {num_superchains(num_chains)} groups of short chains. "
+            f"Its limit for this run is {limit:.3f}."
+        )
+    return summary
+
+
+def summarize_moments(moments: Moments) -> Summary:
+    """The table of streamed means. It has no quantiles, and `ess_bulk` is the mean's ESS."""
+    mean = flatten(moments.mean)
+    known = {"mean": mean, "sd": flatten(moments.variance) ** 0.5}
+    if moments.mcse is not None:  # results that were saved in formats 1 and 2 have none
+        known["mcse"] = flatten(moments.mcse)
+        known["ess_bulk"] = flatten(moments.ess)
+        known["rhat"] = flatten(moments.rhat)
+    unknown = np.full(mean.shape, np.nan)
+    table = np.array([known.get(name, unknown) for name in COLUMNS], float)
+    summary = Summary(list(Names.of(moments.mean, 0).leaves), table)
+    summary._columns = tuple(known)
+    return summary
+
+
+def _summarize(
+    draws: PyTree, log_weights: Numeric, as_judged: bool, trapped: Collection[str | None]
+) -> Summary:
+    """The summary of some draws.
+
+    Args:
+        draws: As for `summarize`.
+        log_weights: As for `summarize`.
+        as_judged: Whether many short chains get the diagnostics that `sample` judges them by.
+        trapped: The names of leaves that the chains failed to move.
+    """
     if is_traced(draws, log_weights):
         raise TypeError(
             "summarize makes a table on the host, so it cannot run under jit or vmap. Call it "
             "outside them, or use ess, rhat and mcse, which can."
         )
     weights = None if log_weights is None else normalize(log_weights)
-    leaves = []
+    named_leaves = []
     for path, leaf in jax.tree.leaves_with_path(draws):
         leaf = as_draws(path, leaf)
         if log_weights is not None and np.shape(log_weights) != leaf.shape[:2]:
@@ -152,73 +218,46 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
                 f"log_weights must be shaped (chain, draw), which is {leaf.shape[:2]} for "
                 f"{leaf_name(path)}, not {np.shape(log_weights)}."
             )
-        leaves.append(leaf)
-    # Leaves are measured together where they can be, since a block of one scalar is slow.
-    tables = [
-        _table(list(alike), weights)
-        for _, alike in groupby(leaves, key=lambda leaf: leaf.shape[:2])
-    ]
-    names = Names.of(jax.tree.unflatten(jax.tree.structure(draws), leaves), 2)
-    return Summary(list(names.leaves), np.hstack([np.empty((len(COLUMNS), 0)), *tables]))
+        named_leaves.append((leaf_name(path), leaf))
 
+    # Leaves with equal numbers of chains and draws are measured together, which is quicker.
+    statistics = _columns_as_judged if as_judged else _plain_columns
+    tables: list[np.ndarray] = [np.empty((len(COLUMNS), 0))]
+    for _, alike in groupby((leaf for _, leaf in named_leaves), key=lambda x: x.shape[:2]):
+        tables.append(map_blocks(statistics, len(COLUMNS), list(alike), weights))
+    summary = Summary([(name, leaf.shape[2:]) for name, leaf in named_leaves], np.hstack(tables))
 
-def summarize_moments(moments: Moments) -> Summary:
-    """The table of streamed means. It has no quantiles, and `ess_bulk` is the mean's ESS."""
-    mean = flatten(moments.mean)
-    variance = flatten(moments.variance)
-    known = {"mean": mean, "sd": variance**0.5}
-    if moments.mcse is not None:  # results that were saved in formats 1 and 2 have none
-        errors = {"mcse": moments.mcse, "ess_bulk": moments.ess, "rhat": moments.rhat}
-        known |= {name: flatten(tree) for name, tree in errors.items()}
-    table = np.array([known.get(name, np.nan * mean) for name in COLUMNS], float)
-    summary = Summary(list(Names.of(moments.mean, 0).leaves), table)
-    summary._columns = tuple(known)
+    for (name, leaf), rows in zip(named_leaves, summary._rows_of_leaves, strict=True):
+        is_discrete = leaf.dtype.kind in "biu"
+        if is_discrete and name not in trapped:
+            _fill_discrete(summary, slice(rows.start, rows.stop), math.prod(leaf.shape[:2]))
     return summary
 
 
-def _table(leaves: list[np.ndarray], weights: Numeric) -> np.ndarray:
-    def columns(block: DrawBlock) -> list[np.ndarray]:
-        diagnostics = block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()
-        return [*block.mean_and_sd, *block.quantiles, *diagnostics]
-
-    table = map_blocks(columns, len(COLUMNS), leaves, weights)
-    _, sd, *_, mcse, ess_bulk, ess_tail, rhat = table
-    # A discrete variable may rightly keep one value, or have no draw beyond its quantiles.
-    sizes = [math.prod(x.shape[2:]) for x in leaves]
-    discrete = np.repeat([x.dtype.kind in "biu" for x in leaves], sizes)
-    constant = discrete & (sd == 0)
-    mcse[constant] = 0
-    ess_bulk[constant] = math.prod(leaves[0].shape[:2])
-    rhat[constant] = 1
-    np.copyto(ess_tail, ess_bulk, where=discrete & np.isnan(ess_tail))
-    return table
+def _plain_columns(block: DrawBlock) -> list[np.ndarray]:
+    estimates = [*block.mean_and_sd, *block.quantiles]
+    return [*estimates, block.mcse(), block.ess_bulk(), block.ess_tail(), block.rhat()]
 
 
-def _ends(items: range | list[int], count: int) -> list[int]:
-    """At most `count` items, from the two ends."""
-    if len(items) <= count:
-        return list(items)
-    return [*items[: count - count // 2], *items[len(items) - count // 2 :]]
+def _columns_as_judged(block: DrawBlock) -> list[np.ndarray]:
+    mean, sd = block.mean_and_sd
+    if has_only_chain_means(block):
+        ess = block.ess_of_short_chains()
+        mcse = sd / ess**0.5
+    else:
+        ess = block.ess_bulk()
+        mcse = block.mcse()
+    return [mean, sd, *block.quantiles, mcse, ess, block.ess_tail(), judged_rhat(block)]
 
 
-def _format_row(row: np.ndarray) -> list[str]:
-    """Estimates to the second or third digit of the sd, whatever their size."""
-    *estimates, mcse, ess_bulk, ess_tail, rhat = row
-    sd = estimates[1]
-    last_place = math.floor(math.log10(sd / 3)) - 1 if 1e-300 < sd < math.inf else None
+def _fill_discrete(summary: Summary, rows: slice, total_draws: int) -> None:
+    """Replace a discrete leaf's NaN diagnostics, in place.
 
-    def estimate(value: float) -> str:
-        if last_place is None or not math.isfinite(value):
-            return f"{value:.6g}"
-        if -6 <= last_place <= 4:
-            return f"{value:z.{max(-last_place, 0)}f}"
-        first_place = math.floor(math.log10(abs(value))) if value else last_place
-        return f"{value:.{min(max(first_place - last_place, 0), 16)}e}"
-
-    return [
-        *map(estimate, estimates),
-        f"{mcse:.0f}" if 10 <= mcse < 1e6 else f"{mcse:#.2g}",
-        f"{ess_bulk:.0f}",
-        f"{ess_tail:.0f}",
-        f"{rhat:.3f}" if rhat < 100 else f"{rhat:.3g}",
-    ]
+    Such a variable may rightly keep one value, or have no draw beyond its quantiles.
+    """
+    is_constant = summary.sd[rows] == 0
+    np.copyto(summary.mcse[rows], 0, where=is_constant)
+    np.copyto(summary.ess_bulk[rows], total_draws, where=is_constant)
+    np.copyto(summary.rhat[rows], 1, where=is_constant)
+    ess_tail = summary.ess_tail[rows]
+    np.copyto(ess_tail, summary.ess_bulk[rows], where=np.isnan(ess_tail))

@@ -11,13 +11,15 @@ from hmckit.trees import namespace
 _CAPPED_SHARE = 0.01  # fewer capped trajectories cost nothing in mixing
 _BIAS_MARGIN = 1.25  # warm-up aims at the tolerance itself, and its estimate is noisy
 _FIRST_ORDER = 0.3  # sds. A larger predicted bias can fall well short of the real one.
-_FAR_BELOW = 0.6  # of the target acceptance: tuning never ends so low
-_NEARLY_ALL = 0.75  # of the steps are halved: tuning leaves a few at most
+_FAR_BELOW = 0.6  # times the target acceptance: tuning never ends so low
+_NEARLY_ALL = 0.75  # a share of steps that are halved, where tuning leaves a few at most
 _NEVER_REJECTS = 0.998  # an acceptance higher than tuning ever aims at
 
 
 class WarmupReport(NamedTuple):
     """What the start and the warm-up saw, as NumPy or JAX arrays. The defaults report nothing.
+
+    A checkpoint stores these fields by name.
 
     Attributes:
         capped: Whether warm-up ended at its cap.
@@ -26,11 +28,11 @@ class WarmupReport(NamedTuple):
         bias_at: Its flat coordinate.
         bad_start: Whether, under `jit`, some chain had no finite start.
         wrong_gradient: The index of a leaf whose gradient disagrees with the density, or −1.
-        straightened: For each flat coordinate, whether it is a scale that a map straightened.
+        straightened: For each flat coordinate, whether it is a scale whose funnel was straightened.
         stalled: Whether warm-up gave up, because `smoothness.review_step` said so.
-        jump: From `smoothness.probe`.
-        noise: Likewise.
-        tail_index: From `power_law.probe`.
+        jump: The largest discontinuity in the log density that `smoothness.probe` found, or 0.
+        noise: The typical noise in the log density that it found, or 0.
+        tail_index: The Pareto k of a heavy tail that `power_law.probe` found, or 0.
         tail_at: Its flat coordinate.
         bad_index: Under `jit`, the outcome of the check for indices out of range.
     """
@@ -51,7 +53,7 @@ class WarmupReport(NamedTuple):
 
 
 def bad_index(found: Any) -> Check:
-    """An index out of range, where no error could be raised."""
+    """Was an index out of range? This is a finding under `jit`, where no error can be raised."""
     return Check("index", found.raised, _index_message, {"found": found})
 
 
@@ -60,7 +62,7 @@ def _index_message(found: Any) -> str:
 
 
 def bad_start(warmup: WarmupReport) -> Check:
-    """A chain with no finite start, where no error could be raised."""
+    """Had a chain no finite start? This is a finding under `jit`, where no error can be raised."""
     message = (
         "The log density or its gradient is not finite where some chain started. Check this "
         "fit's data and initial_position, and declare any bounds with constraints=."
@@ -69,22 +71,27 @@ def bad_start(warmup: WarmupReport) -> Check:
 
 
 def wrong_gradient(warmup: WarmupReport, position: Names) -> Check:
-    """A leaf whose gradient is not that of the density."""
+    """Does the gradient for some leaf disagree with the density?"""
     message = (
         "The gradient for {name} disagrees with finite differences of the log density. That "
         "slows an exact sampler and biases an unadjusted one. Check any custom_vjp, custom_jvp "
         "or stop_gradient."
     )
     leaves = Names(tuple((name, ()) for name, _ in position.leaves))
-    return Check("gradient", warmup.wrong_gradient >= 0, message, {}, warmup.wrong_gradient, leaves)
+    leaf = warmup.wrong_gradient
+    return Check("gradient", leaf >= 0, message, {}, leaf, leaves)
 
 
 def unsuited_params(stats: dict[str, Numeric], target: Numeric, doubtful: Numeric) -> Check:
-    """Did a run with the user's `params=` go wrong, at a step that tuning would never choose?"""
+    """Did a run with the user's `params=` go wrong, at a step that tuning would never choose?
+
+    `target` is the acceptance that tuning aims at, and `doubtful` says if another check failed.
+    """
     acceptance = stats["acceptance"].mean()
     too_large = acceptance < _FAR_BELOW * target
     if "num_halved" in stats:  # halvings keep the draws right, at many times the cost
-        wasteful = (stats["num_halved"] / stats["num_steps"]).mean() > _NEARLY_ALL
+        steps = namespace(stats).maximum(stats["num_steps"], 1)
+        wasteful = (stats["num_halved"] / steps).mean() > _NEARLY_ALL
         too_large = too_large | wasteful
         doubtful = doubtful | wasteful
     too_small = (acceptance > _NEVER_REJECTS) & (target < 1)
@@ -97,7 +104,7 @@ def unsuited_params(stats: dict[str, Numeric], target: Numeric, doubtful: Numeri
 
 
 def unsettled(warmup: WarmupReport, num_steps: Numeric) -> Check:
-    """A warm-up that ended at its cap."""
+    """Did warm-up end at its cap?"""
     message = (
         "Warm-up reached its cap after {steps} steps, before the tuning had settled. "
         "The target mixes slowly. Set a larger num_warmup, or reparameterise."
@@ -106,14 +113,18 @@ def unsettled(warmup: WarmupReport, num_steps: Numeric) -> Check:
 
 
 def moved(chains: Numeric, otherwise_doubtful: Numeric) -> Check:
-    """A mode that half of the chains found by themselves is not a lucky find."""
+    """Did warm-up have to move so many chains to the best mode that there may be better ones?
+
+    A mode that half of the chains found by themselves was easy to find, so that is no finding. In a
+    run that fails another check, any chain that was moved is reported.
+    """
     message = (
         "In warm-up, chains {chains} were trapped in a separate mode of negligible mass, and were "
         "moved to the best chain. There may be other modes that no chain found: compare runs from "
         "other starting points, or try sampler='tempered'."
     )
-    failed = chains.sum() > namespace(chains).where(otherwise_doubtful, 0, chains.size // 2)
-    return Check("moved_chains", failed, message, {"chains": chains})
+    allowed = namespace(chains).where(otherwise_doubtful, 0, chains.size // 2)
+    return Check("moved_chains", chains.sum() > allowed, message, {"chains": chains})
 
 
 def caps(capped: Numeric) -> Check:
@@ -121,30 +132,53 @@ def caps(capped: Numeric) -> Check:
     message = (
         f"{{count}} of {capped.size} draws reached the cap on a trajectory's steps. "
         "The step size is tiny beside the widest direction. Rescale or reparameterise, or "
-        "raise the cap (max_steps or max_depth) in hmckit.recipe."
+        "raise the kernel's cap (max_steps or max_depth)."
     )
     count = capped.sum()
     return Check("caps", count > int(_CAPPED_SHARE * capped.size), message, {"count": count})
 
 
 def bias(
-    warmup: WarmupReport, energy_ratio: Numeric, tolerance: float, position: Names
+    warmup: WarmupReport,
+    energy_ratio: Numeric,
+    tolerance: float,
+    position: Names,
+    smaller_step: str,
 ) -> list[Check]:
-    """The larger of warm-up's prediction and what the energy variance over its target implies."""
+    """May an unadjusted sampler's bias exceed its tolerance, or is that bias unknown?
+
+    There are two estimates, and the larger counts: warm-up's prediction, and what the energy
+    errors during sampling imply.
+
+    Args:
+        warmup: It holds the prediction.
+        energy_ratio: The mean squared energy error during sampling, over its target.
+        tolerance: The bias to allow, in sds.
+        position: The names of the coordinates.
+        smaller_step: How the user of this sampler gets a smaller step, in words that follow "try".
+    """
     xp = namespace(warmup, energy_ratio)
     message = (
         "This sampler is unadjusted, and warm-up ended before its bias could be estimated. "
         "Raise num_warmup, or leave it out."
     )
-    unknown = Check("bias", ~(warmup.bias < np.inf), message)
+    unpredicted = Check("bias", ~(warmup.bias < np.inf), message)
+    message = (
+        "This sampler is unadjusted, and its bias cannot be estimated, since some of its energy "
+        f"errors are NaN. Try {smaller_step}, or use the exact sampler='auto'."
+    )
+    unmeasured = Check("bias", xp.isnan(energy_ratio), message).unless(unpredicted)
+
     # The bias grows as the step's square and the energy variance as its sixth power. At the
     # target, the bias is half of the tolerance.
-    size = xp.fmax(warmup.bias, tolerance / 2 * energy_ratio ** (1 / 3))
+    implied = tolerance / 2 * energy_ratio ** (1 / 3)
+    size = xp.fmax(warmup.bias, implied)
     failed = (size > _BIAS_MARGIN * tolerance) | (warmup.bias > _FIRST_ORDER)
     message = (
         "This sampler is unadjusted, and the bias of {name} may be {size:.2g} standard deviations "
         f"or more, and so above the tolerance of {tolerance}. The step is too large for part of "
-        "the target. Lower the tolerance in hmckit.recipe, or use the exact sampler='auto'."
+        f"the target. Try {smaller_step}, or use the exact sampler='auto'."
     )
     at = xp.where(warmup.bias > 0, warmup.bias_at, -1)
-    return [unknown, Check("bias", failed, message, {"size": size}, at, position).unless(unknown)]
+    too_large = Check("bias", failed, message, {"size": size}, at, position)
+    return [unpredicted, unmeasured, too_large.unless(unpredicted, unmeasured)]

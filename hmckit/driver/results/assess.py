@@ -1,6 +1,7 @@
 """Gather what the checks need from a finished run, and run them."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,20 +11,26 @@ from jax.lax import stop_gradient
 from hmckit.base import Numeric, Params, PyTree, State
 from hmckit.diagnostics import batches
 from hmckit.diagnostics.checks import Check, Names, in_standard_form, is_traced
-from hmckit.diagnostics.endpoints import examine
+from hmckit.diagnostics.endpoints import Endpoints, examine
 from hmckit.diagnostics.gibbs import records_of
 from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.devices.placement import fetch
-from hmckit.driver.results.verdict import Observed, RunOptions, Verdict, judge
+from hmckit.driver.results.verdict import Observed, RunDescription, Verdict, judge
 from hmckit.dynamics.metrics import marginal_variances
 from hmckit.trees import Layout, leaf_name, namespace
 
 _NOTHING_TO_REPORT = WarmupReport()
-_examine_on_device = jax.jit(lambda *states: examine(*stop_gradient(states)))
-_judge_on_device = jax.jit(
-    lambda run, setting: judge(stop_gradient(run), setting), static_argnums=1
-)
+
+
+@jax.jit
+def _examine_on_device(*states: Numeric) -> Endpoints:
+    return examine(*stop_gradient(states))
+
+
+@partial(jax.jit, static_argnums=1)
+def _judge_on_device(run: Observed, description: RunDescription) -> tuple[Verdict, Numeric]:
+    return judge(stop_gradient(run), description)
 
 
 class Assessment(NamedTuple):
@@ -59,6 +66,8 @@ def assess(
 ) -> Assessment:
     """Check a run: on the device if any of it is traced, and otherwise in NumPy.
 
+    A checkpoint stores some of these keywords by name, so they are part of its format.
+
     Args:
         draws: What was kept, shaped (chain, draw, ...), or None.
         moments: Streamed moments of each chain's batches, or of each chain, or None.
@@ -68,36 +77,49 @@ def assess(
         layout: Of the flat, unconstrained position.
         origins: The user's flat starts, shaped (1 or chains, d).
         first_positions: Where sampling began. Chains that only fill up a device may follow.
-        last: The flat states where it ended, likewise.
+        last: The flat states where it ended, with the same chains.
         warmup: What the start and the warm-up saw.
         tolerance: An unadjusted sampler's tolerance of bias, and None for an exact one.
         energy_target: The mean squared energy error that an unadjusted sampler aimed at.
-        target_acceptance: What an exact one aims at.
+        target_acceptance: The acceptance that an exact sampler aimed at.
         weighted: False if the kernel's weights are all equal, which is quicker to compile.
         params_given: Whether the user's `params=` took the place of tuning.
-        checks: The sampler's own.
+        checks: The sampler's and the user's own.
         min_ess: The ESS that the user asked for.
         watched: Top-level names in the draws or moments that the checks skip.
         own_step: Whether the user's own adaptation or value set the step size, so that advice
             about the options of `recipe` would not apply.
         gibbs: The names of the leaves that Gibbs updates set, from `gibbs.started_apart`.
     """
-    states = origins, first_positions, last.position, last.gradient, _variances(params, last)
-    ends = (examine if namespace(last) is np else _examine_on_device)(*states)
-    checks = tuple(part for check in checks for part in in_standard_form(check))
-    inputs = draws, moments, stats, ends, warmup, checks, dict(gibbs or {})
+    examine_ends = examine if namespace(last) is np else _examine_on_device
+    variances = _variances(params, last)
+    ends = examine_ends(origins, first_positions, last.position, last.gradient, variances)
+    own_checks = tuple(part for check in checks for part in in_standard_form(check))
+    started_apart = dict(gibbs or {})
+
+    inputs = (draws, moments, stats, ends, warmup, own_checks, started_apart)
     traced = is_traced(inputs, num_warmup)
     if not traced:
-        inputs = on_host(inputs)
+        draws, moments, stats, ends, warmup, own_checks, started_apart = on_host(inputs)
         num_warmup = int(num_warmup)
-    draws, moments, stats, ends, warmup, checks, gibbs = inputs
-    moments = moments and batches.as_batches(moments)
 
     kept = _checked_part(draws, watched)
-    streamed = _checked_part(moments and moments.mean, watched)
-    setting = RunOptions(
+    if not jax.tree.leaves(kept):
+        kept_names = Names.of({"logdensity": stats["logdensity"]}, 2)
+    else:
+        kept_names = Names.of(kept, 2)
+    expectations = None
+    streamed = None
+    checked_moments = None
+    if moments is not None:
+        moments = batches.as_batches(moments)
+        expectations = batches.estimate(moments, stats["logdensity"].size)
+        streamed = _checked_part(moments.mean, watched)
+        checked_moments = _checked_moments(moments, watched)
+
+    description = RunDescription(
         position=Names(tuple(zip(layout.leaf_names(), layout.shapes, strict=True))),
-        kept=Names.of(kept if jax.tree.leaves(kept) else {"logdensity": stats["logdensity"]}, 2),
+        kept=kept_names,
         streamed=Names.of(streamed, 2),
         tolerance=tolerance,
         weighted=weighted,
@@ -107,42 +129,49 @@ def assess(
     )
     run = Observed(
         draws=jax.tree.leaves(kept),
-        moments=_checked_moments(moments, watched) if moments and setting.streamed.leaves else None,
+        moments=checked_moments,
         stats=stats,
         ends=ends,
         warmup=warmup,
         num_warmup=num_warmup,
         energy_target=energy_target,
         target_acceptance=target_acceptance,
-        checks=checks,
-        gibbs_records=records_of(gibbs, draws, stats),
-        gibbs_started_apart=gibbs,
+        checks=own_checks,
+        gibbs_records=records_of(started_apart, draws, stats),
+        gibbs_started_apart=started_apart,
     )
-    verdict, sticky = (_judge_on_device if traced else judge)(run, setting)
-    expectations = moments and batches.estimate(moments, stats["logdensity"].size)
+    judge_run = _judge_on_device if traced else judge
+    verdict, sticky = judge_run(run, description)
     return Assessment(verdict, stats | {"sticky": sticky}, expectations)
 
 
 def on_host(tree: PyTree) -> PyTree:
-    """With NumPy arrays in place of JAX's."""
+    """The same pytree, with NumPy arrays in place of JAX's."""
     return jax.tree.map(lambda x: fetch(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def _variances(params: PyTree, last: State) -> Numeric:
-    """Those of the params' metric, if they have one for these coordinates."""
-    variances = marginal_variances(params.metric if isinstance(params, Params) else None)
-    return variances if np.shape(variances)[-1:] == last.position.shape[-1:] else 1.0
+    """The marginal variances of the params' metric, or 1 if it has none for these coordinates."""
+    metric = params.metric if isinstance(params, Params) else None
+    variances = marginal_variances(metric)
+    fits = np.shape(variances)[-1:] == last.position.shape[-1:]
+    return variances if fits else 1.0
 
 
 def _checked_part(tree: PyTree, skipped: Collection[str] | None) -> PyTree:
     """The tree with None for each leaf that is empty or skipped."""
 
     def keep(path: tuple[object, ...], leaf: Numeric) -> Numeric:
-        return None if leaf.size == 0 or leaf_name(path[:1]) in (skipped or ()) else leaf
+        is_skipped = leaf_name(path[:1]) in (skipped or ())
+        return None if is_skipped or leaf.size == 0 else leaf
 
     return jax.tree.map_with_path(keep, tree)
 
 
-def _checked_moments(moments: Moments, skipped: Collection[str] | None) -> Moments:
-    mean, variance = (jax.tree.leaves(_checked_part(x, skipped)) for x in moments[:2])
+def _checked_moments(moments: Moments, skipped: Collection[str] | None) -> Moments | None:
+    """The moments with lists of the leaves to be checked, or None if there are no such leaves."""
+    mean = jax.tree.leaves(_checked_part(moments.mean, skipped))
+    variance = jax.tree.leaves(_checked_part(moments.variance, skipped))
+    if not mean:
+        return None
     return moments._replace(mean=mean, variance=variance, residues=(None, None, None))
