@@ -7,6 +7,7 @@ or the frames of the stack. Each such reading is *fenced*: it is one function, c
 
 import logging
 import platform
+import re
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,6 +16,10 @@ import jax
 
 _Value = TypeVar("_Value")
 _Fallback = TypeVar("_Fallback")
+
+# The releases of JAX, as (major, minor), on which the tests have been run.
+OLDEST_TESTED_JAX = (0, 8)
+NEWEST_TESTED_JAX = (0, 12)
 
 _LOGGER = logging.getLogger("hmckit")
 
@@ -65,6 +70,20 @@ def report(name: str, cause: Exception | str, loss: str | None = None) -> None:
     _LOGGER.info(message, exc_info=error)
     if loss:
         warnings.warn(f"{message} {loss}", stacklevel=2)
+
+
+def jax_release() -> tuple[int, ...]:
+    """The major and minor version of JAX, such as (0, 10)."""
+    numbers = re.findall(r"\d+", jax.__version__)
+    return tuple(int(number) for number in numbers[:2])
+
+
+def is_tested_jax() -> bool:
+    """Whether this release of JAX is one on which the tests have been run.
+
+    A fence catches only what fails with an error. What could fail without one asks this first.
+    """
+    return OLDEST_TESTED_JAX <= jax_release() <= NEWEST_TESTED_JAX
 
 
 def is_callback_error(error: Exception) -> bool:

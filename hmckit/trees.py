@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from hmckit.base import Numeric, PyTree
+from hmckit.fences import fenced
 
+# The types of the arrays and numbers that belong to NumPy or Python, and not to JAX.
 _HOST_TYPES = frozenset([np.ndarray, bool, int, float, *np.sctypeDict.values()])
 
 
@@ -29,9 +32,11 @@ class Layout(NamedTuple):
 
     def unflatten(self, vector: Numeric) -> PyTree:
         """Rebuild the pytree from the last axis of a NumPy or JAX array."""
-        # One split differentiates to one concatenation, where each slice would need its own pad.
-        *cuts, end = itertools.accumulate(map(math.prod, self.shapes))
-        vector = vector[..., :end]
+        ends = list(itertools.accumulate(math.prod(shape) for shape in self.shapes))
+        vector = vector[..., : ends[-1]]  # any further coordinates are a kernel's own
+        cuts = ends[:-1]
+        # The derivative of one split is one concatenation. That of a slice for each leaf would
+        # be a padded vector for each leaf.
         parts = namespace(vector).split(vector, cuts, axis=-1) if cuts else [vector]
         leaves = [
             part.reshape(vector.shape[:-1] + shape).astype(dtype, copy=False)
@@ -48,7 +53,10 @@ class Layout(NamedTuple):
         """The name of one coordinate of the vector, such as `theta[2]`."""
         for name, shape in zip(self.leaf_names(), self.shapes, strict=True):
             if index < math.prod(shape):
-                return name + (str(list(map(int, np.unravel_index(index, shape)))) if shape else "")
+                if not shape:
+                    return name
+                subscripts = [int(i) for i in np.unravel_index(index, shape)]
+                return f"{name}{subscripts}"
             index -= math.prod(shape)
         raise IndexError(index)
 
@@ -64,20 +72,30 @@ def namespace(*trees: PyTree) -> Any:
 def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:
     """Join all leaves into one vector of their widest dtype, keeping leading batch axes."""
     leaves = jax.tree.leaves(tree)
-    dtype = max((x.dtype for x in leaves), key=lambda t: (t.kind == "f", t.itemsize))
-    parts = [
-        x.reshape((*x.shape[:batch_axes], math.prod(x.shape[batch_axes:]))).astype(dtype)
-        for x in leaves
-    ]
-    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
+    dtype = max((x.dtype for x in leaves), key=_width)
+    parts = []
+    for leaf in leaves:
+        batch_shape = leaf.shape[:batch_axes]
+        size = math.prod(leaf.shape[batch_axes:])
+        parts.append(leaf.reshape((*batch_shape, size)).astype(dtype))
+    if len(parts) == 1:
+        return parts[0]
+    return namespace(parts).concatenate(parts, axis=-1)
+
+
+def _width(dtype: np.dtype) -> tuple[bool, int]:
+    """Orders dtypes so that any float is wider than any integer, and then by their bytes."""
+    return dtype.kind == "f", dtype.itemsize
 
 
 def coordinate(draws: PyTree, index: Numeric) -> np.ndarray:
     """What `flatten(draws, 2)[:, :, index]` would give, without copying the rest."""
     for leaf in jax.tree.leaves(draws):
-        if index < math.prod(leaf.shape[2:]):
-            return leaf[:, :, *np.unravel_index(index, leaf.shape[2:])].astype(float)
-        index -= math.prod(leaf.shape[2:])
+        shape = leaf.shape[2:]  # after the axes of chains and draws
+        if index < math.prod(shape):
+            subscripts = np.unravel_index(index, shape)
+            return leaf[:, :, *subscripts].astype(float)
+        index -= math.prod(shape)
     raise IndexError(index)
 
 
@@ -98,8 +116,9 @@ def as_floats(position: PyTree, argument: str = "position") -> PyTree:
         raise ValueError(f"{argument} is empty. Give an array, or a pytree of arrays.")
 
     def is_float_array(x: Numeric) -> bool:
-        weak = getattr(x, "weak_type", False)
-        return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating) and not weak
+        # JAX calls an array "weak" if it was made from a Python number, with no dtype chosen.
+        is_weak = getattr(x, "weak_type", False)
+        return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating) and not is_weak
 
     given = [x.dtype for _, x in leaves if is_float_array(x)]
     default = max(given, key=lambda dtype: dtype.itemsize, default=float)
@@ -116,25 +135,56 @@ def leaf_name(path: tuple[Any, ...]) -> str:
     """A pytree path as users write it, such as `layers[0].weight`. A bare array is `x`."""
     name = ""
     for entry in path:
-        label = getattr(entry, "name", getattr(entry, "key", getattr(entry, "idx", entry)))
+        label = _label(entry)
         name += f"[{label}]" if isinstance(label, int) else f".{label}"
-    return name[1:] if name.startswith(".") else "x" + name
+    if name.startswith("."):
+        return name.removeprefix(".")
+    return "x" + name
+
+
+def _label(entry: Any) -> Any:
+    """The attribute's name, the dict's key or the sequence's index in one entry of a path."""
+    for attribute in ("name", "key", "idx"):
+        if hasattr(entry, attribute):
+            return getattr(entry, attribute)
+    return entry
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """Choose between two pytrees of one structure, with no branch."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Any, b: Any) -> Any:
+        return a if a is b else jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def varying_like(tree: PyTree, *examples: PyTree) -> PyTree:
-    """Inside `shard_map`, mark a loop's first carry as varying over devices like its inputs."""
+    """`tree`, marked as varying over all the devices over which any of the examples varies.
 
-    def varying(x: Numeric) -> frozenset[Any]:
-        kind = jax.typeof(x)  # the attribute's name depends on the release of JAX
-        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
-
-    axes = frozenset().union(*map(varying, jax.tree.leaves(examples)))
-    if not axes:
+    Inside `shard_map`, an array's type says along which axes of the mesh its value may differ. A
+    loop's carry must keep its type, so a carry that starts as a constant has to be marked first.
+    The mark comes from combining the tree with a condition that has that type, but always holds.
+    Outside `shard_map`, the tree is returned as it is.
+    """
+    leaves = jax.tree.leaves(examples)
+    axes = fenced("see over which devices an array varies", partial(_varying_axes, leaves), None)
+    if axes is None and jax.sharding.get_abstract_mesh().manual_axes:
+        # Whatever is computed from the examples varies as they do.
+        always = jnp.array(True)
+        for leaf in leaves:
+            always |= jnp.any(leaf != leaf)
+    elif axes:
+        always = jax.lax.axis_index(tuple(sorted(axes, key=str))) >= 0
+    else:
         return tree
-    always = jax.lax.axis_index(tuple(sorted(axes, key=str))) >= 0
     return jax.tree.map(lambda x: jnp.where(always, x, x), tree)
+
+
+def _varying_axes(leaves: list[Any]) -> set[Any]:
+    """The mesh axes over which any leaf varies. Releases of JAX name the attribute differently."""
+    axes: set[Any] = set()
+    for leaf in leaves:
+        kind = jax.typeof(leaf)
+        axes |= kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    return axes

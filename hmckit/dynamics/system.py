@@ -1,7 +1,7 @@
 """What a kernel's mathematics sees: a point in phase space, and the system that moves it."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import wraps
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,14 +15,26 @@ ValueAndGradient: TypeAlias = Callable[[PyTree], tuple[Array, PyTree]]
 
 
 class Point(NamedTuple):
-    """A point in phase space. `momentum` and `force` are in whitened coordinates."""
+    """A point in phase space.
+
+    *Whitened* coordinates are those in which the metric is the identity.
+
+    Attributes:
+        position: A flat vector, in the target's own coordinates.
+        momentum: In whitened coordinates.
+        logdensity: At the position.
+        gradient: Of the log density, in the target's own coordinates.
+        force: The same gradient in whitened coordinates.
+        work: The kinetic energy gained so far, for dynamics in which the momentum keeps its size
+            and so cannot show that.
+    """
 
     position: Array
     momentum: Array
     logdensity: Array
     gradient: Array
     force: Array
-    work: Array  # kinetic energy gained, where the momentum's size does not show it
+    work: Array
 
 
 class System(NamedTuple):
@@ -56,7 +68,7 @@ def differentiate(logdensity: LogDensity) -> Callable[..., tuple[Array, PyTree]]
 
 
 def full_precision() -> AbstractContextManager[object]:
-    """Multiply matrices in full, unless an operation or the user's setting says otherwise.
+    """Multiply matrices at full precision, unless an operation or a setting asks for less.
 
     By default a GPU or TPU rounds the factors to 10 or 7 bits, which is noise in an accept test.
     """
@@ -85,11 +97,23 @@ def value_and_gradient(
 
     try:
         return jax.value_and_grad(scalar)(position)
-    except (ValueError, NotImplementedError) as error:
-        if not any(word in str(error).lower() for word in ("reverse-mode", "transpose")):
-            raise
-    gradient, value = jax.jacfwd(lambda x: (scalar(x),) * 2, has_aux=True)(position)
-    return value, jax.tree.map(lambda g, x: g.astype(x.dtype), gradient, position)
+    except (ValueError, NotImplementedError):
+        # Either there is no reverse mode, as for a `while_loop`, or the density has a fault. Only
+        # the wording of the error would tell which, so forward mode is simply tried.
+        with suppress(Exception):
+            return _by_forward_mode(scalar, position)
+        raise
+
+
+def _by_forward_mode(function: LogDensity, position: PyTree) -> tuple[Array, PyTree]:
+    """The value and the gradient, at the cost of one derivative for each coordinate."""
+
+    def with_its_value(position: PyTree) -> tuple[Array, Array]:
+        value = function(position)
+        return value, value
+
+    gradient, value = jax.jacfwd(with_its_value, has_aux=True)(position)
+    return value, jax.tree.map(lambda slope, x: slope.astype(x.dtype), gradient, position)
 
 
 def require_scalar(value: Numeric, name: str = "logdensity") -> Array:
@@ -102,4 +126,6 @@ def require_scalar(value: Numeric, name: str = "logdensity") -> Array:
     value = jnp.asarray(value)
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, not {value.dtype}. Take jnp.real.")
-    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    return value.astype(float)

@@ -9,6 +9,7 @@ from jax.scipy import special
 from hmckit.driver.devices import merging
 from hmckit.driver.devices.placement import choose_placement
 from hmckit.driver.devices.programs import Inputs, Program
+from hmckit.fences import is_tested_jax
 from tests.driver.support import sample_normal
 
 X = np.linspace(0.1, 0.9, 12)
@@ -57,6 +58,8 @@ def test_merging_changes_no_value_and_survives_arguments_that_are_never_read(nam
     placement = choose_placement("sequential", None, 1, 12, False)
     merged, plain = (Program(placement, climb, inputs, may_merge=flag) for flag in (True, False))
     np.testing.assert_allclose(merged(*inputs).each - X, plain(*inputs).each - X, rtol=1e-8)
+    if not is_tested_jax():
+        merges = False
     if merges is not None:  # whether an index's gradient can merge depends on the version of JAX
         assert merging.can_merge(jax.make_jaxpr(climb)(*inputs)) == merges
     if merges:
@@ -64,6 +67,7 @@ def test_merging_changes_no_value_and_survives_arguments_that_are_never_read(nam
         assert not is_marked(plain)
 
 
+@pytest.mark.skipif(not is_tested_jax(), reason="Merging is off with this release of JAX.")
 def test_xla_runs_a_marked_loop_as_one_task(tmp_path):
     turns, placement = 500, choose_placement("sequential", None, 1, 12, False)
     inputs = Inputs(np.ones(2**15), np.int32(turns))  # too large for XLA to merge unasked
@@ -95,4 +99,4 @@ def test_a_small_call_compiles_its_start_and_one_merged_loop_and_reviews_in_nump
     monkeypatch.setattr(Program, "__call__", noting)
     sample_normal()
     marked = [is_marked(program) for program in programs]
-    assert (len(marked), sum(marked)) == (2, 1)
+    assert (len(marked), sum(marked)) == (2, 1 if is_tested_jax() else 0)

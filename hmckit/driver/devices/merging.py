@@ -1,30 +1,40 @@
-"""Compile a whole program for a CPU as one native function.
+"""Compile a whole program for a CPU as one native function, which is called *merging* it.
 
 XLA runs each fused operation as a task of its own, and for a small model that costs several times
-more than the arithmetic. It merges a loop only if that touches very few bytes, and the limit is a
-global flag. But it also merges any call that bears the mark below, and a mark is local.
+more than the arithmetic. It merges a loop by itself only if the loop touches very few bytes, and
+that limit is a global flag. But it also merges any call that bears the attribute `MARK`, and a mark
+affects nothing else in the process.
 
-The code generator for such calls lacks some operations, and can abort on others. So only known
-operations and tested versions get the mark. Everything else is compiled as usual.
+XLA does not document the mark. Its code generator for such calls lacks some operations, and can
+abort the process on others, which no fence could catch. So only known operations, on tested
+releases of JAX, get the mark. Everything else is compiled as usual, and gives the same values.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from hmckit.base import PyTree
+from hmckit.fences import fenced, is_tested_jax, jax_release
 
 MARK = "xla_cpu_small_call"
-_VERSION = tuple(int(part) for part in jax.__version__.split(".")[:2])
-_TESTED = (0, 8) <= _VERSION <= (0, 12)
-_LARGEST_ARRAY = 2**17  # numbers; from here, XLA's libraries and threads are worth their overhead
-_LARGEST_PRODUCT = 2**12  # multiplications in a product of two matrices, which gets plain loops
+# The name of the fences here. They give no warning, since only some speed is lost.
+FENCE = "compile a loop as one native function"
 
+# Arrays with more numbers than this gain more from XLA's libraries and threads than from merging.
+_LARGEST_ARRAY = 2**17
+# In a merged program, a product of two matrices gets plain loops. With more multiplications than
+# this, a library is faster.
+_LARGEST_PRODUCT = 2**12
+# The dtypes, by the start of their names, that a merged program must not hold.
+_UNSUPPORTED_DTYPES = ("complex", "bfloat", "float16")
+
+# The primitives that are known to be safe in a merged program.
 _KNOWN = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond
@@ -38,8 +48,10 @@ _KNOWN = """
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stage stop_gradient sub tan tanh tile transpose unstack while xor
 """
-_SCATTERS = " scatter scatter-add scatter_add"  # older XLA can turn these into loops first
-_OPERATIONS = frozenset((_KNOWN + _SCATTERS * (_VERSION <= (0, 10))).split())
+_OPERATIONS = frozenset(_KNOWN.split())
+# A scatter is safe only if XLA first turns it into a loop, which it does up to this release of JAX.
+_LAST_WITH_SCATTERS = (0, 10)
+_SCATTERS = frozenset(["scatter", "scatter-add", "scatter_add"])
 
 
 def can_merge(jaxpr: Any, buffers: PyTree = None) -> bool:
@@ -47,26 +59,31 @@ def can_merge(jaxpr: Any, buffers: PyTree = None) -> bool:
 
     It writes only a row at a time to its `buffers`, so their size does not count.
     """
-    exempt = {x.shape for x in jax.tree.leaves(buffers)}
+    return is_tested_jax() and fenced(FENCE, partial(_suits, jaxpr, buffers), fallback=False)
 
-    def suits(equation: Any) -> bool:
-        arrays = [x.aval for x in (*equation.invars, *equation.outvars)]
-        return (
-            equation.primitive.name in _OPERATIONS
-            and all(x.size <= _LARGEST_ARRAY or x.shape in exempt for x in arrays)
-            and not any(str(x.dtype).startswith(("complex", "bfloat", "float16")) for x in arrays)
-            and not _is_large_product(equation)
-        )
 
-    takes_numbers = all(isinstance(x.dtype, np.dtype) for x in jaxpr.in_avals)  # and no keys
-    return _TESTED and takes_numbers and all(map(suits, _equations(jaxpr)))
+def lower_merged(
+    jit: Callable[..., Any], function: Callable[..., PyTree], shapes: tuple[PyTree, ...]
+) -> Any:
+    """`merged(function)`, jitted by `jit` and lowered for `shapes`. None if that cannot be done.
+
+    `function` must have been traced already, so that any error of the user's has been raised.
+    """
+
+    def attempt() -> Any:
+        lowered = jit(merged(function)).lower(*shapes)
+        return lowered if reads_every_argument(lowered, shapes) else None
+
+    return fenced(FENCE, attempt, fallback=None)
 
 
 def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.Array]]:
-    """`function(each, shared, ring)` as a marked call. It returns each argument's first entry too.
+    """`function(each, shared, ring)` as a marked call, with one more result that nobody uses.
 
-    XLA aborts if such a call has an argument that it never reads. So those entries read them all,
-    but for the ring, which `function` must rewrite: one more read would make XLA copy it.
+    XLA aborts if a marked call has an argument that it never reads. So the further result holds
+    the first entry of every array in `each` and `shared`, and empty arrays are not passed at all.
+    The ring is left out of this, since one more read would make XLA copy it. `function` must
+    rewrite the ring itself.
     """
 
     def marked(each: PyTree, shared: PyTree, ring: PyTree) -> tuple[PyTree, jax.Array]:
@@ -76,26 +93,64 @@ def merged(function: Callable[..., PyTree]) -> Callable[..., tuple[PyTree, jax.A
         def call(given: list[jax.Array], ring: PyTree) -> tuple[PyTree, jax.Array]:
             pending = iter(given)
             arrays = [next(pending) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
+            each, shared = jax.tree.unflatten(structure, arrays)
             first_entries = jnp.stack([x.ravel()[0].astype(np.float32) for x in given])
-            return function(*jax.tree.unflatten(structure, arrays), ring), first_entries
+            return function(each, shared, ring), first_entries
 
         outputs, first_entries = call([x for x in leaves if x.size], ring)
-        return outputs, set_xla_metadata(first_entries, **{MARK: "true", "inlineable": "false"})
+        return outputs, fenced(FENCE, partial(_mark, first_entries), fallback=first_entries)
 
     return marked
 
 
+def _mark(output: jax.Array) -> jax.Array:
+    """Put the mark on the call that computed `output`, and forbid XLA to inline that call."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(output, **{MARK: "true", "inlineable": "false"})
+
+
 def reads_every_argument(lowered: Any, inputs: PyTree) -> bool:
-    """Whether the marked call takes just those arguments, and JAX has added nothing to that."""
-    parts = lowered.compiler_ir().body.operations
-    name = "mhlo.frontend_attributes"
-    main = next(x for x in parts if x.operation.name == "func.func")
-    tagged = [x for x in main.body.blocks[0].operations if name in x.attributes]
-    counts = [len(x.operands) for x in tagged if MARK in str(x.attributes[name])]
-    return counts == [sum(x.size > 0 for x in jax.tree.leaves(inputs))]
+    """Whether there is one marked call, which takes these inputs and no others that JAX added."""
+    expected = sum(x.size > 0 for x in jax.tree.leaves(inputs))
+    counts: list[int] = fenced(FENCE, partial(_operand_counts, lowered), fallback=[])
+    return counts == [expected]
+
+
+def _operand_counts(lowered: Any) -> list[int]:
+    """The number of operands of each marked call in the main function of a lowered program."""
+    attribute = "mhlo.frontend_attributes"
+    definitions = lowered.compiler_ir().body.operations
+    main = next(x for x in definitions if x.operation.name == "func.func")
+    return [
+        len(operation.operands)
+        for operation in main.body.blocks[0].operations
+        if attribute in operation.attributes and MARK in str(operation.attributes[attribute])
+    ]
+
+
+def _suits(jaxpr: Any, buffers: PyTree) -> bool:
+    takes_keys = any(not isinstance(x.dtype, np.dtype) for x in jaxpr.in_avals)
+    if takes_keys:
+        return False
+    operations = _OPERATIONS
+    if jax_release() <= _LAST_WITH_SCATTERS:
+        operations |= _SCATTERS
+    buffer_shapes = {x.shape for x in jax.tree.leaves(buffers)}
+
+    for equation in _equations(jaxpr):
+        if equation.primitive.name not in operations or _is_large_product(equation):
+            return False
+        for variable in (*equation.invars, *equation.outvars):
+            array = variable.aval
+            is_large = array.size > _LARGEST_ARRAY and array.shape not in buffer_shapes
+            if is_large or str(array.dtype).startswith(_UNSUPPORTED_DTYPES):
+                return False
+    return True
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, and of the jaxprs inside it."""
     for equation in jaxpr.eqns:
         yield equation
         for value in jax.tree.leaves(equation.params):
@@ -104,10 +159,13 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def _is_large_product(equation: Any) -> bool:
+    """Whether it multiplies two matrices that are too large for plain loops."""
     if equation.primitive.name != "dot_general":
         return False
-    left, right = (x.aval for x in equation.invars)
-    (summed, _), _ = equation.params["dimension_numbers"]
-    terms = math.prod(left.shape[axis] for axis in summed)
-    with_vector = min(left.size, right.size) <= terms
-    return not with_vector and terms * equation.outvars[0].aval.size > _LARGEST_PRODUCT
+    left, right = (variable.aval for variable in equation.invars)
+    contracted_axes, _batch_axes = equation.params["dimension_numbers"]
+    left_axes, _right_axes = contracted_axes
+    terms_in_each_sum = math.prod(left.shape[axis] for axis in left_axes)
+    one_is_a_vector = min(left.size, right.size) <= terms_in_each_sum
+    (result,) = equation.outvars
+    return not one_is_a_vector and terms_in_each_sum * result.aval.size > _LARGEST_PRODUCT
