@@ -9,37 +9,55 @@ from typing import Any
 import jax
 import numpy as np
 
-# Every other setting counts, so that one which a later JAX adds cannot leave a stale program.
+from hmckit.fences import fenced
+
+# The settings that affect only what JAX logs or stores. Every other one is taken to change
+# programs, so that a setting which a later JAX adds cannot leave a stale program in use.
 _ONLY_REPORTS = re.compile("_log|explain|cache|traceback|transfer_guard|dump|pprint|captured_const")
-_NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 
 
 @contextlib.contextmanager
 def plain_settings() -> Iterator[None]:
-    """Switch off JAX's debugging aids. A sampler meets NaN by design, and must move its draws."""
+    """Switch off JAX's debugging aids for the length of a run.
+
+    A sampler meets NaN by design, moves its draws between devices, and divides floats by counts.
+    """
     with (
         jax.disable_jit(False),
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
+        jax.numpy_dtype_promotion("standard"),
     ):
         yield
 
 
 def no_mesh() -> contextlib.AbstractContextManager[object]:
-    """Leave any `jax.set_mesh`, as a run places its own arrays."""
-    is_unset = jax.sharding.get_abstract_mesh().empty
-    return contextlib.nullcontext() if is_unset else jax.set_mesh(_NO_MESH)
+    """Leave any `jax.set_mesh` of the user's, since a run places its own arrays."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    without_axes = jax.sharding.Mesh(np.empty((), object), ())
+    return jax.set_mesh(without_axes)
 
 
 def settings() -> Hashable:
     """JAX's settings that can change a compiled program, as this thread sees them."""
-    values = [(k, v) for k, v in jax.config.values.items() if _changes_programs(k)]
+    unlike_any_other = object()
+    loss = "So each call compiles again."
+    return fenced("list JAX's settings", _settings, unlike_any_other, loss=loss)
+
+
+def _settings() -> Hashable:
+    values = tuple(
+        (name, value if isinstance(value, Hashable) else repr(value))
+        for name, value in jax.config.values.items()
+        if _changes_programs(name)
+    )
     try:
         mesh: Any = jax.sharding.get_mesh()
     except (AttributeError, ValueError):  # an older JAX, or inside `jit`
         mesh = jax.sharding.get_abstract_mesh()
-    return mesh, *((k, v if isinstance(v, Hashable) else repr(v)) for k, v in values)
+    return mesh, values
 
 
 @functools.cache
