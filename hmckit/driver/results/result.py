@@ -17,6 +17,7 @@ from hmckit.diagnostics.summary import Summary, summarize, summarize_moments
 from hmckit.driver.results import display
 from hmckit.driver.results.arviz import to_arviz
 from hmckit.driver.results.loading import in_structure_of, read_result
+from hmckit.driver.results.mapped import guard_mapped
 from hmckit.driver.results.verdict import Verdict, judge_again
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.records import plain
@@ -183,26 +184,32 @@ class Result:
         if self.draws is None and self.expectations is not None:
             summary = summarize_moments(jax.device_get(self.expectations))
         else:
-            summary = summarize(*jax.device_get((self._stored_draws(), self.stats["log_weight"])))
+            draws = jax.device_get(self._stored_draws())
+            summary = summarize(draws, jax.device_get(self.stats["log_weight"]))
         summary.findings = self.findings
         return summary
 
     def map(self, function: Callable[[PyTree], PyTree]) -> "Result":
         """The result for a JAX function of each draw, such as a prediction. It works under `jit`.
 
-        Its mixing is checked afresh. Findings about the density or the integrator remain.
+        Its mixing is checked afresh. Findings about the density or the integrator remain. The
+        function's data and indices are checked as the density's are.
         """
         if self._batch_shape:
             return jax.vmap(lambda fit: fit.map(function))(self)
-        by_draw = jax.tree.map(lambda x: x.swapaxes(0, 1), self._stored_draws())
-        values = jax.lax.map(jax.vmap(function), by_draw)  # one draw at a time, to bound memory
+        draws = self._stored_draws()
+        verdict = guard_mapped(function, draws, self._verdict)
+        # All chains at once, but one draw at a time, which bounds the memory that it needs.
+        values = jax.lax.map(jax.vmap(function), _swap_chain_and_draw(draws))
         if not any(x.size for x in jax.tree.leaves(values)):
             raise ValueError("function returned no numbers. Return an array, or a pytree of them.")
-        inputs = self._verdict, values, self.stats
-        verdict, values, stats = inputs if is_traced(inputs) else jax.device_get(inputs)
+        stats = self.stats
+        if not is_traced(verdict, values, stats):  # in NumPy, the checks compile nothing
+            verdict, values, stats = jax.device_get((verdict, values, stats))
+
         result = copy.copy(self)
-        result.draws = jax.tree.map(lambda x: x.swapaxes(0, 1), values)
-        result.source = None
+        result.draws = _swap_chain_and_draw(values)
+        result.source = None  # the draws are no longer those of a NumPyro or PyMC model's variables
         result._notes = tuple(note for note in self._notes if note.kind not in OF_MIXING)
         result._verdict = judge_again(verdict, result.draws, stats)
         return result
@@ -217,7 +224,7 @@ class Result:
     ) -> Any:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
-        ArviZ ignores weights, so weighted draws are resampled within each chain.
+        ArviZ ignores weights, so weighted draws are resampled, across all the chains together.
 
         Args:
             coords: Labels for each named dimension.
@@ -323,6 +330,10 @@ class Result:
         if self.draws is None:
             raise ValueError("This run kept no draws. Its estimates are in result.expectations.")
         return self.draws
+
+
+def _swap_chain_and_draw(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), tree)
 
 
 def _plain_bool(flag: Numeric) -> Numeric:
