@@ -5,7 +5,6 @@ MCMC", Bayesian Analysis 16(2). Callers silence NumPy's warnings: 0/0 is meant t
 """
 
 import math
-from functools import partial
 
 import jax
 import numpy as np
@@ -17,8 +16,9 @@ from hmckit.trees import namespace
 # Geyer's sum ends within so many lags for most chains that mix well, and on the host these few
 # cost a fifth of an FFT.
 _FEW_LAGS = 16
-_SHORT_DOT = 4096  # BLAS shares a longer one among threads, which spin when the cores are busy
-_FFT_VALUES = 2**18  # for each coordinate at a time, to bound the host's memory
+# BLAS shares a longer dot product than this among threads, which spin when the cores are busy.
+_SHORT_DOT = 4096
+_FFT_VALUES = 2**18  # of one coordinate that are transformed at once, to bound the host's memory
 
 
 def split(chains: Numeric) -> Numeric:
@@ -42,8 +42,12 @@ def mean_product(first: Numeric, second: Numeric) -> Numeric:
     """The mean of the products over chains and draws."""
     if not isinstance(first, np.ndarray):
         return (first * second).mean(axis=(1, 2))  # a GPU would round a dot product's factors
-    dot = np.vecdot if first.shape[-1] <= _SHORT_DOT else partial(np.einsum, "...j,...j->...")
-    return dot(first, second).sum(axis=1) / first[0].size
+    _, num_chains, num_draws = first.shape
+    if num_draws <= _SHORT_DOT:
+        chain_sums = np.vecdot(first, second)
+    else:
+        chain_sums = np.einsum("...j,...j->...", first, second)
+    return chain_sums.sum(axis=1) / (num_chains * num_draws)
 
 
 def mean_square(chains: Numeric) -> Numeric:
@@ -52,27 +56,31 @@ def mean_square(chains: Numeric) -> Numeric:
 
 
 def scale_reduction(chains: Numeric) -> Numeric:
-    """R-hat of scores: the root of the total variance over the variance within chains."""
-    num_draws = chains.shape[-1]
-    shifted = chains - chains[..., :1]
-    offsets, squares = means(shifted, shifted**2)  # scores are bounded, so nothing cancels
-    locations = chains[..., 0] + offsets
-    locations -= locations[:, :1]
-    mean, square, within = means(locations, locations**2, squares - offsets**2)
-    between = (square - mean**2) / (1 - 1 / chains.shape[1])
+    """R-hat of normal scores: the root of the total variance over the variance within chains."""
+    _, num_chains, num_draws = chains.shape
+    # Each variance is a mean square less a squared mean. Scores are bounded, so little cancels.
+    from_first = chains - chains[..., :1]
+    offsets, mean_squares = means(from_first, from_first**2)
+    chain_variances = mean_squares - offsets**2
+    chain_means = chains[..., 0] + offsets
+    chain_means -= chain_means[:, :1]
+    mean, square, within = means(chain_means, chain_means**2, chain_variances)
+    between = (square - mean**2) / (1 - 1 / num_chains)
     return ((1 + between / within) * (num_draws - 1) / num_draws) ** 0.5
 
 
 def autocovariance(deviations: Numeric) -> Numeric:
-    """The autocovariance at every lag, averaged over chains."""
+    """The autocovariance at every lag, averaged over chains, from the power spectrum."""
     xp = namespace(deviations)
     _, num_chains, num_draws = deviations.shape
-    unit = 2 ** max(num_draws.bit_length() - 2, 1)  # few prime factors make the FFT quick
-    length = unit * math.ceil(2 * num_draws / unit)
-    group = max(_FFT_VALUES // length, 1) if xp is np else num_chains
+    # Padding to twice the length keeps a chain's end from wrapping round to its start. The padded
+    # length is a small multiple of a power of 2, which makes the FFT quick.
+    power_of_two = 2 ** max(num_draws.bit_length() - 2, 1)
+    length = power_of_two * math.ceil(2 * num_draws / power_of_two)
+    chains_at_once = max(_FFT_VALUES // length, 1) if xp is np else num_chains
     power = 0
-    for start in range(0, num_chains, group):
-        spectrum = xp.fft.rfft(deviations[:, start : start + group], length)
+    for start in range(0, num_chains, chains_at_once):
+        spectrum = xp.fft.rfft(deviations[:, start : start + chains_at_once], length)
         power += (spectrum.real**2 + spectrum.imag**2).sum(axis=1)
     return xp.fft.irfft(power, length)[:, :num_draws] / (num_chains * num_draws)
 
@@ -81,29 +89,36 @@ def effective_size(chains: Numeric) -> Numeric:
     """The ESS of the mean, by Geyer's initial monotone sequence. It needs four draws a chain."""
     xp = namespace(chains)
     _, num_chains, num_draws = chains.shape
-    locations, deviations = center(chains)
-    between = locations.var(axis=1, ddof=1, keepdims=True)
-    size = num_chains * num_draws
-    if xp is np and num_draws > 2 * _FEW_LAGS:
+    chain_means, deviations = center(chains)
+    between = chain_means.var(axis=1, ddof=1, keepdims=True)
+    if xp is np and num_draws > 2 * _FEW_LAGS:  # try a few lags, and use the FFT only where needed
         time, unfinished = _correlation_time(_first_lags(deviations), between, num_draws)
         if unfinished.any():
             covariance = autocovariance(deviations[unfinished])
             time[unfinished], _ = _correlation_time(covariance, between[unfinished], num_draws)
     else:
         time, _ = _correlation_time(autocovariance(deviations), between, num_draws)
-    return size / xp.maximum(time, 1 / math.log10(size))
+    total_draws = num_chains * num_draws
+    shortest_time = 1 / math.log10(total_draws)  # an estimate for antithetic chains is noisy
+    return total_draws / xp.maximum(time, shortest_time)
 
 
 def weighted_effective_size(chains: Numeric, weights: Numeric) -> Numeric:
-    """The ESS of a weighted mean, whose error is the plain mean of w·(x − mean)."""
+    """The ESS of a weighted mean, or NaN for a constant.
+
+    That mean's error is the plain mean of w·(x − mean). So the ESS is that of this series, times
+    the ratio of the weighted variance of x to the variance of the series.
+    """
     xp = namespace(chains, weights)
     weights = weights[None] / weights.mean()
     deviations = chains - (chains * weights).mean(axis=(1, 2), keepdims=True)
     errors = deviations * weights
     efficiency = mean_product(errors, deviations) / mean_square(errors)
-    # A dominant draw sits on the mean and seems to have no error, so Kish's ratio is a cap.
-    size = effective_size(errors) * xp.minimum(efficiency, 1 / (weights**2).mean())
-    return xp.where((chains != chains[:, :1, :1]).any(axis=(1, 2)), size, np.nan)
+    # A draw that dominates lies at the mean and seems to have no error, so Kish's ratio is a cap.
+    kish_ratio = 1 / (weights**2).mean()
+    size = effective_size(errors) * xp.minimum(efficiency, kish_ratio)
+    varies = (chains != chains[:, :1, :1]).any(axis=(1, 2))
+    return xp.where(varies, size, np.nan)
 
 
 def largest(values: Numeric, count: int) -> tuple[Numeric, Numeric]:
@@ -129,44 +144,62 @@ def tail_index(rows: Numeric) -> Numeric:
     if size < 2:
         return np.full(len(rows), np.nan, rows.dtype)
     if isinstance(rows, np.ndarray):
-        top: Numeric = -np.sort(np.partition(-rows, size, axis=1)[:, : size + 1], axis=1)
+        negated_top = np.partition(-rows, size, axis=1)[:, : size + 1]
+        descending: Numeric = -np.sort(negated_top, axis=1)
     else:
-        top = jax.lax.top_k(rows, size + 1)[0]
-    excess = top[:, :-1] - top[:, -1:]
-    survival = np.linspace(0, 1, size, dtype=rows.dtype)[None]
+        descending, _ = jax.lax.top_k(rows, size + 1)
+    threshold = descending[:, -1:]
+    excess = descending[:, :-1] - threshold
+    survival = np.linspace(0, 1, size, dtype=rows.dtype)[None]  # the share of the tail above each
     mean, spread = means(excess, excess * (1 - 2 * survival))
     return 2 - mean / spread
 
 
 def _first_lags(deviations: np.ndarray) -> np.ndarray:
-    """The start of `autocovariance`, by direct sums."""
+    """The first few lags of `autocovariance`, by direct sums."""
     num_draws = deviations.shape[2]
-    lags = [
-        mean_product(deviations[..., lag:], deviations[..., : num_draws - lag]) * (num_draws - lag)
-        for lag in range(_FEW_LAGS)
-    ]
-    return np.stack(lags, axis=1) / num_draws
+    sums = []
+    for lag in range(_FEW_LAGS):
+        overlap = num_draws - lag
+        sums.append(mean_product(deviations[..., lag:], deviations[..., :overlap]) * overlap)
+    return np.stack(sums, axis=1) / num_draws
 
 
 def _correlation_time(
     covariance: Numeric, between: Numeric, num_draws: int
 ) -> tuple[Numeric, Numeric]:
-    """Geyer's sum over the lags given, NaN for a constant; and whether it ran out of lags."""
+    """The integrated autocorrelation time, by Geyer's sum over the lags given.
+
+    Args:
+        covariance: The autocovariance, shaped (coordinate, lag).
+        between: The variance of the chains' means, shaped (coordinate, 1).
+        num_draws: The length of a chain.
+
+    Returns:
+        The time, which is NaN for a constant, and whether the sum ran out of lags before it ended.
+    """
     xp = namespace(covariance)
     within = covariance[:, :1] * num_draws / (num_draws - 1)
-    total = covariance[:, :1] + between
-    num_pairs = min(max((num_draws - 1) // 2, 2), covariance.shape[1] // 2)
-    correlation = 1 - (within - covariance[:, : 2 * num_pairs]) / total
-    evens = xp.where(np.arange(num_pairs)[None] == 0, 1, correlation[:, ::2])
+    total_variance = covariance[:, :1] + between
+    most_pairs = max((num_draws - 1) // 2, 2)
+    num_pairs = min(most_pairs, covariance.shape[1] // 2)
+    pair_number = np.arange(num_pairs)[None]
+    correlation = 1 - (within - covariance[:, : 2 * num_pairs]) / total_variance
+    even_lags = xp.where(pair_number == 0, 1, correlation[:, ::2])
+    odd_lags = correlation[:, 1::2]
 
-    # Sums over pairs of lags are positive and falling, until noise takes over.
-    pairs = evens + correlation[:, 1::2]
+    # For a reversible chain, the sums over pairs of lags are positive and falling. Where an
+    # estimate rises it is held down, and from the first that is not positive they count as noise.
+    pairs = even_lags + odd_lags
     running_minimum = np.minimum.accumulate if xp is np else jax.lax.cummin
     falling = running_minimum(pairs[:, :-1], axis=1)
+    counted_pairs = xp.pad(xp.maximum(falling, 0), ((0, 0), (0, 1)))
 
-    # The next even lag improves the estimate for antithetic chains.
-    stop = np.arange(num_pairs)[None] == (falling > 0).sum(axis=1, keepdims=True)
-    last = xp.where(stop, xp.where(pairs >= 0, evens, xp.maximum(evens, 0)), 0)
-    terms = 2 * xp.pad(xp.maximum(falling, 0), ((0, 0), (0, 1))) + last
-    time = terms.sum(axis=1) - 1
-    return xp.where(total[:, 0] > 0, time, np.nan), falling[:, -1] > 0
+    # The even lag of the first pair that is left out improves the estimate for antithetic chains.
+    is_first_left_out = pair_number == (falling > 0).sum(axis=1, keepdims=True)
+    usable_even_lags = xp.where(pairs >= 0, even_lags, xp.maximum(even_lags, 0))
+    last_lag = xp.where(is_first_left_out, usable_even_lags, 0)
+
+    time = (2 * counted_pairs + last_lag).sum(axis=1) - 1
+    is_unfinished = falling[:, -1] > 0
+    return xp.where(total_variance[:, 0] > 0, time, np.nan), is_unfinished

@@ -1,7 +1,7 @@
 """Several reductions at once, in NumPy or JAX.
 
 For a CPU, XLA compiles about three kernels for each long sum, but only one for a whole tuple of
-them. The checks are little else, so this sets the time that they take to compile.
+them. The checks consist mostly of sums, so this sets the time that they take to compile.
 """
 
 import math
@@ -16,7 +16,7 @@ from hmckit.trees import namespace
 
 
 def means(*arrays: Numeric, axes: tuple[int, ...] = (-1,)) -> Sequence[Numeric]:
-    """Of arrays of one shape. Booleans give shares."""
+    """The mean of each of some arrays of one shape. That of a mask is the share that is true."""
     if namespace(arrays) is np:
         return [x.mean(axis=axes) for x in arrays]
     dtype = jnp.result_type(np.float32, *{x.dtype for x in arrays})  # XLA cannot mix precisions
@@ -36,13 +36,14 @@ def extremes(rows: Numeric) -> tuple[Numeric, Numeric]:
     """The least and the greatest along the last axis."""
     if namespace(rows) is np:
         return rows.min(axis=-1), rows.max(axis=-1)
-    negated, greatest = _together(jax.lax.max, -np.inf, [-rows, rows], (-1,))
-    return -negated, greatest
+    minus_least, greatest = _together(jax.lax.max, -np.inf, [-rows, rows], (-1,))
+    return -minus_least, greatest
 
 
 def _together(
     operation: Callable, identity: float, arrays: Sequence[Numeric], axes: tuple[int, ...]
 ) -> Sequence[Numeric]:
+    """Reduce each array by the same operation, in one `lax.reduce`."""
     arrays = tuple(map(jnp.asarray, arrays))
     return jax.lax.reduce(
         arrays,

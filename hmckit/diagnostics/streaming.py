@@ -20,13 +20,13 @@ class Moments(NamedTuple):
 
     Attributes:
         mean: A pytree shaped like the values.
-        variance: Likewise, with no correction for the number of values.
+        variance: A pytree of that shape too. It has no correction for the number of values.
         log_unit: The largest log weight so far.
-        weight: The total weight, in that unit. A running logarithm would stall in float32.
+        weight: The total weight over exp(`log_unit`). Its logarithm would stop growing in float32.
         residues: What rounding has dropped from `mean`, `variance` and `weight`.
         mcse: Each mean's Monte Carlo standard error. Only a `Result` has this and the next two.
         ess: Each mean's effective sample size.
-        rhat: R-hat, from the chains' means and variances.
+        rhat: R-hat, from the chains' means and variances. For many short chains it is nested.
     """
 
     mean: PyTree
@@ -78,50 +78,64 @@ def init_moments(example: PyTree) -> Moments:
         return np.zeros(np.shape(leaf), jnp.promote_types(dtype, np.float32))
 
     zeros = jax.tree.map(zeros_like, example)
-    zero = np.zeros((), np.result_type(np.float32, *{x.dtype for x in jax.tree.leaves(zeros)}))
-    return Moments(zeros, zeros, np.full_like(zero, -np.inf), zero, (zeros, zeros, zero))
+    widest = np.result_type(np.float32, *{x.dtype for x in jax.tree.leaves(zeros)})
+    zero = np.zeros((), widest)
+    log_unit = np.full_like(zero, -np.inf)
+    return Moments(zeros, zeros, log_unit, weight=zero, residues=(zeros, zeros, zero))
 
 
 def update_moments(moments: Moments, value: PyTree, log_weight: Numeric = 0.0) -> Moments:
     """Add one value. A `log_weight` of −inf changes nothing, whatever the value holds."""
+    mean_residues, variance_residues, weight_residue = moments.residues
     log_weight = jnp.asarray(log_weight, moments.weight.dtype)
     log_unit = jnp.maximum(moments.log_unit, log_weight)
-    rescale = jnp.exp(moments.log_unit - log_unit)
-    old = rescale * moments.weight
-    new = jnp.exp(log_weight - log_unit)
-    weight, weight_residue = _add(old, new + rescale * moments.residues[2])
-    old_share = old / weight
-    new_share = new / weight
+    to_new_unit = jnp.exp(moments.log_unit - log_unit)
+    old_weight = to_new_unit * moments.weight
+    new_weight = jnp.exp(log_weight - log_unit)
+    weight, weight_residue = _add(old_weight, new_weight + to_new_unit * weight_residue)
+    old_share = old_weight / weight
+    new_share = new_weight / weight
 
-    def update(path: tuple[Any, ...], mean: Array, *others: Array) -> tuple[Array, ...]:
-        variance, mean_residue, variance_residue, x = others
+    def update(
+        path: tuple[Any, ...],
+        mean: Array,
+        variance: Array,
+        mean_residue: Array,
+        variance_residue: Array,
+        x: Array,
+    ) -> tuple[Array, Array, Array, Array]:
+        """Welford's update of one leaf, with what rounding dropped last time added back."""
         if jnp.shape(x) != mean.shape:
             raise ValueError(
                 f"value's leaf {leaf_name(path)} has shape {jnp.shape(x)}, but the moments were "
                 f"made for {mean.shape}. Add one value at a time, and use jax.vmap for chains."
             )
-        keep = old_share.astype(mean.dtype)
-        share = new_share.astype(mean.dtype)
+        old = old_share.astype(mean.dtype)
+        new = new_share.astype(mean.dtype)
         deviation = jnp.asarray(x, mean.dtype) - mean
-        mean, next_residue = _add(mean, share * deviation + keep * mean_residue)
+        mean, next_mean_residue = _add(mean, new * deviation + old * mean_residue)
         deviation -= mean_residue
-        change = (share * deviation) * (keep * deviation) - share * variance
-        variance, variance_residue = _add(variance, change + keep * variance_residue)
-        return mean, jnp.maximum(variance, 0), next_residue, variance_residue
+        change = (new * deviation) * (old * deviation) - new * variance
+        variance, next_variance_residue = _add(variance, change + old * variance_residue)
+        return mean, jnp.maximum(variance, 0), next_mean_residue, next_variance_residue
 
-    trees = moments.mean, moments.variance, *moments.residues[:2], value
-    mean, variance, mean_residue, variance_residue = jax.tree.transpose(
-        jax.tree.structure(moments.mean),
-        jax.tree.structure((0, 0, 0, 0)),
-        jax.tree.map_with_path(update, *trees),
+    tree_of_tuples = jax.tree.map_with_path(
+        update, moments.mean, moments.variance, mean_residues, variance_residues, value
     )
-    residues = mean_residue, variance_residue, weight_residue
+    mean, variance, mean_residues, variance_residues = jax.tree.transpose(
+        jax.tree.structure(moments.mean), jax.tree.structure((0, 0, 0, 0)), tree_of_tuples
+    )
+    residues = (mean_residues, variance_residues, weight_residue)
     updated = Moments(mean, variance, log_unit, weight, residues)
-    return select(log_weight == -jnp.inf, Moments(*moments[:5]), updated)
+    unchanged = moments._replace(mcse=None, ess=None, rhat=None)
+    return select(log_weight == -jnp.inf, unchanged, updated)
 
 
 def _add(total: Array, increment: Array) -> tuple[Array, Array]:
-    """Kahan's sum and its residue. Late increments are otherwise too small for float32 to see."""
+    """The rounded sum, and what rounding dropped from it (Kahan's method).
+
+    Late in a long run, increments are too small for a plain sum in float32 to register them.
+    """
     rounded = total + increment
     return rounded, increment - (rounded - total)
 
@@ -132,13 +146,13 @@ def merge_moments(moments: Moments) -> Moments:
         raise ValueError("moments has no leading axis to merge. Stack those of several chains.")
     xp = namespace(moments)
     log_unit = moments.log_unit.max(axis=0)
-    weights = moments.weight * xp.exp(
-        moments.log_unit - xp.where(log_unit == -np.inf, 0, log_unit)[None]
-    )
+    finite_log_unit = xp.where(log_unit == -np.inf, 0, log_unit)  # all of them may be empty
+    weights = moments.weight * xp.exp(moments.log_unit - finite_log_unit[None])
     weight = weights.sum(axis=0)
     shares = weights / xp.where(weight == 0, 1, weight)[None]
 
     def average(x: Numeric) -> Numeric:
+        """The weighted mean over the leading axis. An entry with no weight may hold anything."""
         aligned = shares.reshape(shares.shape + (1,) * (x.ndim - shares.ndim))
         return (aligned.astype(x.dtype) * xp.where(aligned == 0, 0, x)).sum(axis=0)
 
@@ -169,14 +183,17 @@ def bin_indicators(value: Numeric, edges: Numeric) -> Numeric:
         >>> hmckit.diagnostics.bin_indicators(0.7, [0.0, 0.5, 1.0])
         array([0., 1.])
     """
-    host = namespace(edges) is np
-    if np.ndim(edges) != 1 or len(edges) < 2 or (host and not np.all(np.diff(edges) > 0)):
+    is_valid = np.ndim(edges) == 1 and len(edges) >= 2
+    if is_valid and namespace(edges) is np:  # the values of a JAX array may not be known
+        is_valid = bool(np.all(np.diff(edges) > 0))
+    if not is_valid:
         raise ValueError(f"edges must be a rising vector of two or more numbers, not {edges!r}.")
     xp = namespace(value, edges)
     value = xp.asarray(value)[..., None]
     edges = xp.asarray(edges).reshape((1,) * (value.ndim - 1) + (-1,))
-    below = xp.concatenate([value < edges[..., 1:-1], value <= edges[..., -1:]], axis=-1)
-    return ((value >= edges[..., :-1]) & below).astype(xp.result_type(value, 0.0))
+    above_left = value >= edges[..., :-1]
+    below_right = xp.concatenate([value < edges[..., 1:-1], value <= edges[..., -1:]], axis=-1)
+    return (above_left & below_right).astype(xp.result_type(value, 0.0))
 
 
 def second_moment_errors(estimate: Numeric, truth: Numeric) -> Errors:
@@ -200,4 +217,4 @@ def second_moment_errors(estimate: Numeric, truth: Numeric) -> Errors:
             f"not {estimate.shape} and {truth.shape}."
         )
     z = estimate / xp.broadcast_to(truth, estimate.shape) - 1
-    return Errors(z.mean(axis=-1), z.std(axis=-1), xp.sqrt((z**2).mean(axis=-1)))
+    return Errors(b1=z.mean(axis=-1), sigma=z.std(axis=-1), b2=xp.sqrt((z**2).mean(axis=-1)))
