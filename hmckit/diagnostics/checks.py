@@ -24,7 +24,15 @@ _OF_THE_MODEL = (
     "jump",
     "gradient",
 )
-_OF_THE_SAMPLER = ("stuck", "divergences", "halvings", "bias", "moved_chains", "warm_start")
+_OF_THE_SAMPLER = (
+    "stuck",
+    "divergences",
+    "halvings",
+    "bias",
+    "moved_chains",
+    "warm_start",
+    "unchecked",
+)
 # These are about the values that were kept and how fast they mix. They need not hold for a
 # function of those values, so `Result.map` drops them and checks afresh.
 OF_MIXING = ("undefined", "modes", "rhat", "ess", "sd", "caps", "warmup_cap")
