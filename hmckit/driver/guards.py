@@ -50,19 +50,15 @@ _FEWEST_CASES = 8  # however large the position is
 def checked_at_start(problem: Problem, options: Options | None = None) -> Problem:
     """Raise an `IndexError` if an index that comes from data is out of range.
 
-    Under `jit` or `vmap` the outcome joins the problem's `bad_index` instead.
+    Under `jit` or `vmap` the outcome joins the problem's `bad_index` instead. `options` are
+    those of `sample`; `tune` has none.
     """
-    keep = options.keep.function if options else None
-    found = [_in_updates(problem), _in_sampler(problem)]
-    # A traced run can raise nothing, and its `keep` is checked at the draws in any case.
-    if options and keep and has_sites(keep) and not _is_traced(problem, keep):
-        is_of_keep = _sites_of_keep(problem, options)
-        positions = problem.space.to_user(_around_start(problem))
-        found.append(
-            find_bad_index(
-                keep, _KEEP, positions, wanted=lambda x: x.indexes_by_data and is_of_keep(x)
-            )
-        )
+    found = [_in_sampler(problem)]
+    if options is None:
+        found.append(_in_updates(problem))
+    elif not _is_traced(problem, options):
+        # A traced `sample` could raise nothing here, so it leaves these to the check at its draws.
+        found += [_in_updates(problem), _in_keep(problem, options)]
     traced = first_raised(*map(raise_if_known, found))
     if traced is None:
         return problem
@@ -105,6 +101,17 @@ def _in_updates(problem: Problem) -> BadIndex | None:
     return find_bad_index(problem.sweep, _UPDATE, *inputs, wanted=lambda x: x.indexes_by_data)
 
 
+def _in_keep(problem: Problem, options: Options) -> BadIndex | None:
+    keep = options.keep.function
+    if keep is None or not has_sites(keep):
+        return None
+    is_users = _sites_of_keep(problem, options)
+    positions = problem.space.to_user(_around_start(problem))
+    return find_bad_index(
+        keep, _KEEP, positions, wanted=lambda x: x.indexes_by_data and is_users(x)
+    )
+
+
 def _in_sampler(problem: Problem) -> BadIndex | None:
     """A kernel is traced with a stand-in for the density, so its moves say nothing of the run's.
 
@@ -133,7 +140,7 @@ def _at_draws(
     space = problem.space
     sweep = problem.sweep
     keep = options.keep.function
-    # Gibbs updates can set an index that the density reads, as the kernel's floats seldom are.
+    # The density was checked at the start, but Gibbs updates can set an index that it reads.
     checks_density = sweep is not None and has_sites(problem.density)
     if not (checks_density or has_sites(sweep) or has_sites(keep)):
         return None
@@ -245,9 +252,9 @@ def _keys(count: int) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _is_traced(problem: Problem, keep: Computation) -> bool:
+def _is_traced(problem: Problem, options: Options) -> bool:
     # Under `jit` even a constant becomes a tracer.
-    return is_traced(problem.numbers, keep.constants, jax.device_put(0))
+    return is_traced(problem.numbers, options.keep.constants, jax.device_put(0))
 
 
 def _on_host(tree: PyTree) -> PyTree:

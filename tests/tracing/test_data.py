@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 
-from hmckit.tracing import trace_density
+from hmckit import fences
+from hmckit.tracing import masks, trace_density
 
 Y = np.array([1.0, 2.0, 6.0])
 FRAME = pd.DataFrame({"y": Y, "g": [0, 1, 1]})
@@ -183,3 +184,22 @@ def test_data_are_checked_in_a_model_that_insists_on_32_bits():
 
     with pytest.raises(ValueError, match="loses their differences"):
         value(density, TIMES)
+
+
+def test_a_check_of_masks_that_cannot_work_is_skipped_with_one_warning(monkeypatch):
+    def density(x):
+        return x * jnp.array(MASKED)[0]
+
+    monkeypatch.setattr(masks, "is_conversion", None)
+    monkeypatch.setattr(fences, "failures", {})
+    with pytest.warns(UserWarning, match="cannot check masked arrays") as caught:
+        assert value(density) == value(density) == 1
+    assert len(caught) == 1
+
+
+def test_a_refusal_of_masks_in_other_words_still_reaches_the_user():
+    def density(x):
+        raise ValueError("np.ma is no longer accepted")
+
+    with pytest.raises(ValueError, match="no longer accepted"):
+        value(density)
