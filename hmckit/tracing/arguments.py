@@ -1,4 +1,8 @@
-"""`args` reach a model as they were given. If it fails on them, they are converted step by step."""
+"""`args` reach a model as they were given. If it fails on them, they are converted step by step.
+
+A model may use NumPy or pandas on its data, so nothing is converted that need not be. Each *stage*
+is a list of conversions, which are applied in order to every leaf of `args`.
+"""
 
 import functools
 import numbers
@@ -16,6 +20,9 @@ T = TypeVar("T")
 Conversion = Callable[[Any], Any]
 _OPERATORS = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
 _COMPARISONS = ["lt", "le", "gt", "ge", "eq", "ne"]
+# An error with any of these words comes from the type of some data, which a conversion may cure.
+# They only choose which error to show, so no run depends on JAX's keeping them.
+_WORDS_ABOUT_TYPES = ("unsupported operand", "requires ndarray", "no attribute 'at'", "pandas")
 _DATES = (
     "args hold dates or durations, which JAX cannot compute with. Make them numbers first, as in "
     '(t - t.min()) / np.timedelta64(1, "D").'
@@ -38,7 +45,8 @@ def first_that_works(attempt: Callable[[Callable[[], Any]], T], args: tuple[Any,
     """
     leaves = jax.tree.leaves(args) if _is_pytree(args) else []
     arrays = [id(x) for x in leaves if isinstance(x, np.ndarray | jax.Array)]
-    if len(set(arrays)) < len(arrays):
+    has_repeated_array = len(set(arrays)) < len(arrays)
+    if has_repeated_array:
         args = jax.tree.map(_alias, args)
     errors: list[Exception] = []
     for conversions in _stages(leaves):
@@ -48,8 +56,9 @@ def first_that_works(attempt: Callable[[Callable[[], Any]], T], args: tuple[Any,
             raise
         except Exception as error:  # any of the model's own errors may be due to a type
             errors.append(error)
-    # The first error that no conversion could cure is the model's real fault.
-    fault = explain_refusal(min(errors, key=_is_about_types))
+    # The model's real fault is the first error that is not about types, if there is one.
+    real_faults = [error for error in errors if not _is_about_types(error)]
+    fault = explain_refusal((real_faults or errors)[0])
     if isinstance(fault, TypeError) and any(map(_holds_dates, leaves)):
         fault.add_note(_DATES)
     raise fault
@@ -71,21 +80,22 @@ def _alias(value: Any) -> Any:
 
 
 def _is_about_types(error: Exception) -> bool:
-    clash = isinstance(error, jax.errors.TracerArrayConversionError)
-    words = ("unsupported operand", "requires ndarray", "no attribute 'at'", "pandas")
-    return clash or any(word in str(error) for word in words)
+    if isinstance(error, jax.errors.TracerArrayConversionError):  # NumPy was handed a tracer
+        return True
+    return any(words in str(error) for words in _WORDS_ABOUT_TYPES)
 
 
 def _stages(leaves: list[Any]) -> list[tuple[Conversion, ...]]:
     """The lists of conversions that are worth a try, the mildest first."""
+    has_pandas = any(map(_is_pandas, leaves))
     stages: list[tuple[Conversion, ...]] = [()]
-    if any(map(_is_pandas, leaves)):
+    if has_pandas:
         stages += [(_to_mixing_pandas,)]
-    if any(_is_array(x) and (type(x) is not np.ndarray or x.dtype == object) for x in leaves):
+    if any(_is_array(x) and not _is_plain_array(x) for x in leaves):
         stages += [(_to_numpy,)]
-    if any(map(_is_pandas, leaves)) and any(isinstance(x, np.ndarray) for x in leaves):
+    if has_pandas and any(isinstance(x, np.ndarray) for x in leaves):
         stages += [(_to_mixing_pandas, _to_jax)]
-    if any(_is_pandas(x) and x.ndim == 2 for x in leaves):
+    if any(map(_is_frame, leaves)):
         stages += [(_to_columns, _to_numpy), (_to_columns, _to_numpy, _to_jax)]
     if any(map(_is_array, leaves)):
         stages += [(_to_numpy, _to_jax)]
@@ -105,13 +115,23 @@ def _is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def _is_frame(value: Any) -> bool:
+    return _is_pandas(value) and value.ndim == 2
+
+
+def _is_plain_array(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype != object
+
+
 def _is_array(value: Any) -> bool:
+    """Whether NumPy can make an array of it, and it is not JAX's already."""
     return hasattr(value, "__array__") and not isinstance(value, type | jax.Array)
 
 
 def _holds_dates(value: Any) -> bool:
-    dtypes = value.dtypes if _is_pandas(value) and value.ndim == 2 else [getattr(value, "dtype", 0)]
-    return any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes)
+    dtypes = value.dtypes if _is_frame(value) else [getattr(value, "dtype", None)]
+    kinds = {getattr(dtype, "kind", None) for dtype in dtypes}
+    return "M" in kinds or "m" in kinds  # NumPy's codes for a date and for a duration
 
 
 def _is_number(value: Any) -> bool:
@@ -122,7 +142,8 @@ def _to_numpy(value: Any) -> Any:
     keeps_mask = isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
     if not _is_array(value) or keeps_mask:
         return value
-    array = np.asarray(value)  # a slice of a table of mixed types holds its numbers as objects
+    array = np.asarray(value)
+    # A slice of a table of mixed types holds its numbers as objects.
     holds_numbers = array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat)
     return np.array(array.tolist()) if holds_numbers else array
 
@@ -146,6 +167,7 @@ class _Columns(dict):
         return self[name]
 
     def __len__(self) -> int:
+        """The number of rows, as for a DataFrame."""
         return len(next(iter(self.values())))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -157,7 +179,7 @@ class _Columns(dict):
 
 
 def _to_columns(value: Any) -> Any:
-    return _Columns(value.items()) if _is_pandas(value) and value.ndim == 2 else value
+    return _Columns(value.items()) if _is_frame(value) else value
 
 
 def _to_mixing_pandas(value: Any) -> Any:
@@ -184,10 +206,11 @@ def _mixing_types() -> tuple[type, type]:
         return operator
 
     def subclass(base: type, **members: Any) -> type:
-        for name in [*_OPERATORS, *(f"r{name}" for name in _OPERATORS), *_COMPARISONS]:
+        reflected = [f"r{name}" for name in _OPERATORS]
+        for name in [*_OPERATORS, *reflected, *_COMPARISONS]:
             members[f"__{name}__"] = mixing(base, f"__{name}__")
         members["__jax_array__"] = lambda self: jnp.asarray(self.to_numpy())
-        members["_constructor"] = property(type)
+        members["_constructor"] = property(type)  # so that pandas's results are of this type too
         return type(base.__name__, (base,), members)
 
     series = subclass(pandas.Series, _constructor_expanddim=property(lambda _: frame))

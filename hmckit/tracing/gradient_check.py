@@ -2,10 +2,12 @@
 
 On a segment whose ends have nearly the same slope, the density must rise by about that slope
 times the length. A leaf is blamed if this fails in the same proportion on segments of two
-lengths, holds on none, and comes no nearer on a shorter one. Kinks and edges spoil one segment,
-jumps only long ones, and hidden rounding only short ones.
+lengths, holds on none, and comes no nearer on a shorter one. That rules out the innocent causes:
+a kink or an edge spoils one segment, a discontinuity only long ones, and rounding inside the
+density only short ones.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -23,11 +25,12 @@ _ENDS = np.array([1.0, 1.1])
 _SHORTEST = 1e-5  # about the nearest distance; a large coordinate moves further, to move at all
 # A direction may be nearly at right angles to the error, and rounding may fake an error along one.
 _NUM_DIRECTIONS = 5
-_NUM_WITNESSES = 2
+_NUM_WITNESSES = 2  # so the gradient must be wrong along this many of the directions
 _TOLERANCE = 0.05  # numerical solvers may err by this fraction of the gradient
 _ROUNDING = 16  # a density's error in units of its last digit, of which long sums lose several
 _SIMILAR = 0.25  # slopes, or errors, that differ by less than this fraction count as the same
-# A smooth density's rise shrinks at most 25-fold to the next segment. Beyond this it is a stair.
+# A smooth density's rise shrinks at most 25-fold to the next segment. One that rises by so
+# many roundings, and is flat on the next segment, is a staircase.
 _STAIR = 25
 _MAX_GROUPS = 8  # more leaves than this are moved in groups, and then within the guilty group
 
@@ -45,19 +48,22 @@ def gradient_mismatch(
     """
     leaf = np.repeat(np.arange(len(leaf_sizes)), leaf_sizes)
     num_groups = min(len(leaf_sizes), _MAX_GROUPS)
+    # The suspects are `width` leaves from number `first` on. Each round keeps one group of them.
     first: Numeric = 0
-    found: Numeric = True
     width = len(leaf_sizes)
+    found: Numeric = True
     num_points = 0
     while True:
-        width = -(-width // num_groups)
-        members = (leaf[None] - first) // width == np.arange(num_groups)[:, None]
+        width = math.ceil(width / num_groups)
+        group = (leaf[None] - first) // width  # of each coordinate
+        members = group == np.arange(num_groups)[:, None]
         with np.errstate(all="ignore"):
             guilty = _guilty_groups(value_and_gradient, position, members)
         num_points += num_groups * _NUM_DIRECTIONS * _DISTANCES.size * _ENDS.size
         first = first + width * guilty.argmax()
         found = found & guilty.any()
-        if width == 1 or (isinstance(found, np.bool_) and not found):
+        is_cleared = isinstance(found, np.bool_) and not found  # under `jit` this is not yet known
+        if width == 1 or is_cleared:
             return namespace(found).where(found, first, -1)[()], num_points
 
 
@@ -73,33 +79,53 @@ def _guilty_groups(value_and_gradient: Batched, position: Numeric, members: Nume
     directions = directions * reach[None]
     moves = xp.where(members[:, None], directions[None], 0)[:, :, None, None]
     offsets = np.outer(_DISTANCES, _ENDS).astype(dtype)[None, None, :, :, None]
-    points = position.reshape(1, 1, 1, 1, d) + offsets * moves  # group, direction, segment, end
+    # The axes are the group, the direction, the segment, its end, and the coordinate.
+    points = position.reshape(1, 1, 1, 1, d) + offsets * moves
     values, gradients = map(xp.asarray, value_and_gradient(points.reshape(-1, d)))
-    steps = points[..., 1:, :] - points[..., :1, :]
-    terms = xp.where(steps == 0, 0, gradients.reshape(points.shape) * steps)
-    return _disagrees(xp, values.reshape(points.shape[:-1]), terms).sum(1) >= _NUM_WITNESSES
+    segments = points[..., 1:, :] - points[..., :1, :]
+    terms = xp.where(segments == 0, 0, gradients.reshape(points.shape) * segments)
+    is_wrong_along = _disagrees(xp, values.reshape(points.shape[:-1]), terms)
+    return is_wrong_along.sum(1) >= _NUM_WITNESSES
 
 
 def _disagrees(xp: Any, values: Numeric, terms: Numeric) -> Numeric:
-    """Judge the segments along each direction. `terms` are gradients times the segment."""
+    """Whether the gradient is wrong along each direction.
+
+    Args:
+        xp: NumPy or `jax.numpy`.
+        values: The log density, with last axes for the segment (the longest first) and its end.
+        terms: The gradient there times the segment, with a further axis for the coordinate.
+    """
     rise = values[..., 1] - values[..., 0]
-    slopes = terms.sum(-1)
-    error = abs(rise - slopes.mean(-1))
-    bend = abs(slopes[..., 1] - slopes[..., 0])
+    predicted = terms.sum(-1)  # the rise, by the gradient at each end
+    error = abs(rise - predicted.mean(-1))
+    bend = abs(predicted[..., 1] - predicted[..., 0])
     # The terms may cancel by chance, which must not magnify a small error.
-    scale = xp.maximum(xp.maximum(abs(rise), abs(slopes).max(-1)), abs(terms).max((-2, -1)))
-    digit = xp.finfo(values.dtype).eps * abs(values).max(-1)
-    rounding = _ROUNDING * digit
-    steady = bend < _SIMILAR * scale
-    # A density that does not move at all may have been rounded inside.
-    wrong = steady & (error > _TOLERANCE * scale + rounding + bend / 2) & (rise != 0)
-    right = (error < _TOLERANCE * scale) & (digit < _TOLERANCE * scale)
-    stair = (scale[..., 1:] == 0) & (abs(rise) > _STAIR * rounding)[..., :-1]
+    largest_term = abs(terms).max((-2, -1))
+    scale = xp.maximum(xp.maximum(abs(rise), abs(predicted).max(-1)), largest_term)
+    last_digit = xp.finfo(values.dtype).eps * abs(values).max(-1)
+    rounding = _ROUNDING * last_digit
+
+    # Judge each segment by itself. It may be neither right nor wrong.
+    is_steady = bend < _SIMILAR * scale
+    allowed = _TOLERANCE * scale + rounding + bend / 2
+    has_moved = rise != 0  # a density that has not may have been rounded inside
+    is_wrong = is_steady & (error > allowed) & has_moved
+    is_right = (error < _TOLERANCE * scale) & (last_digit < _TOLERANCE * scale)
+
+    # A wrong gradient is as wrong on a short segment as on a long one. So a segment is excused if
+    # a shorter one has surely under half of its relative error.
     share = error / xp.where(scale > 0, scale, 1)
-    at_most = xp.where(steady, (error + digit) / xp.where(steady, scale, 1), xp.inf)
-    shorter = np.triu(np.ones((_DISTANCES.size,) * 2, bool))[None, None]
-    wrong &= share < 2 * xp.where(shorter, at_most[..., None, :], xp.inf).min(-1)
-    alike = abs(share[..., 1:] - share[..., :-1]) < _SIMILAR * share[..., 1:]
-    shrinks = 2 * error[..., 1:] < error[..., :-1]  # the error at a jump would not
-    twice_wrong = wrong[..., 1:] & wrong[..., :-1] & alike & shrinks
-    return twice_wrong.any(-1) & ~right.any(-1) & ~stair.any(-1)
+    most_share = xp.where(is_steady, (error + last_digit) / xp.where(is_steady, scale, 1), xp.inf)
+    is_no_longer = np.triu(np.ones((_DISTANCES.size, _DISTANCES.size), bool))[None, None]
+    best_of_shorter = xp.where(is_no_longer, most_share[..., None, :], xp.inf).min(-1)
+    is_wrong &= share < 2 * best_of_shorter
+
+    # Compare each segment with the next shorter one.
+    longer = np.s_[..., :-1]
+    shorter = np.s_[..., 1:]
+    is_alike = abs(share[shorter] - share[longer]) < _SIMILAR * share[shorter]
+    shrinks = 2 * error[shorter] < error[longer]  # the error at a discontinuity would not
+    is_twice_wrong = is_wrong[shorter] & is_wrong[longer] & is_alike & shrinks
+    is_stair = (scale[shorter] == 0) & (abs(rise) > _STAIR * rounding)[longer]
+    return is_twice_wrong.any(-1) & ~is_right.any(-1) & ~is_stair.any(-1)

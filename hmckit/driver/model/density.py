@@ -16,24 +16,33 @@ from hmckit.trees import Layout, flatten
 
 
 class Space(NamedTuple):
-    """How a flat unconstrained vector becomes the user's position."""
+    """How a flat unconstrained vector becomes the user's position.
+
+    Attributes:
+        layout: How the unconstrained pytree lies in the vector.
+        constraints: One for each leaf, as `constraints.resolve` gives them, or None for none.
+    """
 
     layout: Layout
     constraints: Any
 
     @property
     def leaf_sizes(self) -> list[int]:
+        """How many coordinates each leaf has."""
         return [int(np.prod(shape)) for shape in self.layout.shapes]
 
     @property
     def dimension(self) -> int:
+        """The length of the vector."""
         return sum(self.leaf_sizes)
 
     @property
     def dtype(self) -> np.dtype:
+        """That of the vector, which is the widest of the leaves'."""
         return max(self.layout.dtypes, key=lambda dtype: dtype.itemsize)
 
     def to_user(self, vector: Numeric) -> PyTree:
+        """The position as the user's functions take it. The vector may have leading batch axes."""
         free = self.layout.unflatten(vector)
         return transforms.constrain(free, self.constraints) if self.constraints else free
 
@@ -70,14 +79,21 @@ def expectations(function: Callable[[PyTree], PyTree] | None = None) -> Expectat
 
 
 class Keep(NamedTuple):
-    """What is kept of a draw."""
+    """What is kept of a draw.
 
-    function: Computation | None  # of the user's position; None keeps all of it
-    streaming: bool  # only its moments are kept
+    Attributes:
+        function: Of the user's position. None keeps the position itself.
+        streaming: Whether only the mean and variance of its values are kept.
+        example: One draw's values, for their shapes and dtypes.
+    """
+
+    function: Computation | None
+    streaming: bool
     example: PyTree
 
     @classmethod
     def of(cls, keep: Any, space: Space) -> "Keep":
+        """Check and trace the argument `keep` of `sample`."""
         streaming = isinstance(keep, Expectations)
         function = keep.function if streaming else keep
         if function is None:
@@ -97,10 +113,12 @@ class Keep(NamedTuple):
 
     @property
     def constants(self) -> list[Any]:
+        """The function's data, to be passed to compiled programs."""
         return self.function.constants if self.function else []
 
     @property
     def num_bytes(self) -> int:
+        """The size of one draw's values."""
         return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.example))
 
     def bind(self, space: Space, constants: Sequence[Any]) -> Callable[[Numeric], PyTree]:
@@ -114,5 +132,6 @@ class Keep(NamedTuple):
 def flat_value_and_gradient(
     logdensity: LogDensity, layout: Layout, vector: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    """A pytree's log density at a flat position, with a flat gradient."""
     value, gradient = differentiate(logdensity)(layout.unflatten(vector))
     return value.astype(vector.dtype), flatten(gradient)

@@ -1,4 +1,7 @@
-"""Apply `keep` to the positions in a ring, on the device."""
+"""Apply `keep` to the positions in a ring, on the device.
+
+A ring is the buffer to which a chain writes its latest draws (see `engine/ring.py`).
+"""
 
 from collections.abc import Callable
 
@@ -21,10 +24,10 @@ def empty_moments(keep: Keep, num_chains: int) -> Moments | None:
 def observe(
     keep: Callable, moments: Moments | None, ring: Ring, first: Numeric, count: Numeric
 ) -> tuple[Moments | None, PyTree]:
-    """Take in `count` new draws from number `first` on: into any moments, or else as rows.
+    """Take in the `count` new draws from number `first` on, of every chain.
 
-    All rows are converted, so that rounding cannot depend on which are new. But `keep` sees only
-    real draws: the other rows repeat those at the ends.
+    Returns the updated moments and None, if there are moments. Otherwise it returns None, and
+    `keep` of each row of the ring, of which only the rows of the new draws are to be read.
     """
     start = lax.rem(first, jnp.int32(ring.capacity))
 
@@ -37,5 +40,7 @@ def observe(
 
     if moments is not None:
         return jax.vmap(add_rows)(moments, ring), None
+    # Every row is converted, so that rounding cannot depend on how many are new. But `keep` must
+    # see only real draws, so the other rows repeat the first or the last new one.
     rows = jnp.clip(jnp.arange(ring.capacity), start, start + count - 1)
     return None, jax.vmap(jax.vmap(keep))(ring.positions[:, rows])

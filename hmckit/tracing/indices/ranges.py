@@ -16,11 +16,19 @@ import numpy as np
 from hmckit.tracing.indices.sites import index_operands, indexed_axes
 from hmckit.tracing.program import Step
 
-Bounds = tuple[np.ndarray, np.ndarray]
+Bounds = tuple[np.ndarray, np.ndarray]  # the least and the most that each entry can be
 
 
 class Value:
-    """An array whose bounds are worked out only if some index needs them."""
+    """An array whose bounds are worked out only if some index needs them.
+
+    Args:
+        like: Anything with the array's shape and dtype.
+        find: Works out the bounds, or returns None if none are known.
+        made_by: The name of the primitive that made the array, if one did.
+        operands: That primitive's operands.
+        is_data: Whether the array owes nothing to the function's inputs, or to a `while` loop.
+    """
 
     def __init__(
         self,
@@ -28,7 +36,7 @@ class Value:
         find: Callable[[], Bounds | None] = lambda: None,
         made_by: str = "",
         operands: Sequence["Value"] = (),
-        is_data: bool = False,  # whether it owes nothing to the position, or to a `while` loop
+        is_data: bool = False,
     ):
         self.shape = getattr(like, "shape", ())
         self.dtype: Any = getattr(like, "dtype", None)
@@ -45,7 +53,7 @@ class Value:
         is_array = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
         is_known = isinstance(x, np.ndarray | np.generic) or (is_array and x.is_fully_addressable)
         if is_known and isinstance(x.dtype, np.dtype):
-            return cls(x, lambda: (np.asarray(x).real.astype(float),) * 2, is_data=True)
+            return cls(x, lambda: _exactly(np.asarray(x).real.astype(float)), is_data=True)
         return cls(x, is_data=True)
 
     @classmethod
@@ -60,17 +68,16 @@ class Value:
     @cached_property
     def bounds(self) -> Bounds:
         """The least and the most that each entry can be."""
-        least, most = (0.0, 1.0) if self.dtype == bool else (-np.inf, np.inf)
-        if jnp.issubdtype(self.dtype, jnp.integer):
-            least = float(jnp.iinfo(self.dtype).min)
-            most = float(jnp.iinfo(self.dtype).max)
+        least, most = _limits(self.dtype)
         try:
             found = self.find() if 0 not in self.shape else None
         except RecursionError:  # at the end of a long unrolled loop
             found = None
-        if found is None or not (least <= found[0].min() and found[1].max() <= most):  # it wraps
-            found = np.array(least), np.array(most)
-        return np.broadcast_to(found[0], self.shape), np.broadcast_to(found[1], self.shape)
+        widest = np.array(least), np.array(most)
+        low, high = found or widest
+        if not (least <= low.min() and high.max() <= most):  # an overflow may wrap to any value
+            low, high = widest
+        return np.broadcast_to(low, self.shape), np.broadcast_to(high, self.shape)
 
     @property
     def low(self) -> np.ndarray:
@@ -90,17 +97,38 @@ class Value:
 
 def may_overrun(step: Step, operands: Sequence[Value]) -> np.ndarray:
     """For each of a site's sets of indices, whether one may be out of range."""
-    bounds = [x.bounds for x in index_operands(step, operands)]
-    if not bounds:
+    indices = index_operands(step, operands)
+    if not indices:
         return np.array(False)
-    low, high = (x[0] if x[0].ndim else np.stack(x) for x in zip(*bounds, strict=True))
+    if indices[0].shape:  # one array, with a column for each axis
+        low, high = indices[0].bounds
+    else:  # a scalar for each axis
+        low = np.stack([index.low for index in indices])
+        high = np.stack([index.high for index in indices])
     last = np.array([axis.size - axis.width for axis in indexed_axes(step, operands)])
     return np.asarray(((low < 0) | (high > last)).any(-1))
 
 
 def extremes(x: Value, axis: Any = None) -> Bounds:
     """Bounds that hold all along an axis, or for the whole array."""
-    return x.bounds[0].min(axis), x.bounds[1].max(axis)
+    return x.low.min(axis), x.high.max(axis)
+
+
+def _exactly(values: np.ndarray) -> Bounds:
+    return values, values
+
+
+def _limits(dtype: Any) -> tuple[float, float]:
+    """The least and the most that a dtype can hold."""
+    if dtype == np.dtype(bool):
+        return 0.0, 1.0
+    if jnp.issubdtype(dtype, jnp.integer):
+        return float(jnp.iinfo(dtype).min), float(jnp.iinfo(dtype).max)
+    return -np.inf, np.inf
+
+
+def _reshape(x: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+    return x.transpose(dimensions or range(x.ndim)).reshape(new_sizes)
 
 
 def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -111,21 +139,20 @@ def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) 
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-# These only move entries about.
+# These primitives only move entries about, so they can be applied to bounds as they are to values.
 MOVES: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys(["copy", "device_put", "stage", "stop_gradient", "pvary"], lambda x, **_: x),
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
-    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
-        dimensions or range(x.ndim)
-    ).reshape(new_sizes),
+    "reshape": _reshape,
     "transpose": lambda x, permutation: x.transpose(permutation),
     "rev": lambda x, dimensions: np.flip(x, dimensions),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "stack": lambda *xs, axis: np.stack(xs, axis),
 }
-# These are monotone in each operand, so their extremes lie at corners. They are for integers.
+# The rest are monotone in each operand, so they are at their extremes where every operand is at one
+# of its bounds. The arithmetic is applied only to integers, whose results are not rounded.
 _MONOTONE: dict[str, Callable[..., np.ndarray]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -150,12 +177,13 @@ _LOGICAL: dict[str, Callable[..., np.ndarray]] = {
 
 
 def _bounds(step: Step, operands: list[Value], output: int) -> Bounds | None:
+    """The bounds of one of a step's outputs, or None if no rule gives any."""
     name = step.primitive.name
     params = step.params
     aval = step.avals[output]
     if name == "iota":
         count = np.arange(aval.shape[params["dimension"]], dtype=float)
-        return (_broadcast(count, aval.shape, [params["dimension"]]),) * 2
+        return _exactly(_broadcast(count, aval.shape, [params["dimension"]]))
     if name == "sort":
         return extremes(operands[output])
     if name in ("split", "unstack") and 0 not in operands[0].shape:
@@ -166,17 +194,19 @@ def _bounds(step: Step, operands: list[Value], output: int) -> Bounds | None:
         return None
     x = operands[0]
     if name in MOVES:
-        low, high = (MOVES[name](*(x.bounds[i] for x in operands), **params) for i in (0, 1))
+        low = MOVES[name](*(operand.low for operand in operands), **params)
+        high = MOVES[name](*(operand.high for operand in operands), **params)
         return low, high
     if name == "dynamic_slice":
+        # The slice may lie anywhere along the axes that it cuts.
         cut = tuple(i for i, size in enumerate(x.shape) if size != aval.shape[i])
-        return x.bounds[0].min(cut, keepdims=True), x.bounds[1].max(cut, keepdims=True)
+        return x.low.min(cut, keepdims=True), x.high.max(cut, keepdims=True)
     if name == "gather":  # out of range, it may give a fill value
         return None if may_overrun(step, operands).any() else extremes(x)
     if name in ("argmin", "argmax"):
         return np.array(0.0), np.array(x.shape[params["axes"][0]] - 1.0)
     if name == "convert_element_type" and jnp.issubdtype(aval.dtype, jnp.integer):
-        return np.trunc(x.bounds[0]), np.trunc(x.bounds[1])
+        return np.trunc(x.low), np.trunc(x.high)
     if name == "convert_element_type" and jnp.issubdtype(aval.dtype, jnp.floating):
         return x.bounds
     if name in _COMPARISONS:
@@ -187,6 +217,7 @@ def _bounds(step: Step, operands: list[Value], output: int) -> Bounds | None:
 
 
 def _arithmetic(name: str, params: dict[str, Any], *operands: Value) -> Bounds | None:
+    """The bounds of an operation on integers or booleans."""
     if name == "cumsum" and not params["reverse"]:
         low, high = operands[0].bounds
         return low.cumsum(params["axis"]), high.cumsum(params["axis"])
@@ -199,40 +230,43 @@ def _arithmetic(name: str, params: dict[str, Any], *operands: Value) -> Bounds |
         return _select(*operands)
     if name in ("eq", "ne") and all(x.is_exact for x in operands):
         return _corners(np.equal if name == "eq" else np.not_equal, operands)
-    if name == "div" and operands[1].bounds[0].min() > 0:
+    if name == "div" and operands[1].low.min() > 0:
         return _corners(lambda a, b: np.trunc(a / b), operands)
-    if name == "rem" and operands[1].bounds[0].min() > 0:
+    if name == "rem" and operands[1].low.min() > 0:
         low, high = operands[0].bounds
-        most = operands[1].bounds[1] - 1
+        most = operands[1].high - 1  # a remainder is smaller than the divisor, and keeps its sign
         return np.clip(low, -most, 0), np.clip(high, 0, most)
     return None
 
 
 def _corners(function: Callable[..., np.ndarray], operands: Sequence[Value]) -> Bounds:
-    ends = (x.bounds[:1] if x.is_exact else x.bounds for x in operands)
+    """The bounds of a monotone function, from every combination of its operands' bounds."""
+    ends = ([x.low] if x.is_exact else [x.low, x.high] for x in operands)
     values = [np.asarray(function(*corner), float) for corner in itertools.product(*ends)]
     return reduce(np.minimum, values), reduce(np.maximum, values)
 
 
 def _select(which: Value, if_false: Value, if_true: Value) -> Bounds:
-    surely, maybe = which.bounds
+    """The bounds of `where(which, if_true, if_false)`."""
+    surely, maybe = which.bounds  # whether each condition must be true, and whether it can be
     low, high = if_false.bounds
     if not maybe.any():
         return low, high
     true_low, true_high = if_true.bounds
-    # `jnp.mod` adds the divisor to a negative remainder.
+    # `jnp.mod` adds the divisor to a negative remainder, which puts it between 0 and the divisor.
     made_by = which.made_by, if_false.made_by, if_true.made_by
     if made_by == ("and", "rem", "add") and if_true.operands == [if_false, if_false.operands[1]]:
         least, most = if_false.operands[1].bounds
         return np.where(least > 0, 0, -np.inf), np.where(least > 0, most - 1, np.inf)
-    # JAX wraps a negative index as `where(i < 0, i + size, i)`, and each side sees only part of i.
+    # JAX wraps a negative index as `where(i < 0, i + size, i)`. So the sum is taken only for the
+    # negative values of i, and i itself only for the others.
     if which.made_by == "lt" and if_true.made_by == "add":
         i, limit = which.operands
         same, size = if_true.operands
         if i is same is if_false:
-            low = np.maximum(low, limit.bounds[0])
-            true_high = np.minimum(true_high, limit.bounds[1] - 1 + size.bounds[1])
-    return (
-        np.minimum(np.where(surely, np.inf, low), np.where(maybe, true_low, np.inf)),
-        np.maximum(np.where(surely, -np.inf, high), np.where(maybe, true_high, -np.inf)),
-    )
+            low = np.maximum(low, limit.low)
+            true_high = np.minimum(true_high, limit.high - 1 + size.high)
+    # A side that cannot be chosen does not count.
+    least = np.minimum(np.where(surely, np.inf, low), np.where(maybe, true_low, np.inf))
+    most = np.maximum(np.where(surely, -np.inf, high), np.where(maybe, true_high, -np.inf))
+    return least, most
