@@ -13,7 +13,7 @@ import numpy as np
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import HARMLESS, KINDS, OF_MIXING, Finding, is_traced
 from hmckit.diagnostics.streaming import Moments
-from hmckit.diagnostics.summary import Summary, summarize, summarize_moments
+from hmckit.diagnostics.summary import Summary, summarize_run
 from hmckit.driver.results import display
 from hmckit.driver.results.arviz import to_arviz
 from hmckit.driver.results.loading import in_structure_of, read_result
@@ -181,13 +181,12 @@ class Result:
         self._require_one_fit("summary()")
         if function is not None:
             return self.map(function).summary()
-        if self.draws is None and self.expectations is not None:
-            summary = summarize_moments(jax.device_get(self.expectations))
-        else:
-            draws = jax.device_get(self._stored_draws())
-            summary = summarize(draws, jax.device_get(self.stats["log_weight"]))
-        summary.findings = self.findings
-        return summary
+        if self.expectations is None:
+            self._stored_draws()  # refuses a run that kept nothing to summarise
+        draws = jax.device_get(self.draws)
+        expectations = jax.device_get(self.expectations)
+        log_weights = jax.device_get(self.stats["log_weight"])
+        return summarize_run(draws, expectations, log_weights, self.findings)
 
     def map(self, function: Callable[[PyTree], PyTree]) -> "Result":
         """The result for a JAX function of each draw, such as a prediction. It works under `jit`.
