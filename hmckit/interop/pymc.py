@@ -39,14 +39,15 @@ def sample_pymc(
         A result whose draws are a dict of the free variables and the deterministics.
     """
     pymc = require_extra("pymc")
-    bambi = sys.modules.get("bambi")
+    bambi = sys.modules.get("bambi")  # if it is not imported, the model cannot be one of its own
     options = sample_options(options, "Data go in the model, as pm.Data.")
     if isinstance(key, pymc.Model) or (bambi and isinstance(key, bambi.Model)):
         raise TypeError("The first argument is a key or an int: sample_pymc(0, model).")
     if model is None:
         model = pymc.Model.get_context(error_if_none=False)
 
-    with jax.enable_x64(require_extra("pytensor").config.floatX == "float64"):
+    in_float64 = require_extra("pytensor").config.floatX == "float64"
+    with jax.enable_x64(in_float64):
         if isinstance(model, pymc.Model):
             warn_if_bambis(model)
             translation = translate_pymc(model, initvals)

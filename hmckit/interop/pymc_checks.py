@@ -11,11 +11,15 @@ from hmckit.interop.translation import Point
 from hmckit.validate import require_extra
 
 T = TypeVar("T")
-_NUM_NEIGHBOURS = 16  # if rounding spoils 3 points in 4, this finds it 97 times in 100
+# Points near the start at which a float32 density is tried. If rounding spoils 3 points in 4,
+# most of these are spoilt 97 times in 100.
+_NUM_NEIGHBOURS = 16
+# How far those points lie from the start, in unconstrained space. The chains start further out.
+_NEIGHBOURHOOD = 0.5
 
 
 def blaming(variables: list[Any], attempt: Callable[[list[Any]], T]) -> T:
-    """`attempt(variables)`. If it fails, the error names the first one that fails alone."""
+    """Call `attempt(variables)`. If that fails, name the first variable that fails on its own."""
     try:
         return attempt(variables)
     except Exception:
@@ -30,16 +34,20 @@ def blaming(variables: list[Any], attempt: Callable[[list[Any]], T]) -> T:
 
 
 def run_in_pymc(model: Any, graphs: list[Any], point: Point) -> list[Any]:
-    """The graphs' values as PyMC computes them. If it cannot, its error is explained."""
+    """The graphs' values as PyMC computes them. If it cannot, its error is explained.
+
+    The list is empty if some operation is written for JAX alone.
+    """
     try:
         return _evaluator(model, graphs)(point)
-    except NotImplementedError:  # an operation may be written for JAX alone
+    except NotImplementedError:
         return []
     except Exception as error:
         message = str(error).partition("\nApply node")[0]
         arrays = _arrays_in(graphs, model, point)
-        if found := re.search(r"index (-?\d+) is out of bounds.* size (\d+)", message):
-            raise IndexError(_bad_index(int(found[1]), int(found[2]), arrays)) from error
+        found = re.search(r"index (?P<index>-?\d+) is out of bounds.* size (?P<size>\d+)", message)
+        if found:
+            raise IndexError(_bad_index(int(found["index"]), int(found["size"]), arrays)) from error
         shapes = ", ".join(f"{v.name!r} has the shape {x.shape}" for v, x in arrays if v.name)
         if "Runtime broadcasting" in message:
             raise ValueError(_bad_broadcast(arrays) or f"{message} Here {shapes}.") from error
@@ -48,18 +56,21 @@ def run_in_pymc(model: Any, graphs: list[Any], point: Point) -> list[Any]:
 
 
 def require_float32_suffices(model: Any, point: Point) -> None:
-    """Some densities test an identity, such as a sum of zero, more finely than float32 holds it."""
+    """Refuse a density that tests an identity, such as a sum of zero, too finely for float32."""
     generator = np.random.default_rng(0)
     for variable in model.free_RVs:
         name = model.rvs_to_values[variable].name
-        if point[name].dtype != np.float32 or point[name].ndim == 0 or name == variable.name:
+        is_transformed = name != variable.name
+        if point[name].dtype != np.float32 or point[name].ndim == 0 or not is_transformed:
             continue
         # A transformed variable is in its support everywhere, so its own density should be finite.
         density = _evaluator(model, [model.logp([variable])])
-        steps = generator.uniform(-0.5, 0.5, (_NUM_NEIGHBOURS, *point[name].shape))
+        steps = generator.uniform(
+            -_NEIGHBOURHOOD, _NEIGHBOURHOOD, (_NUM_NEIGHBOURS, *point[name].shape)
+        )
         nearby = (point[name] + steps).astype(np.float32)
         lost = sum(not np.isfinite(density(point | {name: x})[0]) for x in nearby)
-        if 2 * lost > _NUM_NEIGHBOURS and np.isfinite(density(point)[0]):
+        if lost > _NUM_NEIGHBOURS / 2 and np.isfinite(density(point)[0]):
             raise ValueError(
                 f"The log density of {variable.name!r} is not finite around the chains' start: "
                 f"PyMC gives −∞ or NaN at {lost} of {_NUM_NEIGHBOURS} points near it. Rounding in "
@@ -96,24 +107,34 @@ def _arrays_in(graphs: list[Any], model: Any, point: Point) -> list[tuple[Any, n
 
 
 def _bad_index(index: int, size: int, arrays: list[tuple[Any, np.ndarray]]) -> str:
+    """The message for an index that is out of bounds, with the arrays that it may concern."""
+    # A random variable has an owner, the operation that draws it. Data and constants have none.
     holders = [(v, x) for v, x in arrays if not v.owner and (x == index).any()]
-    holders = [(v, x) for v, x in holders if x.dtype.kind in "iu"] or holders  # or a float is cast
+    integer_holders = [(v, x) for v, x in holders if x.dtype.kind in "iu"]
+    if integer_holders:  # otherwise the model casts floats to indices
+        holders = integer_holders
     sources = [repr(v.name) for v, _ in holders if v.name]
     targets = [repr(v.name) for v, x in arrays if v.owner and size in x.shape]
-    text = f"Its index {index}" + f", from {' or '.join(sources)}," * bool(sources)
+
+    text = f"Its index {index}"
+    if sources:
+        text += f", from {' or '.join(sources)},"
     text += f" is out of bounds for an axis of size {size}"
-    text += f" in {' or '.join(targets)}" * bool(targets)
+    if targets:
+        text += f" in {' or '.join(targets)}"
     if any(x.min() == 1 and x.max() == size for _, x in holders):
         return f"{text}. The indices seem to be numbered from 1, and Python's from 0: subtract 1."
     return f"{text}. If the data have new groups, build the model again with a value for each."
 
 
 def _bad_broadcast(arrays: list[tuple[Any, np.ndarray]]) -> str | None:
-    short = [
-        f"{v.name!r} has the shape {x.shape}"
-        for v, x in arrays
-        if v.name and (1, None) in zip(x.shape, v.type.shape, strict=False)
-    ]
+    """The message for a broadcast that PyMC refuses, or None if no named array explains it."""
+    short = []
+    for variable, value in arrays:
+        # The variable's type declares the length of each axis, or None if the length may change.
+        axes = zip(value.shape, variable.type.shape, strict=False)
+        if variable.name and any(length == 1 and declared is None for length, declared in axes):
+            short.append(f"{variable.name!r} has the shape {value.shape}")
     if not short:
         return None
     return (

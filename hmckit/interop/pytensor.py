@@ -14,7 +14,8 @@ from hmckit.validate import require_extra
 
 Values: TypeAlias = dict[Any, np.ndarray]  # by PyTensor variable
 
-_LIMIT = 1e10  # PyMC takes a dispersion beyond this to be infinite
+# PyMC takes a dispersion beyond this to be infinite, and switches to the limiting distribution.
+_AS_GOOD_AS_INFINITE = 1e10
 
 
 def to_jax(
@@ -36,11 +37,12 @@ def to_jax(
     outputs = graph.outputs
 
     # PyMC would make constants of the data, and simplify the graph by their values, so that new
-    # data could mean a new program. Here they become constants only if JAX needs their values.
+    # data could mean a new program. Here they become constants only if JAX needs their values:
+    # first none, then those that may set a shape, and at last all of them.
     sizes, data = _parts_fixed_by_data(list(inputs), outputs)
     counts_and_masks = {v: x for v, x in data.items() if _may_set_a_shape(x)}
     for known in ({}, counts_and_masks):
-        with contextlib.suppress(Exception):  # the last attempt raises any that is the model's
+        with contextlib.suppress(Exception):  # a fault of the model's recurs in the last attempt
             return _convert(inputs, outputs, data, sizes | known, finite_slopes)
     return _convert(inputs, outputs, data, sizes | data, finite_slopes)
 
@@ -51,46 +53,61 @@ def singular_parts(outputs: list[Any]) -> list[Any]:
     names = ["log", "log1p", "log1mexp", "true_div", "reciprocal", "pow", "sqrt", "gammaln"]
     singular = [getattr(pytensor.tensor, name) for name in names]
 
-    def is_data(variable: Any) -> bool:  # a lone constant is the −∞ outside a support
-        is_array = isinstance(variable, pytensor.tensor.TensorConstant) and variable.data.size > 1
-        return is_array or isinstance(variable, pytensor.tensor.sharedvar.TensorSharedVariable)
+    def may_be_singular(variable: Any) -> bool:
+        if variable.owner:
+            return variable.owner.op in singular
+        if isinstance(variable, pytensor.tensor.TensorConstant):
+            return variable.data.size > 1  # a single number may be the −∞ outside a support
+        return isinstance(variable, pytensor.tensor.sharedvar.TensorSharedVariable)
 
-    parts = pytensor.graph.ancestors(outputs)
-    return [v for v in parts if (v.owner.op in singular if v.owner else is_data(v))]
+    return [v for v in pytensor.graph.ancestors(outputs) if may_be_singular(v)]
 
 
 def is_piecewise(inputs: Collection[Any], outputs: list[Any]) -> bool:
-    """Whether the graphs may leave unused, where they are finite, a branch that has a gradient.
+    """Whether the graphs switch between branches that depend on the inputs.
 
-    Nearly every density has switches, but only for the edge of its support, a single point or a
-    limit. Those do not count.
+    The branch that is not taken may then be infinite where the result is finite, and spoil the
+    gradient. Nearly every density has switches for the edge of its support, for a single point or
+    for a limit. Those do not count.
     """
     pytensor = require_extra("pytensor")
     tensor = pytensor.tensor
     shuffle = pytensor.tensor.elemwise.DimShuffle
-    varying = set(inputs)
+    varying = set(inputs)  # the variables that depend on the inputs
 
     def is_infinite(variable: Any) -> bool:
         value = tensor.get_underlying_scalar_constant_value(variable, raise_not_constant=False)
-        return isinstance(value, np.ndarray | np.number) and abs(value.item()) >= _LIMIT
+        return (
+            isinstance(value, np.ndarray | np.number) and abs(value.item()) >= _AS_GOOD_AS_INFINITE
+        )
 
     def is_rare(condition: Any) -> bool:
+        """Whether it can hold only at a single point, or in a limit."""
         node = condition.owner
-        if node and (node.op in (tensor.and_, tensor.mul) or isinstance(node.op, shuffle)):
+        if node is None:
+            return False
+        is_conjunction = node.op in (tensor.and_, tensor.mul)
+        if is_conjunction or isinstance(node.op, shuffle):
             return any(map(is_rare, node.inputs))
-        return bool(node) and (node.op == tensor.eq or any(map(is_infinite, node.inputs)))
+        return node.op == tensor.eq or any(map(is_infinite, node.inputs))
+
+    def counts(condition: Any, branches: list[Any]) -> bool:
+        if condition not in varying:  # the data choose the branch
+            return varying.issuperset(branches)
+        marks_the_support = any(map(is_infinite, branches))
+        return not (is_rare(condition) or marks_the_support)
 
     loops = []
     for node in pytensor.graph.FunctionGraph(outputs=outputs, clone=False).toposort():
         is_switch = node.op == tensor.switch
-        if not varying.intersection(node.inputs[is_switch:]):
+        operands = node.inputs
+        if is_switch:  # no gradient flows through the condition
+            condition, *operands = node.inputs
+        if not varying.intersection(operands):
             continue
         varying.update(node.outputs)
         if is_switch:
-            condition, *branches = node.inputs
-            if condition not in varying and varying.issuperset(branches):
-                return True
-            if condition in varying and not (is_rare(condition) or any(map(is_infinite, branches))):
+            if counts(condition, operands):
                 return True
         elif node.op in (tensor.erf, tensor.erfc):  # PyTensor rewrites their logs as switches
             return True
@@ -108,6 +125,7 @@ def _convert(
 ) -> Callable[[Point], list[Any]]:
     """The JAX function, with constants for what is `known`. It has been traced once, as a test."""
     data = {variable: value for variable, value in data.items() if variable not in known}
+    # The function's arguments declare their shapes, so that JAX gets every shape as a constant.
     shaped = {
         variable: variable.type.clone(shape=value.shape)(variable.name)
         for variable, value in (inputs | data).items()
@@ -128,9 +146,12 @@ def random_generators(outputs: list[Any]) -> list[Any]:
 
 
 def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values, Values]:
-    """The values of the largest subgraphs that read `pm.Data` and no input: (sizes, the rest).
+    """The values of the largest subgraphs that read `pm.Data` and no input.
 
     They are computed once, here, and not again in every gradient.
+
+    Returns:
+        Those that read only the data's shapes, and those that read its values.
     """
     pytensor = require_extra("pytensor")
     tensor = pytensor.tensor
@@ -141,10 +162,10 @@ def _parts_fixed_by_data(inputs: list[Any], outputs: list[Any]) -> tuple[Values,
 
     graph = pytensor.graph.FunctionGraph(outputs=outputs, clone=False)
     shared = {v for v in graph.inputs if isinstance(v, pytensor.compile.SharedVariable)}
-    reads_data = {v for v in shared if is_array(v)}
-    reads_values = set(reads_data)
-    varying = set(inputs) | (shared - reads_data)
-    used = list(outputs)
+    reads_data = {v for v in shared if is_array(v)}  # these depend on data, and on no input
+    reads_values = set(reads_data)  # those of them that depend on more than the data's shapes
+    varying = set(inputs) | (shared - reads_data)  # these cannot be computed beforehand
+    used = list(outputs)  # the outputs, and whatever the varying part of the graph reads
     for node in graph.toposort():
         if varying.intersection(node.inputs) or not all(map(is_array, node.outputs)):
             varying.update(node.outputs)

@@ -18,7 +18,7 @@ from hmckit.validate import require_extra
 
 Function: TypeAlias = Callable[..., Any]
 
-# Scalar operations, by the names of PyTensor's classes.
+# The scalar operations whose translation is replaced, by the names of PyTensor's classes.
 _SPECIAL: dict[str, Function] = {
     "BetaInc": special.betainc,
     "Erfcx": special.erfcx,
@@ -26,11 +26,14 @@ _SPECIAL: dict[str, Function] = {
     "Log1mexp": special.log1mexp,
     "Softplus": jax.nn.softplus,
 }
-_BOUNDED_SLOPE = {"Add", "Sub", "Neg", "Abs", "Switch", "Clip", "Cast", "Second", "Identity"}
-_BOUNDED_SLOPE |= {"Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Sigmoid", "Softplus"}
+# The operations whose slope is always finite, so that `_with_finite_slopes` can skip them.
+_BOUNDED_SLOPE = {
+    *("Add", "Sub", "Neg", "Abs", "Switch", "Clip", "Cast", "Second", "Identity"),
+    *("Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Sigmoid", "Softplus"),
+}
 
-# The backend's table of operations is global, and PyMC's own samplers must find it unchanged.
-# This is None outside `jaxify`.
+# The backend's table of operations is global, and PyMC's own samplers must find it unchanged. So
+# the amendments apply only inside `jaxify`, where this holds its argument. Elsewhere it is None.
 _finite_slopes = contextvars.ContextVar[bool | None]("finite_slopes", default=None)
 
 
@@ -45,7 +48,11 @@ def jaxify(inputs: list[Any], outputs: list[Any], finite_slopes: bool = False) -
 
 @functools.cache
 def _backend() -> Any:
-    """PyMC's JAX backend. Importing it sets float64 and 100 devices for all, which is undone."""
+    """PyMC's JAX backend, with the amendments registered.
+
+    Importing it turns on float64 and asks for 100 CPU devices in the whole process.
+    Both are undone.
+    """
     with ThreadPoolExecutor(1) as pool:  # a new thread sees past any `with jax.enable_x64`
         x64 = pool.submit(lambda: jax.config.jax_enable_x64).result()  # type: ignore[attr-defined]
     flags = os.environ.get("XLA_FLAGS")
@@ -61,7 +68,9 @@ def _backend() -> Any:
         theirs = backend.jax_funcify.dispatch(kind)
 
         def convert(*arguments: Any, **options: Any) -> Function:
-            return (theirs if _finite_slopes.get() is None else ours)(*arguments, **options)
+            in_jaxify = _finite_slopes.get() is not None
+            translate = ours if in_jaxify else theirs
+            return translate(*arguments, **options)
 
         backend.jax_funcify.register(kind, convert)
 
@@ -72,10 +81,18 @@ def _backend() -> Any:
 
 
 def _elementwise(op: Any, node: Any, **_: Any) -> Function:
+    """An elementwise operation, with each of its outputs in the full shape of the inputs."""
     function = _scalar(op.scalar_op, node)
-    if len(node.outputs) > 1:
-        return lambda *inputs: jnp.broadcast_arrays(*function(*inputs), *inputs)[: node.nout]
-    return function
+    if len(node.outputs) == 1:
+        return function
+
+    def broadcast(*inputs: Any) -> list[Any]:
+        # One output of a fused operation may depend on only some of the inputs.
+        outputs = function(*inputs)
+        shape = jnp.broadcast_shapes(*map(jnp.shape, [*outputs, *inputs]))
+        return [jnp.broadcast_to(output, shape) for output in outputs]
+
+    return broadcast
 
 
 def _scalar(op: Any, node: Any, **_: Any) -> Function:
@@ -86,15 +103,15 @@ def _scalar(op: Any, node: Any, **_: Any) -> Function:
         return _scalar_graph(op.fgraph)
     if name in _SPECIAL:
         function = _with_dtype(_SPECIAL[name], dtype)
-    elif name == "Abs" and node.inputs[0].dtype.startswith("float"):  # with a slope of 0 at 0
-        function = lambda x: x * jnp.sign(x)  # noqa: E731
-    elif name == "Mul":  # the backend stacks three factors, and takes their product
-        function = lambda *factors: functools.reduce(operator.mul, factors)  # noqa: E731
+    elif name == "Abs" and node.inputs[0].dtype.startswith("float"):
+        function = _absolute
+    elif name == "Mul":
+        function = _product
     else:
         try:
             function = _backend().jax_funcify(op, node=node)
         except (NotImplementedError, AttributeError):
-            if not (getattr(op, "nfunc_spec", None) or [""])[0].startswith("scipy.special."):
+            if not _numpy_name(op).startswith("scipy.special."):
                 raise
             function = _with_dtype(_through_scipy(op, dtype), dtype)
     if _finite_slopes.get() and name not in _BOUNDED_SLOPE and dtype.startswith("float"):
@@ -102,7 +119,24 @@ def _scalar(op: Any, node: Any, **_: Any) -> Function:
     return function
 
 
+def _absolute(x: Any) -> Any:
+    """|x| with a slope of 0 at 0, as in PyTensor. JAX's own has a slope of 1 there."""
+    return x * jnp.sign(x)
+
+
+def _product(*factors: Any) -> Any:
+    """Multiply one factor at a time. The backend would first stack three or more into an array."""
+    return functools.reduce(operator.mul, factors)
+
+
+def _numpy_name(op: Any) -> str:
+    """The name of the NumPy or SciPy function that computes a scalar operation, or ""."""
+    specification = getattr(op, "nfunc_spec", None)  # the name, and counts of inputs and outputs
+    return specification[0] if specification else ""
+
+
 def _scalar_graph(graph: Any) -> Function:
+    """Several scalar operations that PyTensor has fused, each translated by `_scalar`."""
     typify = require_extra("pytensor.link.jax.dispatch").jax_typify
     return require_extra("pytensor.link.utils").fgraph_to_python(
         graph, _scalar, type_conversion_fn=typify, squeeze_output=True
@@ -141,22 +175,24 @@ def _with_finite_slopes(function: Function) -> Function:
     def call(*inputs: Any) -> Any:
         traced = [i for i, x in enumerate(inputs) if isinstance(x, jax.core.Tracer)]
 
-        def of_traced(*values: Any) -> Any:  # numbers stay numbers, so that x**2 is a square
+        if not traced:
+            return function(*inputs)
+        # Only the traced inputs go through the rule. The others stay plain numbers, so that x**2
+        # is still a square. A rule may not close over a tracer, so those are replaced by None.
+        constants = [None if i in traced else x for i, x in enumerate(inputs)]
+
+        def of_traced(*values: Any) -> Any:
             changed = dict(zip(traced, values, strict=True))
-            return function(*(changed.get(i, x) for i, x in enumerate(inputs)))
+            return function(*(changed.get(i, x) for i, x in enumerate(constants)))
 
         def slope(i: int, *values: Any) -> Any:
             def along(x: Any) -> Any:
                 return of_traced(*values[:i], x, *values[i + 1 :])
 
-            found = jax.jvp(along, (values[i],), (jnp.ones_like(values[i]),))[1]
+            _, found = jax.jvp(along, (values[i],), (jnp.ones_like(values[i]),))
             return jnp.where(jnp.isfinite(found), found, 0)
 
-        if not traced:
-            return function(*inputs)
-        constants = [None if i in traced else x for i, x in enumerate(inputs)]
-        values, inputs = [inputs[i] for i in traced], tuple(constants)  # the rule holds no tracer
-        return _with_slopes(of_traced, slope)(*values)
+        return _with_slopes(of_traced, slope)(*(inputs[i] for i in traced))
 
     return call
 
@@ -164,7 +200,7 @@ def _with_finite_slopes(function: Function) -> Function:
 def _through_scipy(op: Any, dtype: str) -> Function:
     """A special function that JAX lacks: SciPy gives its values, and PyTensor its derivatives."""
     pytensor = require_extra("pytensor")
-    ufunc = getattr(require_extra("scipy.special"), op.nfunc_spec[0].rpartition(".")[2])
+    ufunc = getattr(require_extra("scipy.special"), _numpy_name(op).removeprefix("scipy.special."))
 
     def slope(i: int, *inputs: Any) -> Any:
         symbols = [pytensor.tensor.scalar(dtype=dtype) for _ in inputs]
@@ -181,14 +217,16 @@ def _through_scipy(op: Any, dtype: str) -> Function:
 
 
 def _truncated_normal(op: Any, node: Any, **_: Any) -> Function:
-    """Draws from a common prior that the backend lacks."""
-    size = node.inputs[1].data
+    """Draws from a truncated normal, a common prior that the backend cannot draw from."""
+    size = node.inputs[1].data  # a random operation's inputs are its generator, size and parameters
 
     def draw(generator: Any, _: Any, mu: Any, sigma: Any, lower: Any, upper: Any) -> Any:
         rest, key = jax.random.split(generator["jax_state"])
-        ends = (lower - mu) / sigma, (upper - mu) / sigma
+        standard_lower = (lower - mu) / sigma
+        standard_upper = (upper - mu) / sigma
         shape = None if size is None else tuple(size)
-        return {"jax_state": rest}, mu + sigma * jax.random.truncated_normal(key, *ends, shape)
+        standard = jax.random.truncated_normal(key, standard_lower, standard_upper, shape)
+        return {"jax_state": rest}, mu + sigma * standard
 
     return draw
 
