@@ -13,6 +13,7 @@ from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.model.density import Expectations
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import fit, sample
+from hmckit.interop.precision import check_precision
 from hmckit.interop.starts import Start, search
 from hmckit.interop.translation import NoPrior, Point, Translation
 from hmckit.tempering import Tempered
@@ -79,6 +80,7 @@ def fit_translation(key: jax.Array | int, model: Translation, options: dict[str,
             raise
         # Searching needs a program of its own, so it waits until the first start has failed.
         result = fit_from(search(model, start, error))
+    check_precision(result, model, altered)
     if not is_traced(result.stats) and result.draws is not None:
         result.source = dataclasses.replace(model.source(), altered=altered)
     return result

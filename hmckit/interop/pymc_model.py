@@ -14,8 +14,9 @@ from hmckit.interop.pytensor import is_piecewise, random_generators, singular_pa
 from hmckit.interop.translation import Point, Translation
 from hmckit.validate import require_extra
 
-# The support that each of these transforms of PyMC's maps onto, as `Translation` names it.
-_SUPPORTS = {"simplex": "simplex", "logodds": "unit_interval", "log": "positive"}
+# The support that each of these transforms of PyMC's leads to, as `Translation` names it. Its
+# simplex is a softmax, which can only underflow, so each coordinate counts as a positive number.
+_SUPPORTS = {"logodds": "unit_interval", "log": "positive", "simplex": "positive"}
 
 
 def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = ()) -> Translation:

@@ -34,8 +34,8 @@ class Translation(NamedTuple):
         centre: The default start.
         source: Takes the snapshot of the model that `to_arviz` reads.
         prior: Builds the prior, which only tempering needs.
-        supports: "simplex", "unit_interval" or "positive", for each latent variable with one of
-            those supports.
+        supports: "positive", "unit_interval" or "simplex" (made by breaking a stick), for each
+            latent variable with one of those supports. The check of precision reads it.
         float64_setting: The line of code that makes the library compute in float64.
         helpers: Variables that need not converge, which the checks skip.
     """

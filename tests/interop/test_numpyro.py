@@ -433,3 +433,21 @@ def test_a_mask_that_depends_on_a_latent_site_drops_no_term_that_counts():
 
     data = export_of(model, {"mean": 6 * MEANS["mean"]})
     assert data.log_likelihood["y"].shape == (2, 4, 2)
+
+
+def test_a_simplex_that_float32_clips_is_told_to_use_float64():
+    def model(concentration):
+        numpyro.sample("share", dist.Dirichlet(np.full(5, concentration)))
+
+    with pytest.warns(hmckit.SamplingWarning, match=r"precision for share\[.*Use float64"):
+        sample(model, 0.1)
+    assert not sample(model, 0.5).doubtful
+
+
+@slow
+def test_a_probability_that_is_clipped_near_one_is_reported_under_jit():
+    def fit(shape):
+        return sample(lambda: numpyro.sample("p", dist.Beta(shape, shape)))
+
+    results = jax.jit(jax.vmap(fit))(np.array([0.1, 1.0], np.float32))
+    assert results.flags["precision"].tolist() == results.doubtful.tolist() == [True, False]
