@@ -3,7 +3,7 @@
 import abc
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -11,13 +11,14 @@ import numpy as np
 from hmckit.base import Numeric
 from hmckit.trees import namespace
 
-TOLERANCE = 1e-4  # on a sum that should be 1
+# How far a start may miss an equality, such as a sum of 1. It allows for rounding in float32.
+TOLERANCE = 1e-4
 
 
 class Constraint(abc.ABC):
     """A smooth bijection onto a support, for NumPy or JAX arrays with any leading axes."""
 
-    requirement: ClassVar[str]
+    requirement: ClassVar[str]  # completes "it must ..." in an error about a value
 
     @abc.abstractmethod
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
@@ -36,9 +37,23 @@ class Constraint(abc.ABC):
         return True
 
 
+class _Bounds(NamedTuple):
+    """An interval's bounds as arrays. A missing bound is 0, and its width 1, to keep all finite."""
+
+    has_lower: np.ndarray
+    has_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    width: np.ndarray
+
+
 @dataclass(frozen=True, repr=False)
 class Interval(Constraint):
-    """A logistic curve between two bounds, or an exponential from one."""
+    """A logistic curve between two bounds, or an exponential from one.
+
+    With two bounds, x = lower + width·sigmoid(u). With one, x = lower + exp(u) or upper − exp(u).
+    With none, x = u. Each entry of an array may be of a different kind.
+    """
 
     lower: Any  # floats or nested tuples, which compare by value and print in full
     upper: Any
@@ -51,59 +66,70 @@ class Interval(Constraint):
             return f"upper_bound({self.upper})"
         return f"interval({self.lower}, {self.upper})"
 
-    def _parts(self, x: Numeric) -> tuple[np.ndarray, ...]:
-        """Which bounds exist, and their values (else 0 and 1), in x's dtype and rank."""
-        lower, upper = (np.array(b, x.dtype, ndmin=x.ndim) for b in (self.lower, self.upper))
+    def _bounds_like(self, x: Numeric) -> _Bounds:
+        """The bounds in the dtype and rank of x, so that neither is promoted."""
+        lower = np.array(self.lower, x.dtype, ndmin=x.ndim)
+        upper = np.array(self.upper, x.dtype, ndmin=x.ndim)
         has_lower = np.isfinite(lower)
         has_upper = np.isfinite(upper)
-        width = np.where(has_lower & has_upper, upper - lower, 1)
-        lower = np.where(has_lower, lower, 0)
-        upper = np.where(has_upper, upper, 0)
-        return has_lower, has_upper, lower, upper, width
+        return _Bounds(
+            has_lower,
+            has_upper,
+            lower=np.where(has_lower, lower, 0),
+            upper=np.where(has_upper, upper, 0),
+            width=np.where(has_lower & has_upper, upper - lower, 1),
+        )
 
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
         xp = namespace(free)
-        has_lower, has_upper, lower, upper, width = self._parts(free)
-        both = has_lower & has_upper
-        one = has_lower ^ has_upper
+        bounds = self._bounds_like(free)
+        has_both = bounds.has_lower & bounds.has_upper
+        has_one = bounds.has_lower ^ bounds.has_upper
         value = free
         log_jacobian = xp.zeros((), free.dtype)
-        if one.any():
-            log_gap = _pick(one, free, 0)
+        if has_one.any():
+            log_gap = _pick(has_one, free, 0)
             gap = xp.exp(log_gap)
-            shifted = lower + gap if has_lower.all() else _pick(has_lower, lower + gap, upper - gap)
-            value = _pick(one, shifted, value)
+            shifted = bounds.lower + gap
+            if not bounds.has_lower.all():
+                shifted = _pick(bounds.has_lower, shifted, bounds.upper - gap)
+            value = _pick(has_one, shifted, value)
             log_jacobian = log_gap.sum()
-        if both.any():
-            # Measured from the nearer bound, so that a bound at 0 keeps every digit.
+        if has_both.any():
+            # The gap is measured from the nearer bound, so that a bound at 0 keeps every digit.
             log_odds = xp.where(free < 0, free, -free)
             odds = xp.exp(log_odds)
-            gap = width * odds / (1 + odds)
-            value = _pick(both, xp.where(free < 0, lower + gap, upper - gap), value)
-            log_jacobian += _pick(both, np.log(width) + log_odds - 2 * xp.log1p(odds), 0).sum()
+            gap = bounds.width * odds / (1 + odds)
+            between = xp.where(free < 0, bounds.lower + gap, bounds.upper - gap)
+            value = _pick(has_both, between, value)
+            log_slopes = np.log(bounds.width) + log_odds - 2 * xp.log1p(odds)
+            log_jacobian += _pick(has_both, log_slopes, 0).sum()
         return value, log_jacobian
 
     def inverse(self, value: Numeric) -> Numeric:
         xp = namespace(value)
-        has_lower, has_upper, lower, upper, _ = self._parts(value)
-        above = xp.log(xp.where(has_lower, value - lower, 1))
-        below = xp.log(xp.where(has_upper, upper - value, 1))
-        return _pick(has_lower, above - below, _pick(has_upper, below, value))
+        bounds = self._bounds_like(value)
+        log_above = xp.log(xp.where(bounds.has_lower, value - bounds.lower, 1))
+        log_below = xp.log(xp.where(bounds.has_upper, bounds.upper - value, 1))
+        with_lower = log_above - log_below
+        without_lower = _pick(bounds.has_upper, log_below, value)
+        return _pick(bounds.has_lower, with_lower, without_lower)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
-        bounds = np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
-        pairs = zip(bounds[::-1], shape[::-1], strict=False)
-        return len(bounds) <= len(shape) and all(b in (1, n) for b, n in pairs)
+        """The bounds must broadcast to the shape, and not enlarge it."""
+        own_shape = np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
+        last_axes = zip(own_shape[::-1], shape[::-1], strict=False)
+        return len(own_shape) <= len(shape) and all(own in (1, n) for own, n in last_axes)
 
 
 def _pick(mask: np.ndarray, if_true: Numeric, if_false: Numeric) -> Numeric:
-    """`where` for a mask known in advance, which mostly adds nothing to the program."""
+    """`where` for a constant mask. If that is all true, nothing is added to the program."""
     return if_true if mask.all() else namespace(if_true, if_false).where(mask, if_true, if_false)
 
 
 @dataclass(frozen=True, repr=False)
 class Ordered(Constraint):
-    """Sums of exponential gaps."""
+    """Cumulative sums of exponential gaps. The first entry is free, unless it must be positive."""
 
     positive: bool
     requirement = "be a vector that rises strictly (from above 0 for positive_ordered)"
@@ -127,7 +153,8 @@ class Ordered(Constraint):
 class Simplex(Constraint):
     """A softmax of K − 1 numbers, reflected into the plane where K logits sum to 0.
 
-    The reflection keeps lengths, so no entry is treated differently from the others.
+    The reflection keeps lengths, so no entry is treated differently from the others. The log
+    Jacobian of the first K − 1 entries is Σ log x + ½·log K.
     """
 
     requirement = "be a vector of positive numbers that sum to 1"
@@ -141,9 +168,11 @@ class Simplex(Constraint):
         last = -free.sum(axis=-1, keepdims=True) / root
         logits = xp.concatenate([free + last / (root + 1), last], axis=-1)
         largest = logits.max(axis=-1, keepdims=True)
+        # Subtracting the largest logit prevents overflow, and changes no value or gradient.
         logits -= largest if xp is np else jax.lax.stop_gradient(largest)
         logs = logits - xp.log(xp.exp(logits).sum(axis=-1, keepdims=True))
-        return xp.exp(logs), logs.sum() + last.size * math.log(root)
+        num_simplexes = last.size
+        return xp.exp(logs), logs.sum() + num_simplexes * math.log(root)
 
     def inverse(self, value: Numeric) -> Numeric:
         logs = namespace(value).log(value)
@@ -168,7 +197,8 @@ class CorrCholesky(Constraint):
 
     def forward(self, free: Numeric) -> tuple[Numeric, Numeric]:
         xp = namespace(free)
-        size = (1 + math.isqrt(1 + 8 * free.shape[-1])) // 2
+        size = (1 + math.isqrt(1 + 8 * free.shape[-1])) // 2  # there are size·(size − 1)/2 numbers
+        # Lay the numbers out below the diagonal. Index 0 gives a zero for every other entry.
         below = np.tri(size, k=-1, dtype=bool)
         index = np.zeros((size, size), np.int32)
         index[below] = 1 + np.arange(free.shape[-1])
@@ -176,13 +206,14 @@ class CorrCholesky(Constraint):
         angles = xp.concatenate([zero, free], axis=-1)[..., index]
         # 1 − tanh² rounds to 0 early, so lengths are kept as logs of sech.
         log_sech = math.log(2) - xp.logaddexp(angles, -angles)
-        log_left = log_sech.cumsum(axis=-1) - log_sech
+        log_left = log_sech.cumsum(axis=-1) - log_sech  # of the row's length, before each entry
         value = xp.where(np.eye(size, dtype=bool), 1, xp.tanh(angles)) * xp.exp(log_left)
         return value, xp.where(below, log_left + 2 * log_sech, 0).sum()
 
     def inverse(self, value: Numeric) -> Numeric:
         xp = namespace(value)
         rows, columns = np.tril_indices(value.shape[-1], k=-1)
+        # The length of each row from each entry on. An entry over what follows it is sinh(free).
         left = xp.sqrt((value[..., ::-1] ** 2).cumsum(axis=-1))[..., ::-1]
         return xp.arcsinh(value[..., rows, columns] / left[..., rows, columns + 1])
 
@@ -198,11 +229,14 @@ class CorrCholesky(Constraint):
 def interval(lower: Numeric, upper: Numeric) -> Constraint:
     """lower < x < upper. The bounds are numbers or arrays, and any entry may be infinite."""
     try:
-        low, high = np.asarray(lower, float) + 0.0, np.asarray(upper, float) + 0.0  # no −0.0
+        # Adding zero turns −0.0 into 0.0, so that equal bounds print alike.
+        low = np.asarray(lower, float) + 0.0
+        high = np.asarray(upper, float) + 0.0
     except jax.errors.TracerArrayConversionError:
         raise TypeError(
             "Bounds must be constants, not traced values. For a bound that depends on a "
-            "parameter, sample a fraction in interval(0, 1) and rescale it in the log density."
+            "parameter, use hmckit.constraints.bijection, or sample a fraction in interval(0, 1) "
+            "and rescale it in the log density."
         ) from None
     if not np.all(low < high):
         raise ValueError(f"lower must be below upper everywhere, but they are {lower} and {upper}.")
