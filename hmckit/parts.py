@@ -131,7 +131,7 @@ def full_info(info: Any, dtype: np.dtype) -> Any:
     numbers among the standard fields get `dtype`, which is the position's. A None stays None.
     """
     xp = namespace(info)
-    arrays = {}
+    arrays: dict[str, Numeric] = {}
     for name, value in standard_info(info)._asdict().items():
         default = Info._field_defaults[name]
         if value is None:

@@ -16,7 +16,8 @@ def metropolis(
 ) -> tuple[Point, Info]:
     """Accept `end` with probability min(1, exp(log_correction − ΔH)).
 
-    The caller fills in the counts of the info.
+    `uniform` is the test's random number. After a rejection the momentum is zero, which tells the
+    warm-up that the chain did not travel. The caller fills in the counts of the info.
     """
     error = flow.energy_error(start, end)
     log_ratio = log_correction - error
@@ -28,7 +29,11 @@ def metropolis(
 
 
 def mark_infinite(info: Info, end: Point) -> Info:
-    """A move to a log density of +∞ diverges as any wall does, but its energy error is −∞."""
+    """Report an energy error of −∞ if the trajectory ended at a log density of +∞.
+
+    Such a move is rejected as a divergence, like any other that is not finite. The sign lets the
+    checks tell an unbounded density from the edge of its support.
+    """
     error = jnp.where(end.logdensity == jnp.inf, -jnp.inf, info.energy_error)
     return info._replace(energy_error=error)
 

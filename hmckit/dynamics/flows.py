@@ -16,9 +16,16 @@ _LONG = 256  # beyond this, a few vectorised sums beat one joint pass
 
 
 class Flow(NamedTuple):
-    """The exactly solvable parts of a dynamics, which an integrator alternates."""
+    """The exactly solvable parts of a dynamics, which an integrator alternates.
 
-    momentum: Callable[[Array], Array]  # from standard normal noise
+    Attributes:
+        momentum: Makes a momentum from standard normal noise.
+        kinetic: The kinetic energy at a point.
+        kick: Changes the momentum by the force, for a time.
+        drift: Changes the position by the momentum, for a time. It costs one gradient.
+    """
+
+    momentum: Callable[[Array], Array]
     kinetic: Callable[[Point], Array]
     kick: Callable[[Point, Array], Point]
     drift: Callable[[System, Point, Array], Point]
@@ -35,7 +42,7 @@ class Flow(NamedTuple):
 
 
 def dot(a: Array, b: Array) -> Array:
-    """An inner product that fuses with its neighbours and is never rounded as a matmul is."""
+    """An inner product. Unlike a matrix product, it fuses and is always in full precision."""
     return (a * b).sum()
 
 
@@ -46,7 +53,11 @@ def dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
         return [dot(a, b) for a, b in pairs]
     products = [a * b for a, b in pairs]
     zeros = [np.zeros((), x.dtype) for x in products]
-    return lax.reduce(products, zeros, lambda xs, ys: list(map(lax.add, xs, ys)), (0,))
+
+    def add_each(totals: Sequence[Array], terms: Sequence[Array]) -> list[Array]:
+        return [lax.add(total, term) for total, term in zip(totals, terms, strict=True)]
+
+    return lax.reduce(products, zeros, add_each, (0,))
 
 
 def norm(vector: Array) -> Array:
@@ -91,22 +102,31 @@ def isokinetic_kick(
     u = point.momentum
     force = point.force
     divisor = u.size - 1 if divisor is None else divisor
-    power, along, square = dots((force, force), (u, force), (u, u))
-    size, to_unit_u = jnp.sqrt(power), lax.rsqrt(square)  # so that rounding cannot build up
-    to_unit = jnp.where(size > 0, jnp.sign(time) / size, 0)  # going backward turns away
+    force_squared, overlap, u_squared = dots((force, force), (u, force), (u, u))
+    force_size = jnp.sqrt(force_squared)
+    to_unit_u = lax.rsqrt(u_squared)  # u is normalised again, so that rounding cannot build up
+    # Backward in time, u turns away from the force.
+    to_unit_force = jnp.where(force_size > 0, jnp.sign(time) / force_size, 0)
     # Within rounding of c = −1, the division below could make u far too long.
-    c = jnp.clip(along * to_unit * to_unit_u, 4 * jnp.finfo(u.dtype).eps - 1, 1)
-    delta = abs(time) * size / divisor
-    delta = delta * gain(delta) if gain else delta
-    turn = -jnp.expm1(-delta)
+    least_cosine = 4 * jnp.finfo(u.dtype).eps - 1
+    c = jnp.clip(overlap * to_unit_force * to_unit_u, least_cosine, 1)
+    delta = abs(time) * force_size / divisor
+    if gain:
+        delta = delta * gain(delta)
+
+    turn = -jnp.expm1(-delta)  # 1 − e^(−δ)
     shrink = 0.5 * (1 - c) * turn * (2 - turn)  # cosh δ + c·sinh δ = e^δ·(1 − shrink)
-    kept = 1 - turn
-    length = 1 + c + (1 - c) * kept**2
+    kept = 1 - turn  # e^(−δ)
+    # These are the denominator and the coefficient of e, each multiplied by 2·e^(−δ).
+    denominator = 1 + c + (1 - c) * kept**2
     toward = turn * (1 + c + (1 - c) * kept)
-    weights = 2 * kept * to_unit_u / length, toward * to_unit / length
-    of_u, of_force = computed_once(*weights) if lazy else weights
-    turned = of_u * u + of_force * force
-    return point._replace(momentum=turned, work=point.work + divisor * (delta + jnp.log1p(-shrink)))
+    u_weight = 2 * kept * to_unit_u / denominator
+    force_weight = toward * to_unit_force / denominator
+    if lazy:
+        u_weight, force_weight = computed_once(u_weight, force_weight)
+    turned = u_weight * u + force_weight * force
+    energy_gained = divisor * (delta + jnp.log1p(-shrink))
+    return point._replace(momentum=turned, work=point.work + energy_gained)
 
 
 def refresh_direction(u: Array, noise: Array, decay: Array) -> Array:
@@ -115,9 +135,11 @@ def refresh_direction(u: Array, noise: Array, decay: Array) -> Array:
     kept = jnp.exp(-decay)
     if u.size <= _SHORT:
         return normalise(kept * u + fresh * noise)
-    # With its length from these, the sum need not be stored. A long one is never near zero.
-    square, cross, power = dots((u, u), (u, noise), (noise, noise))
-    to_unit = lax.rsqrt(kept**2 * square + 2 * kept * fresh * cross + fresh**2 * power)
+    # The length of the sum follows from three inner products, so the sum need not be stored. In
+    # this many dimensions it is never near zero, where that would round badly.
+    u_squared, overlap, noise_squared = dots((u, u), (u, noise), (noise, noise))
+    squared_length = kept**2 * u_squared + 2 * kept * fresh * overlap + fresh**2 * noise_squared
+    to_unit = lax.rsqrt(squared_length)
     return (kept * to_unit) * u + (fresh * to_unit) * noise
 
 

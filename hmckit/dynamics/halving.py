@@ -4,6 +4,8 @@ A *span* is a run of n steps of size ε. A *try* at level k covers it with 2ᵏ�
 passes if the energy's range over its points is under a limit. The move is the first try that
 passes. That try also passes backward, so the move is its own reverse if every coarser try fails
 from its end too: those are run as a check. docs/methods/halving.md gives the reasons.
+
+A *wall* is a place where the log density stops being finite, such as the edge of its support.
 """
 
 from typing import NamedTuple
@@ -20,9 +22,11 @@ from hmckit.dynamics.system import Point, System
 from hmckit.trees import select
 from hmckit.validate import require_count
 
-# An acceptance of 0.8 means an energy error with an sd of 0.5 in any dimension. This is six.
+# The limit on a try at level 0. At an acceptance of 0.8, the energy error has a standard deviation
+# of 0.5 in any dimension, and this is six of those.
 WHOLE_STEP_LIMIT = 3.0
-# A try that is paid for twice over should be likely to be accepted, so it must be more accurate.
+# The limit on a halved try. It costs at least twice as much, so it is held to a smaller error,
+# which makes it likelier to be accepted.
 HALVED_STEP_LIMIT = 1.5
 _ROUNDING = 2  # the units in its last place by which a log density may be off
 _MOST_HALVINGS = 20  # a million gradients for one step; deeper, the counts could overflow
@@ -55,30 +59,43 @@ class HalvingInfo(NamedTuple):
 
 
 class Halving(NamedTuple):
-    """The try under way, and the counts of the trajectory so far."""
+    """The try under way, and the counts of the trajectory so far.
 
-    point: Point  # where the try has got to; between spans, where the next one starts
+    Attributes:
+        point: Where the try has got to; between spans, where the next one starts.
+        level: How often the try's step has been halved.
+        taken: The try's steps so far.
+        lowest: The try's lowest energy so far, relative to its first.
+        highest: Its highest energy, measured in the same way.
+        found: During the reverse check, the level that passed; otherwise 0.
+        num_substeps: The integrator's steps in all tries and checks.
+        num_steps: The whole steps covered, as far as any wall.
+        num_halved: This and the next three are as in `HalvingInfo`.
+        broken: Whether the span is irreversible, met a wall or diverged. Its end must not be drawn.
+    """
+
+    point: Point
     level: Array
-    taken: Array  # its steps so far
-    lowest: Array  # its energies so far, relative to its first
+    taken: Array
+    lowest: Array
     highest: Array
-    found: Array  # during the reverse check, the level that passed; otherwise 0
-    num_substeps: Array  # of all tries and checks
-    num_steps: Array  # whole ones, as far as any wall
+    found: Array
+    num_substeps: Array
+    num_steps: Array
     num_halved: Array
     halvings: Array
     unresolved: Array
     irreversible: Array
-    broken: Array  # the span is irreversible, met a wall or diverged: its end must not be drawn
+    broken: Array
 
     @property
     def between_spans(self) -> Array:
         """Whether the last span is over, and the next has not begun."""
-        return (self.level | self.taken | self.found) == 0
+        return (self.level == 0) & (self.taken == 0) & (self.found == 0)
 
 
 def require_halvings(max_halvings: int) -> None:
-    """Check a kernel's argument."""
+    """Raise unless a kernel's argument `max_halvings` is in range."""
     if require_count("max_halvings", max_halvings, minimum=0) > _MOST_HALVINGS:
         raise ValueError(
             f"max_halvings is at most {_MOST_HALVINGS}, not {max_halvings}: each one doubles the "
@@ -87,11 +104,25 @@ def require_halvings(max_halvings: int) -> None:
 
 
 def begin(point: Point) -> Halving:
-    """Before a trajectory's first step."""
+    """The record before a trajectory's first step."""
     zero = jnp.int32(0)
     no = jnp.bool_(False)
     energy = jnp.zeros_like(point.logdensity)
-    return Halving(point, zero, zero, energy, energy, zero, zero, zero, zero, zero, no, no, no)
+    return Halving(
+        point=point,
+        level=zero,
+        taken=zero,
+        lowest=energy,
+        highest=energy,
+        found=zero,
+        num_substeps=zero,
+        num_steps=zero,
+        num_halved=zero,
+        halvings=zero,
+        unresolved=no,
+        irreversible=no,
+        broken=no,
+    )
 
 
 def advance(
@@ -111,40 +142,46 @@ def advance(
     level = halving.level
     checking = halving.found > 0
     first = halving.taken == 0
-    size = jnp.where(checking, -step_size, step_size) / (1 << level).astype(step_size.dtype)
+    signed_step = jnp.where(checking, -step_size, step_size)
+    size = signed_step / (1 << level).astype(step_size.dtype)  # 1 << level is 2 to the level
     point = integrate(integrator, flow, system, halving.point, size)
 
-    # Each energy is given the benefit of its rounding, which no halving could reduce.
+    # No halving could reduce the rounding of an energy, so the range is narrowed by that much.
     error = flow.energy_error(origin, point)
     slack = _rounding(point)
     lowest = jnp.minimum(jnp.where(first, _rounding(origin), halving.lowest), error + slack)
     highest = jnp.maximum(jnp.where(first, -_rounding(origin), halving.highest), error - slack)
     finite = error < jnp.inf
-    within = finite & (highest - lowest < jnp.where(level, HALVED_STEP_LIMIT, WHOLE_STEP_LIMIT))
+    limit = jnp.where(level > 0, HALVED_STEP_LIMIT, WHOLE_STEP_LIMIT)
+    within = finite & (highest - lowest < limit)
 
-    # The last try goes on whatever its error, or no chain could cross a jump in the density.
+    # The last try goes on whatever its error, or no chain could cross a discontinuity.
     last = level == max_halvings
     # A try that goes well and is then not finite has met a wall, which no halving would avoid.
     stopped = (~finite & ~first) | (last & (error > DIVERGENCE))
     failed = ~within & ~last & ~stopped
-    ended = stopped | (~failed & ((halving.taken + 1) >> level == span))
+    covers_span = (halving.taken + 1) >> level == span
+    ended = stopped | (~failed & covers_span)
 
     # Forward, a try that ends is the move. In the check, it shows that the way back would differ.
     arrived = ended & ~checking
     irreversible = ended & checking
     starts_check = arrived & ~stopped & (level > 0)
-    over = ended | (failed & (level + 1 == halving.found))
+    check_passed = failed & (level + 1 == halving.found)  # every coarser try has failed backward
+    over = ended | check_passed
     halved = arrived & finite & (level > 0)
     covered = jnp.where(arrived, (halving.taken >> level) + 1, 0)
     arrived, restarts = computed_once(arrived, ended | failed)
     origin = select(arrived, point, origin)
+    next_level = jnp.where(failed, level + 1, level)
+    found = jnp.where(over, 0, halving.found)
     return origin, Halving(
         point=select(restarts, origin, point),
-        level=jnp.where(over, 0, level + failed.astype(level.dtype)),
+        level=jnp.where(over, 0, next_level),
         taken=jnp.where(ended | failed, 0, halving.taken + 1),
         lowest=lowest,
         highest=highest,
-        found=jnp.where(starts_check, level, jnp.where(over, 0, halving.found)),
+        found=jnp.where(starts_check, level, found),
         num_substeps=halving.num_substeps + 1,
         num_steps=halving.num_steps + covered,
         num_halved=halving.num_halved + jnp.where(halved, covered, 0),
@@ -156,11 +193,17 @@ def advance(
 
 
 def _rounding(point: Point) -> Array:
+    """How far rounding may have put the log density off."""
     return _ROUNDING * jnp.finfo(point.logdensity.dtype).eps * abs(point.logdensity)
 
 
 def describe(info: Info, halving: Halving, cost: int) -> HalvingInfo:
     """Add the counts to a transition's info. `cost` is the gradients of one integrator step."""
-    counts = halving.num_halved, halving.halvings, halving.unresolved, halving.irreversible
     info = info._replace(num_gradients=cost * halving.num_substeps, num_steps=halving.num_steps)
-    return HalvingInfo(*info, *counts)
+    return HalvingInfo(
+        **info._asdict(),
+        num_halved=halving.num_halved,
+        halvings=halving.halvings,
+        unresolved=halving.unresolved,
+        irreversible=halving.irreversible,
+    )

@@ -27,6 +27,11 @@ from hmckit.dynamics.system import Point, System
 
 __all__ = ["isokinetic", "newtonian", "power", "relativistic", "variable_mass"]
 
+# In the typical set, the Newtonian particle's speed is at most about 1. Only a fall from far
+# outside it meets this limit; there the true speed would overflow within one step.
+_SPEED_LIMIT = 2.0
+_LINEAR_FROM = 15  # above this y, asinh(e^(2y)/2) is 2y to within the precision of float64
+
 
 @dataclass(frozen=True)
 class Power:
@@ -40,6 +45,7 @@ class Power:
         return max(2, math.ceil(3 * self.q - 2))
 
     def divisor(self, logdensity: Array, d: int) -> Numeric:
+        """dℓ/d(log Π), by which the force is divided."""
         return d - self.q
 
     def log_weight(self, logdensity: Array, d: int) -> Array:
@@ -54,6 +60,7 @@ class Relativistic:
     min_dimension = 4
 
     def log_momentum(self, logdensity: Array, d: int) -> Array:
+        """y = log Π at this log density."""
         height = logdensity - self.reference
         # The curve is convex and its slope varies by at most a factor of 2, so Newton's
         # method, started on its asymptotes, reaches double precision in four steps.
@@ -64,18 +71,23 @@ class Relativistic:
         return y
 
     def divisor(self, logdensity: Array, d: int) -> Numeric:
-        return d - 2 + _bend(self.log_momentum(logdensity, d))[1]
+        """dℓ/d(log Π), by which the force is divided."""
+        _, slope = _bend(self.log_momentum(logdensity, d))
+        return d - 2 + slope
 
     def log_weight(self, logdensity: Array, d: int) -> Array:
         y = self.log_momentum(logdensity, d)
-        return _bend(y)[0] - y
+        bend, _ = _bend(y)
+        return bend - y
 
 
 def _bend(y: Array) -> tuple[Array, Array]:
     """asinh(e^(2y)/2) and its derivative, without overflow."""
-    moderate = jnp.minimum(y, 15)
+    moderate = jnp.minimum(y, _LINEAR_FROM)
     t = 0.5 * jnp.exp(2 * moderate)
-    return jnp.arcsinh(t) + 2 * (y - moderate), 2 * t / jnp.sqrt(1 + t * t)
+    value = jnp.arcsinh(t) + 2 * (y - moderate)
+    slope = 2 * t / jnp.sqrt(1 + t * t)
+    return value, slope
 
 
 @dataclass(frozen=True)
@@ -134,11 +146,6 @@ def distance_step(
     return end, flow.energy_error(start, end)
 
 
-# In the typical set the speed is at most about 1. Only a fall from far outside it meets
-# this limit; there the true speed would overflow within one step.
-_SPEED_LIMIT = 2.0
-
-
 def newtonian_step(
     highest: Array, integrator: Integrator, system: System, start: Point
 ) -> tuple[Point, Array]:
@@ -155,7 +162,8 @@ def newtonian_step(
     # Where the path would turn by over a radian, as it does far from the typical set, backward
     # substeps cancel the forward ones and the particle sticks. There, all substeps go forward.
     steep = system.step_size * speed(start) * flows.norm(start.force) > divisor
-    forward = system.step_size / (len(integrator) // 2)
+    num_drifts = len(integrator) // 2
+    forward = system.step_size / num_drifts
 
     def drift(system: System, point: Point, time: Array) -> Point:
         return flows.drift(system, point, jnp.where(steep, forward, time))
@@ -172,5 +180,6 @@ def newtonian_step(
     size = flows.norm(end.momentum)
     end = end._replace(momentum=end.momentum / size, work=divisor * jnp.log(size / speed(start)))
     error = flows.isokinetic.energy_error(start, end)
-    # A particle e times too fast has overshot into the tail, where it would hardly move again.
+    # An error of `divisor` means that the particle is e times too fast. It has then overshot into
+    # the tail, where it would hardly move again, so the step counts as a divergence.
     return end, jnp.where(error < divisor, error, jnp.inf)

@@ -6,7 +6,7 @@ Each drift costs one gradient. Pass your own tuple wherever `integrator=` is tak
 Attributes:
     leapfrog: Second order, one gradient a step.
     minimal_norm: Second order with a much smaller error, two gradients (Omelyan et al., 2003).
-    yoshida: The fourth-order triple jump, three gradients (Yoshida, 1990).
+    yoshida: The fourth-order composition of three leapfrog steps (Yoshida, 1990).
 """
 
 import math
@@ -22,10 +22,10 @@ __all__ = ["leapfrog", "minimal_norm", "yoshida"]
 
 Integrator: TypeAlias = Sequence[float]
 
-_LAMBDA = 0.1931833275037836
-_OUTER = 1 / (2 - 2 ** (1 / 3))
-_INNER = 1 - 2 * _OUTER
-_BETWEEN = (_OUTER + _INNER) / 2
+_LAMBDA = 0.1931833275037836  # the first kick that minimises the norm of the leading error terms
+_OUTER = 1 / (2 - 2 ** (1 / 3))  # Yoshida's first and last steps, which cancel the leading error
+_INNER = 1 - 2 * _OUTER  # his middle step, which goes backward
+_BETWEEN = (_OUTER + _INNER) / 2  # the half kicks of two neighbouring steps, merged
 
 leapfrog: Integrator = (0.5, 1.0, 0.5)
 minimal_norm: Integrator = (_LAMBDA, 0.5, 1 - 2 * _LAMBDA, 0.5, _LAMBDA)
@@ -43,18 +43,20 @@ def integrate(
 
 
 def gradients_per_step(integrator: Integrator) -> int:
-    """The cost of a step."""
+    """The cost of a step: one gradient for each drift."""
     return len(coefficients(integrator)) // 2
 
 
 def coefficients(integrator: Integrator) -> tuple[float, ...]:
-    """As plain floats. Those that would make a wrong sampler are refused."""
+    """The coefficients as plain floats. Any that would make a wrong sampler are refused."""
     try:
         values = [float(c) for c in integrator]
     except (TypeError, ValueError):
         values = []
     symmetric = all(map(math.isclose, values, reversed(values)))
-    consistent = all(math.isclose(sum(values[i::2]), 1, abs_tol=1e-6) for i in (0, 1))
+    kicks = values[0::2]
+    drifts = values[1::2]
+    consistent = all(math.isclose(sum(times), 1, abs_tol=1e-6) for times in (kicks, drifts))
     if len(values) % 2 == 0 or not symmetric or not consistent:
         raise ValueError(
             "integrator must be one of hmckit.integrators, or coefficients (kick, drift, ..., "

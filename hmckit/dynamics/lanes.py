@@ -1,5 +1,6 @@
 """Loops whose lanes of a `vmap` end at different times.
 
+A *lane* is one of the computations that `vmap` runs side by side, such as one chain.
 Under `vmap`, JAX copies a loop's whole carry at every turn, to preserve the lanes that have ended.
 With `any_lane` as its condition it does not, and the body preserves only what it must.
 """
@@ -28,13 +29,14 @@ def lane_mean(value: Array) -> Array:
     return value
 
 
+# Each rule returns the result for all lanes, and whether that result has an axis of lanes.
 lane_mean.def_vmap(lambda size, batched, value: (lane_mean(value.mean()), False))
 any_lane.def_vmap(lambda size, batched, running: (any_lane(running.any()), False))
 is_idle.def_vmap(lambda size, batched, running: (~running, batched[0]))
 
 
 def computed_once(*values: Array) -> tuple[Array, ...]:
-    """Stop XLA from repeating their computation in each use, and copying its inputs for that."""
+    """Make XLA store these values. Otherwise it may compute them again in each of their uses."""
     return lax.optimization_barrier(values)
 
 
@@ -49,11 +51,14 @@ def write_row(rows: Array, row: Array, index: Array) -> Array:
 
 
 @write_row.def_vmap
-def _write_rows(size: int, batched: list[bool], *given: Array) -> tuple[Array, bool]:
-    rows, row, index = (
-        x if has_lanes else lax.broadcast(x, (size,))
-        for x, has_lanes in zip(given, batched, strict=True)
-    )
-    if batched[2]:
+def _write_rows(
+    size: int, batched: list[bool], rows: Array, row: Array, index: Array
+) -> tuple[Array, bool]:
+    rows_have_lanes, row_has_lanes, index_has_lanes = batched
+    if not rows_have_lanes:
+        rows = lax.broadcast(rows, (size,))
+    if not row_has_lanes:
+        row = lax.broadcast(row, (size,))
+    if index_has_lanes:
         return jax.vmap(_write_row)(rows, row, index), True
-    return write_row(rows, row, given[2]), True
+    return write_row(rows, row, index), True

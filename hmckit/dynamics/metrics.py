@@ -15,6 +15,8 @@ from hmckit.trees import as_floats, flatten, namespace
 
 __all__ = ["dense", "diagonal", "low_rank"]
 
+_ORTHONORMAL_WITHIN = 1e-2  # lets eigenvectors pass that were rounded, or computed in float32
+
 
 def matmul(a: Numeric, b: Numeric) -> Numeric:
     """A product in full precision. Accelerators otherwise round it, which breaks reversibility."""
@@ -95,7 +97,7 @@ class LowRank(NamedTuple):
 
 
 class Straightened(NamedTuple):
-    """A change of variables (see `maps`), and then a linear metric in the new coordinates."""
+    """A reparameterisation `map` (see `maps`), and a linear metric in its new coordinates."""
 
     map: Any
     linear: Any
@@ -112,7 +114,7 @@ class Straightened(NamedTuple):
 
 
 def split(metric: Any) -> Straightened:
-    """Any metric as a map, which may have no layers, and a linear part."""
+    """Any metric as a reparameterisation, which may have no layers, and a linear part."""
     return metric if isinstance(metric, Straightened) else Straightened((), metric)
 
 
@@ -163,7 +165,10 @@ def low_rank(variances: PyTree, eigenvectors: Numeric, eigenvalues: Numeric) -> 
             f"{stretch.size} eigenvalues need {scale.shape + stretch.shape}: a column for each."
         )
     overlap = matmul(vectors.T, vectors) - jnp.eye(stretch.size, dtype=scale.dtype)
-    _require(abs(overlap) < 1e-2, "eigenvectors are not orthonormal. Use jnp.linalg.qr on them.")
+    _require(
+        abs(overlap) < _ORTHONORMAL_WITHIN,
+        "eigenvectors are not orthonormal. Use jnp.linalg.qr on them.",
+    )
     return LowRank(scale, vectors.T, stretch)
 
 
@@ -186,20 +191,20 @@ def checked(metric: Metric | None, position: Numeric) -> Metric:
 
 
 def in_dtype(metric: Any, dtype: Any) -> Any:
-    """The metric with its numbers cast. A map's indices stay integers."""
+    """The metric with its numbers cast. A reparameterisation's indices stay integers."""
     return jax.tree.map(lambda x: x if x.dtype.kind == "i" else x.astype(dtype), metric)
 
 
 def recast(metric: Metric | None, like: Any) -> Any:
     """The metric in the form of `like`, of which only the type and shapes are read.
 
-    A loop cannot change a form, so adaptation settles it first. Into a different form than
-    its own, only a metric's diagonal carries over. So a transform that fits a linear metric
-    to the user's coordinates drops a map.
+    A metric's *form* is its class and shapes. A loop's carry cannot change those, so adaptation
+    settles the form first. Into a different form than its own, only a metric's diagonal carries
+    over. So a transform that fits a linear metric drops any reparameterisation.
     """
     if isinstance(like, Straightened):
         return Straightened(split(metric).map, recast(metric, like.linear))
-    dtype = like[0].dtype
+    dtype = jax.tree.leaves(like)[0].dtype
     metric = split(metric).linear
     if type(metric) is type(like):
         return in_dtype(metric, dtype)
@@ -207,7 +212,9 @@ def recast(metric: Metric | None, like: Any) -> Any:
     if isinstance(like, LowRank):
         rank = like.stretch.shape[0]
         return LowRank(scale, jnp.eye(rank, like.dimension, dtype=dtype), jnp.ones(rank, dtype))
-    return Dense(jnp.diag(scale)) if isinstance(like, Dense) else Diagonal(scale)
+    if isinstance(like, Dense):
+        return Dense(jnp.diag(scale))
+    return Diagonal(scale)
 
 
 def marginal_variances(metric: Metric | None) -> Numeric:
@@ -222,6 +229,7 @@ def marginal_variances(metric: Metric | None) -> Numeric:
 
 
 def _positive_root(values: PyTree, argument: str) -> Array:
+    """The square roots of an argument's values, as a vector. They must be positive."""
     vector = jnp.asarray(flatten(as_floats(values, argument)))
     _require((vector > 0) & jnp.isfinite(vector), f"{argument} must all be positive and finite.")
     return jnp.sqrt(vector)

@@ -17,9 +17,13 @@ from jax.typing import DTypeLike
 from hmckit.base import Numeric
 from hmckit.trees import namespace
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # of Threefry's rounds, as published
+_PARITY = np.uint32(0x1BD11BDA)  # of Threefry's key schedule, as published
+_NUM_ROUNDS = 20  # as in `jax.random`
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
+# Of the 256 values of a byte, this many give −a in `coarse_normals`, and as many give a. Chances of
+# 1/6 would give exactly a normal's fourth moment.
+_TAIL_VALUES = 43
 
 
 def as_key(key: Numeric) -> Array:
@@ -50,13 +54,13 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left = lax.add(left, schedule[0])
     right = lax.add(right, schedule[1])
-    for i in range(20):
+    for i in range(_NUM_ROUNDS):
         rotation = _ROTATIONS[i % 8]
         left = lax.add(left, right)
         high = lax.shift_left(right, np.uint32(rotation))
         low = lax.shift_right_logical(right, np.uint32(32 - rotation))
         right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
-        if i % 4 == 3:
+        if i % 4 == 3:  # after every fourth round, the key is added again
             injection = i // 4 + 1
             left = lax.add(left, schedule[injection % 3])
             right = lax.add(right, lax.add(schedule[(injection + 1) % 3], np.uint32(injection)))
@@ -64,9 +68,11 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def key_words(key: Array) -> Array:
-    """The two 32-bit words of a key or seed. Longer keys are folded."""
+    """The two 32-bit words of a key or seed. A longer key is mixed down to two."""
     words = jax.random.key_data(as_key(key))
-    return words if words.shape == (2,) else words[:2] + _GOLDEN * words[-2:]
+    if words.shape == (2,):
+        return words
+    return words[:2] + _GOLDEN * words[-2:]
 
 
 def host_words(key: Numeric) -> np.ndarray:
@@ -83,6 +89,7 @@ def nth_key(key: Array, n: Numeric) -> Array:
 
 
 def _bits(key: Array, size: int, stream: Numeric) -> tuple[Array, Array]:
+    """Two arrays of random 32-bit words, each of this size."""
     # The top bit keeps these counters apart from those of `jax.random` on the same key.
     stream = jnp.full(size, stream, np.uint32) | np.uint32(2**31)
     return threefry(key_words(key), stream, lax.iota(np.uint32, size))
@@ -91,7 +98,8 @@ def _bits(key: Array, size: int, stream: Numeric) -> tuple[Array, Array]:
 def _computed_once(values: Array, bits: Array) -> Array:
     """Stop XLA from copying the generator into each use, which is slow to compile and to run.
 
-    Older XLA drops the barrier, but never copies a division by a value that it cannot fold.
+    Older XLA drops the barrier, but it never copies a division. So the values are also divided by
+    a 1 that XLA cannot simplify away, since it is computed from `bits`.
     """
     one = jnp.where(bits == ~bits, 2, 1).astype(values.dtype)
     return lax.optimization_barrier(lax.div(values, one))
@@ -101,6 +109,7 @@ def _computed_once(values: Array, bits: Array) -> Array:
 def uniforms(key: Array, size: int, dtype: DTypeLike, stream: Numeric = 0) -> Array:
     """Uniform numbers strictly inside (0, 1). Different streams of one key are independent."""
     high, low = _bits(key, size, stream)
+    # Each number is the midpoint of one of 2⁵² equal cells, or of 2²³ in float32.
     if dtype == np.float64:
         count = high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20
         total = 2.0**32
@@ -124,17 +133,24 @@ def coarse_normals(key: Array, size: int, dtype: DTypeLike) -> Array:
 
     Random signs would be cheaper still, but they visibly thin the tails of MCLMC's draws.
     """
-    words = jnp.concatenate(_bits(key, -(-size // 8), 0))
+    num_pairs = math.ceil(size / 8)  # a pair of words has eight bytes
+    words = jnp.concatenate(_bits(key, num_pairs, 0))
     words = _computed_once(words, words)
-    byte = (words[None, :] >> np.arange(0, 32, 8, dtype=np.uint32)[:, None]) & 255
-    values = (byte < 43).astype(dtype) - (byte >= 256 - 43).astype(dtype)
-    return math.sqrt(256 / 86) * values.reshape(-1)[:size]
+    shifts = np.arange(0, 32, 8, dtype=np.uint32)
+    byte = (words[None, :] >> shifts[:, None]) & 255
+    # Subtracting the two indicators gives 1, 0 or −1 with no branch.
+    positive = (byte < _TAIL_VALUES).astype(dtype)
+    negative = (byte >= 256 - _TAIL_VALUES).astype(dtype)
+    signs = (positive - negative).reshape(-1)[:size]
+    return math.sqrt(256 / (2 * _TAIL_VALUES)) * signs  # this a gives a variance of 1
 
 
-def jitter_factor(num_draws: Numeric, spread: float, dtype: DTypeLike) -> Numeric:
-    """The golden-ratio sequence on (1 − spread, 1 + spread), starting at 1.
+def jitter_factor(index: Numeric, spread: float, dtype: DTypeLike) -> Numeric:
+    """A term of the golden-ratio sequence on (1 − spread, 1 + spread). Term 0 is 1.
 
-    It depends on the draw's number alone, so vectorised chains take equally many steps.
+    Any run of its terms is evenly spread. Vectorised chains at one index take equally many steps.
     """
-    turns = namespace(num_draws).multiply(num_draws.astype(np.uint32), _GOLDEN)
+    # The product wraps around, which takes its fractional part. As a signed integer, it then lies
+    # between −2³¹ and 2³¹.
+    turns = namespace(index).multiply(index.astype(np.uint32), _GOLDEN)
     return 1 + spread * 2.0**-31 * turns.astype(np.int32).astype(dtype)

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-MAX_EVALUATIONS = 60
+MAX_EVALUATIONS = 60  # enough for bisection alone to reach the precision of float64
 _GROWTH = 16.0  # the most that x grows in a step, until a root is bracketed
+_FALLBACK_GROWTH = 4  # how x grows before that, where Newton's step is of no use
 
 
 class Search(NamedTuple):
     """A search under way. Evaluate φ at `x`; once `found`, that is the root."""
 
     x: Array
-    low: Array
-    high: Array
+    low: Array  # the root lies above this
+    high: Array  # and below this, which is infinite until the root is bracketed
     last_step: Array
     evaluations: Array
     found: Array
@@ -34,7 +35,15 @@ def start_search(guess: Array) -> Search:
     """A search whose first evaluation is at `guess`."""
     far = jnp.full_like(guess, jnp.inf)
     no = jnp.bool_(False)
-    return Search(guess, jnp.zeros_like(guess), far, far, jnp.int32(0), no, no)
+    return Search(
+        x=guess,
+        low=jnp.zeros_like(guess),
+        high=far,
+        last_step=far,
+        evaluations=jnp.int32(0),
+        found=no,
+        blocked=no,
+    )
 
 
 def refine(search: Search, value: Array, slope: Array, tolerance: Array) -> Search:
@@ -43,14 +52,16 @@ def refine(search: Search, value: Array, slope: Array, tolerance: Array) -> Sear
     finite = jnp.isfinite(value + slope)
     found = finite & (abs(value) <= tolerance) & (slope < 0)
     # Just after 0, rounding may hide that φ is positive; its slope still shows it.
-    short = finite & ((value > 0) | ((value >= -tolerance) & (slope > 0)))
+    still_rising = (value >= -tolerance) & (slope > 0)
+    short = finite & ((value > 0) | still_rising)  # the root lies beyond x
     low = jnp.where(short, x, search.low)
     high = jnp.where(short, search.high, x)
 
     newton = x - x * value / (x * slope - value)
     inside = (low < newton) & (newton < jnp.minimum(high, _GROWTH * x))
     shrinking = jnp.isinf(high) | (abs(newton - x) < 0.5 * search.last_step)
-    fallback = jnp.where(jnp.isinf(high), 4 * x, 0.5 * (low + high))
-    following = jnp.where(found, x, jnp.where(inside & shrinking, newton, fallback))
+    fallback = jnp.where(jnp.isinf(high), _FALLBACK_GROWTH * x, 0.5 * (low + high))
+    candidate = jnp.where(inside & shrinking, newton, fallback)
+    following = jnp.where(found, x, candidate)
     blocked = jnp.where(short, search.blocked, ~finite)
     return Search(following, low, high, abs(following - x), search.evaluations + 1, found, blocked)

@@ -19,16 +19,21 @@ from hmckit.dynamics.integrators import (
     integrate,
     leapfrog,
 )
-from hmckit.dynamics.noise import jitter_factor, normals_and_uniforms, uniforms
+from hmckit.dynamics.noise import normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System, differentiate
 from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.kernels.shaped import shaped_kernel
+from hmckit.kernels.trajectory import jittered_steps
 from hmckit.trees import Layout, flatten
 from hmckit.validate import require_count, require_fraction
 
 Sigma: TypeAlias = Callable[[PyTree, PyTree], Numeric]
 
 _SPREAD = 0.2  # the standard deviation of log z about −log σ
+_NEEDS_MOMENTUM = (
+    "z_range needs a sigma that depends on p. Otherwise z*sigma hardly changes, and a chain "
+    "samples the wrong law for a very long time. Leave z_range out."
+)
 
 
 class _Phase(NamedTuple):
@@ -90,16 +95,18 @@ def adaptive_step_hmc(
         >>> kernel = hmckit.adaptive_step_hmc(funnel, lambda q, p: (1 + jnp.exp(-q["v"])) ** -0.5)
         >>> state = kernel.init(key, {"v": 0.0, "x": jnp.ones(9)})
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=0.3, length=3.0))
-        >>> int(info.num_steps)
-        10
+        >>> 5 <= int(info.num_steps) <= 15  # 10 on average
+        True
     """
     differentiate(logdensity)  # to check it now, as the kernel is made later
     _check_options(sigma, z_range)
     require_count("max_steps", max_steps)
     require_fraction("jitter", jitter, allow_zero=True)
     sigma_cost = require_count("sigma_cost", sigma_cost, minimum=0)
-    # The default σ also needs the gradient at the start again, to differentiate it.
-    start_cost, rate_cost = (2, 1) if sigma is None else (sigma_cost, sigma_cost)
+    # The default σ costs a Hessian-vector product at each point. At the start it also needs the
+    # gradient again, to differentiate it.
+    start_cost = 2 if sigma is None else sigma_cost
+    rate_cost = 1 if sigma is None else sigma_cost
     step_cost = gradients_per_step(integrator) + rate_cost
 
     def begin(layout: Layout, key: Array, system: System, draw: Departure) -> _Walk:
@@ -107,11 +114,12 @@ def adaptive_step_hmc(
         dtype = draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, d + 1, 1, dtype)
         point = draw.point._replace(momentum=noise[:d])
-        change = _move(system, point, point.position, True)[1] if sigma is None else jnp.zeros_like
-        log_sigma, rate = _log_sigma_and_rate(sigma, layout, system, point, change)
+        force_change: Callable[[Array], Array] = jnp.zeros_like
+        if sigma is None:
+            _, force_change = _move(system, point, point.position, linearised=True)
+        log_sigma, rate = _log_sigma_and_rate(sigma, layout, system, point, force_change)
         z = draw.extra if z_range else jnp.exp(_SPREAD * noise[d] - log_sigma)
-        length = system.length * jitter_factor(draw.jitter_index, jitter, dtype)
-        wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
+        wanted = jittered_steps(system, draw, jitter, max_steps)
         first = _Phase(point, z, log_sigma, rate)
         return _Walk(first, first, uniform, wanted, jnp.int32(0), jnp.bool_(True))
 
@@ -125,11 +133,13 @@ def adaptive_step_hmc(
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         first = walk.first
         last = walk.last
+        # `z_error` is z's share of the integrator's error. `log_ratio` is the rest of the change in
+        # z's log density, which no smaller step would remove.
         if z_range:
-            z_error = jnp.where(jnp.isfinite(last.z + last.log_sigma), 0, jnp.inf).astype(
-                last.z.dtype
-            )
-            log_ratio = jnp.where((z_range[0] <= last.z) & (last.z <= z_range[1]), 0, -jnp.inf)
+            low, high = z_range
+            is_finite = jnp.isfinite(last.z + last.log_sigma)
+            z_error = jnp.where(is_finite, 0, jnp.inf).astype(last.z.dtype)
+            log_ratio = jnp.where((low <= last.z) & (last.z <= high), 0, -jnp.inf)
         else:
             z_error = _z_energy(last) - _z_energy(first)
             log_ratio = last.log_sigma - first.log_sigma
@@ -154,8 +164,9 @@ def adaptive_step_hmc(
         return low + (high - low) * uniforms(key, 1, state.logdensity.dtype)[0]
 
     def make(layout: Layout) -> Kernel:
-        pieces = partial(begin, layout), partial(advance, layout), finish
-        return build_kernel(logdensity, *pieces, init_extra=first_z)
+        return build_kernel(
+            logdensity, partial(begin, layout), partial(advance, layout), finish, init_extra=first_z
+        )
 
     kernel = shaped_kernel(make, partial(check_sigma, sigma, needs_momentum=z_range is not None))
     return kernel.with_traits(
@@ -179,14 +190,17 @@ def _step(
     # The last drift is taken by hand, so that G can reuse the work of its gradient.
     point = integrate(opening, canonical, system, phase.point, time)
     position = point.position + last_drift * time * system.metric.apply(point.momentum)
-    point, change = _move(system, point, position, sigma is None)
+    point, change = _move(system, point, position, linearised=sigma is None)
     point = canonical.kick(point, last_kick * time)
     log_sigma, rate = _log_sigma_and_rate(sigma, layout, system, point, change)
     return _Phase(point, z + 0.5 * system.step_size * rate, log_sigma, rate)
 
 
 def _z_energy(phase: _Phase) -> Array:
-    """−log of z's density is this minus log σ. The exact flow conserves z·σ, and so this."""
+    """The part of z's energy that depends only on z·σ, which the exact flow conserves.
+
+    The whole energy, which is minus the log of z's density, is this minus log σ.
+    """
     offset = jnp.log(phase.z) + phase.log_sigma
     return 0.5 * (offset / _SPREAD) ** 2 + offset
 
@@ -194,7 +208,10 @@ def _z_energy(phase: _Phase) -> Array:
 def _move(
     system: System, point: Point, position: Array, linearised: bool
 ) -> tuple[Point, Callable[[Array], Array]]:
-    """Go to `position`. Also return the map from a velocity to the force's rate of change."""
+    """Go to `position`. Also return the force's rate of change, as a function of the velocity.
+
+    Unless `linearised`, that rate is not needed, and is given as zero.
+    """
     if not linearised:
         return system.move(point, position), jnp.zeros_like
     point, derivative = jax.linearize(partial(system.move, point), position)
@@ -208,14 +225,18 @@ def _log_sigma_and_rate(
     point: Point,
     force_change: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
+    """log σ at the point, and G = −d(log σ)/dt along Hamilton's equations there."""
+
     def log_sigma(q: Array, p: Array, force: Array) -> Array:
         if sigma is None:
-            return -0.5 * jnp.log(jnp.hypot(1, dot(force, force) / force.size) / 2**0.5)
+            mean_square = dot(force, force) / force.size
+            return -0.5 * jnp.log(jnp.hypot(1, mean_square) / 2**0.5)
         return jnp.log(jnp.asarray(sigma(layout.unflatten(q), layout.unflatten(p)), q.dtype))
 
     velocity = system.metric.apply(point.momentum)
-    here = point.position, point.momentum, point.force
-    value, change = jax.jvp(log_sigma, here, (velocity, point.force, force_change(velocity)))
+    here = (point.position, point.momentum, point.force)
+    rates = (velocity, point.force, force_change(velocity))
+    value, change = jax.jvp(log_sigma, here, rates)
     return value, -change
 
 
@@ -232,12 +253,6 @@ def _check_options(sigma: Sigma | None, z_range: tuple[float, float] | None) -> 
         raise ValueError(_NEEDS_MOMENTUM)
 
 
-_NEEDS_MOMENTUM = (
-    "z_range needs a sigma that depends on p. Otherwise z*sigma hardly changes, and a chain "
-    "samples the wrong law for a very long time. Leave z_range out."
-)
-
-
 def check_sigma(sigma: Sigma | None, position: PyTree, needs_momentum: bool = False) -> None:
     """Try `sigma` at a start with a few momenta. Values that are traced pass unchecked."""
     if sigma is None:
@@ -251,7 +266,8 @@ def check_sigma(sigma: Sigma | None, position: PyTree, needs_momentum: bool = Fa
         raise ValueError(f"sigma must return a scalar, but returned shape {values.shape[1:]}.")
     if isinstance(values, jax.core.Tracer):
         return
-    forward, backward = both = np.asarray(values).reshape(2, -1)
+    both = np.asarray(values).reshape(2, -1)
+    forward, backward = both
     if not np.all((both > 0) & np.isfinite(both)):
         raise ValueError(f"sigma must be positive and finite, but is {both.min()} at the start.")
     if not np.allclose(forward, backward, rtol=1e-4, atol=0):

@@ -1,7 +1,8 @@
 """Billiard Monte Carlo (Neal, "New Monte Carlo Methods Based on Hamiltonian Dynamics").
 
 The momentum is uniform in a ball or a cube. The position rests while the force carries the
-momentum to a wall, and then jumps along the wall's normal to a point of equal density.
+momentum to a wall, and then moves along the wall's normal to a point of equal density. That move is
+a *bounce*. Its length is found by a root search, and checked by a second search on the way back.
 """
 
 from typing import NamedTuple
@@ -19,16 +20,20 @@ from hmckit.kernels.build import Departure, Outcome, build_kernel
 from hmckit.trees import select
 from hmckit.validate import require_choice, require_count
 
+_LONGEST_GUESS = 10  # of a bounce, in units of the target's scale, where the slope is steep
+_RETURN_TOLERANCES = 8  # the way back may miss by this many, as both of its searches have errors
+
 
 class _Rest(NamedTuple):
     """A stay at one position, which ends with `point.momentum` on a wall."""
 
     point: Point
-    normal: Array
-    time: Array
+    normal: Array  # of that wall
+    time: Array  # how long the stay lasts
 
 
 def _rest_in_ball(point: Point) -> _Rest:
+    """Let the force carry the momentum in a straight line until it meets the unit sphere."""
     p = point.momentum
     speed = norm(point.force)
     heading = point.force / speed
@@ -39,6 +44,7 @@ def _rest_in_ball(point: Point) -> _Rest:
 
 
 def _rest_in_cube(point: Point) -> _Rest:
+    """Let the force carry the momentum in a straight line until it meets a face of the cube."""
     p = point.momentum
     force = point.force
     times = (1 - jnp.sign(force) * p) / abs(force)
@@ -48,7 +54,7 @@ def _rest_in_cube(point: Point) -> _Rest:
 
 
 class _Bounce(NamedTuple):
-    """A jump being solved: out to `landing`, and then, `checking`, back again."""
+    """A bounce being solved: out to `landing`, and then, `checking`, back again."""
 
     origin: _Rest
     landing: Point
@@ -58,9 +64,14 @@ class _Bounce(NamedTuple):
 
 
 def _search_from(system: System, slope: Array) -> Search:
-    # Exact for a Gaussian of scale ε. The guess must depend on nothing earlier in the
-    # trajectory, or the check would not repeat what the reversed trajectory does.
-    return start_search(system.step_size * jnp.minimum(2 * slope * system.step_size, 10))
+    """Begin to search for a bounce's length, given the log density's slope along it.
+
+    The first guess is exact for a Gaussian of scale ε. It must depend on nothing earlier in the
+    trajectory, or the check would not repeat what the reversed trajectory does.
+    """
+    return start_search(
+        system.step_size * jnp.minimum(2 * slope * system.step_size, _LONGEST_GUESS)
+    )
 
 
 def _start_bounce(system: System, origin: _Rest) -> _Bounce:
@@ -70,37 +81,44 @@ def _start_bounce(system: System, origin: _Rest) -> _Bounce:
 
 def _solve(system: System, bounce: _Bounce, level: Array) -> tuple[_Bounce, Array, Array]:
     """Spend one gradient on a bounce. Also return whether it is over, and whether it passed."""
-    point, normal, _ = bounce.origin
+    point = bounce.origin.point
+    normal = bounce.origin.normal
     checking = bounce.checking
     base = jnp.where(checking, bounce.landing.position, point.position)
     heading = jnp.where(checking, -normal, normal)
     trial = system.move(point, base + bounce.search.x * system.metric.apply(heading))
     slope = dot(heading, trial.force)
 
+    # The tolerance is in log density. It allows for the rounding of the value and of the position.
     eps = jnp.finfo(level.dtype).eps
     rounding = eps * (abs(level) + norm(point.gradient * point.position))
     tolerance = eps**0.5 + 2 * rounding
     search = refine(bounce.search, trial.logdensity - level, slope, tolerance)
 
+    # How far the way back ends from the origin, converted to log density by the slope there.
     miss = abs(search.x - bounce.distance) * dot(normal, point.force)
     returned = checking & search.found
     landed = _Bounce(bounce.origin, trial, search.x, _search_from(system, -slope), jnp.bool_(True))
     bounce = select(search.found & ~checking, landed, bounce._replace(search=search))
-    return bounce, returned | search.capped, returned & (miss <= 8 * tolerance)
+    over = returned | search.capped
+    passed = returned & (miss <= _RETURN_TOLERANCES * tolerance)
+    return bounce, over, passed
 
 
 class _Walk(NamedTuple):
+    """A trajectory under way. It runs into the future, and then from its start into the past."""
+
     bounce: _Bounce
     level: Array  # the log density, which every bounce keeps
     left: Array  # bounces left in the current direction of time
     backward: _Rest  # where the other direction starts
     left_backward: Array
-    chosen: Point
-    time: Array
+    chosen: Point  # the draw, if the trajectory ended now
+    time: Array  # of all rests so far
     key: Array
     num_bounces: Array
     num_gradients: Array
-    failed: Array
+    failed: Array  # whether some bounce was refused
     diverged: Array
     capped: Array
     running: Array
@@ -109,16 +127,16 @@ class _Walk(NamedTuple):
 def billiard(
     logdensity: LogDensity, *, region: str = "ball", fixed: str = "bounces", max_bounces: int = 1024
 ) -> Kernel:
-    """Exact jumps along a contour of the density, with no step size to tune.
+    """Exact bounces along a contour of the density, with no step size to tune.
 
     It never changes the log density, so it is **not a sampler alone**: `hmckit.compose` it
     with a kernel that does. Choose it to study the method, or to move along contours whose
     scale is unknown; per gradient, HMC mixes faster on ordinary targets.
 
     `params.length` is the number of bounces, or the duration. `params.step_size` is a guess
-    at the whitened target's scale, which only starts the root solver: use 1. Each jump is
+    at the whitened target's scale, which only starts the root solver: use 1. Each bounce is
     solved back again, and refused unless it returns, so the kernel is exact on any smooth
-    target. A refused jump ends that end of the trajectory, or rejects a fixed duration.
+    target. A refused bounce ends that end of the trajectory, or rejects a fixed duration.
 
     Args:
         logdensity: A function of the position, up to a constant.
@@ -165,7 +183,9 @@ def billiard(
         else:
             wanted = jnp.round(system.length)
             total = jnp.clip(wanted, 1, max_bounces).astype(jnp.int32)
-            left = jnp.minimum((u[0] * (total + 1).astype(dtype)).astype(jnp.int32), total)
+            # The number of bounces in the future is uniform from 0 to the total.
+            split = u[0] * (total + 1).astype(dtype)
+            left = jnp.minimum(split.astype(jnp.int32), total)
             left_backward = total - left
             time = forward.time + backward.time
             capped = wanted > max_bounces
@@ -194,7 +214,8 @@ def billiard(
             left=walk.left_backward,
             left_backward=jnp.int32(0),
         )
-        walk = walk if timed else select(walk.left == 0, turned, walk)
+        if not timed:
+            walk = select(walk.left == 0, turned, walk)
         # With no force, as at a mode, the momentum never reaches a wall.
         more = walk.time < (system.length if timed else jnp.inf)
         return walk._replace(running=more & (walk.left > 0))
@@ -207,7 +228,8 @@ def billiard(
         time = walk.time + arrival.time
         count = walk.num_bounces + 1
         # Replacing the choice with this probability leaves it uniform in time.
-        take = timed | (uniforms(walk.key, 1, time.dtype, count)[0] * time < arrival.time)
+        uniform = uniforms(walk.key, 1, time.dtype, stream=count)[0]
+        take = timed | (uniform * time < arrival.time)
         onward = walk._replace(
             bounce=_start_bounce(system, arrival),
             left=walk.left - 1,
@@ -221,14 +243,16 @@ def billiard(
             diverged=walk.diverged | (bounce.search.capped & bounce.search.blocked),
             capped=walk.capped | bounce.search.capped,
         )
-        walk = select(over, select(passed, onward, refused), walk._replace(bounce=bounce))
+        decided = select(passed, onward, refused)
+        walk = select(over, decided, walk._replace(bounce=bounce))
         return proceed(system, walk)
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         unfinished = timed & (walk.time < system.length)
         point = select(unfinished, start, walk.chosen)
         error = jnp.where(walk.diverged, jnp.inf, start.logdensity - point.logdensity)
-        info = describe((~unfinished).astype(error.dtype), error, -point.logdensity)._replace(
+        acceptance = jnp.where(unfinished, 0, 1).astype(error.dtype)
+        info = describe(acceptance, error, -point.logdensity)._replace(
             num_gradients=walk.num_gradients,
             num_steps=walk.num_bounces,
             capped=walk.capped | (unfinished & ~walk.failed),

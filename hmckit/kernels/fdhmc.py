@@ -21,8 +21,8 @@ class Flight(NamedTuple):
     point: Point
     speed: Array  # ‖p‖ in the latest drift
     time: Array  # of the next drift: τ at first, then ε. At the end it holds τ′.
-    remaining: Array
-    displacement: Array
+    remaining: Array  # of the distance
+    displacement: Array  # from the start, in whitened coordinates
     num_steps: Array
     arrived: Array
 
@@ -38,12 +38,17 @@ class _Walk(NamedTuple):
 def start_path(
     system: System, point: Point, tau: Array, distance: Array, end_kicks: bool
 ) -> Flight:
-    """Prepare to drift for a time τ."""
+    """Prepare for the first drift, whose time τ is uniform between 0 and the step size ε."""
     if end_kicks:
         point = canonical.kick(point, tau - system.step_size / 2)
-    origin = jnp.zeros_like(point.position)
     return Flight(
-        point, norm(point.momentum), tau, distance, origin, jnp.int32(0), jnp.bool_(False)
+        point=point,
+        speed=norm(point.momentum),
+        time=tau,
+        remaining=distance,
+        displacement=jnp.zeros_like(point.position),
+        num_steps=jnp.int32(0),
+        arrived=jnp.bool_(False),
     )
 
 
@@ -103,7 +108,8 @@ def fdhmc(
         d = draw.point.position.size
         dtype = draw.point.position.dtype
         noise, (fraction, uniform) = normals_and_uniforms(key, d + 1, 2, dtype)
-        momentum = noise[:d] * (norm(noise) / norm(noise[:d]))  # its size is χ(d + 1)
+        # The direction is uniform, and the size has the χ law with d + 1 degrees of freedom.
+        momentum = noise[:d] * (norm(noise) / norm(noise[:d]))
         distance = system.length * jitter_factor(draw.jitter_index, jitter, dtype)
         point = draw.point._replace(momentum=momentum)
         path = start_path(system, point, fraction * system.step_size, distance, end_kicks)
@@ -112,15 +118,16 @@ def fdhmc(
     def advance(system: System, walk: _Walk) -> _Walk:
         path = extend_path(system, walk.path, end_kicks)
         finite = jnp.isfinite(path.point.logdensity) & jnp.isfinite(path.speed)
-        return walk._replace(
-            path=path, running=~path.arrived & finite & (path.num_steps < max_steps)
-        )
+        running = ~path.arrived & finite & (path.num_steps < max_steps)
+        return walk._replace(path=path, running=running)
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         path = walk.path
         start = start._replace(momentum=walk.first_momentum)
-        # The momentum's density has a factor ‖p‖, and the map's Jacobian is ‖p_in‖/‖p_out‖.
-        factor = norm(path.point.momentum) / norm(start.momentum) * walk.first_speed / path.speed
+        # The momentum's density has a factor ‖p‖. The trajectory's Jacobian is the speed in its
+        # first drift over that in its last.
+        size_ratio = norm(path.point.momentum) / norm(start.momentum)
+        factor = size_ratio * walk.first_speed / path.speed
         correction = jnp.where(path.arrived, jnp.log(factor), -jnp.inf)
         point, info = metropolis(canonical, walk.uniform, start, path.point, correction)
         capped = ~path.arrived & (path.num_steps == max_steps)

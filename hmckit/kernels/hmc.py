@@ -38,7 +38,8 @@ def hmc(
     """Hamiltonian Monte Carlo with a jittered integration time (Duane et al., 1987).
 
     Choose it for a plain exact kernel whose vectorised chains all take the same number of
-    steps. `params.length` is the mean integration time; about 1.5 suits a whitened target.
+    steps, as they do in `sample`, or if `init` gave them one key. `params.length` is the mean
+    integration time; about 1.5 suits a whitened target.
 
     Args:
         logdensity: A function of the position, up to a constant.
@@ -58,12 +59,12 @@ def hmc(
         >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum(x**2))
         >>> state = kernel.init(key, jnp.zeros(3))
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=0.5, length=1.5))
-        >>> int(info.num_gradients)
-        3
+        >>> 2 <= int(info.num_gradients) <= 4  # 3 steps on average
+        True
     """
     require_halvings(max_halvings)
 
-    def following(flow: Flow) -> Kernel:
+    def kernel_for(flow: Flow) -> Kernel:
         return trajectory_kernel(
             logdensity,
             flow,
@@ -74,7 +75,7 @@ def hmc(
             max_halvings=max_halvings,
         )
 
-    unbounded = following(canonical)  # this also checks the other arguments
+    unbounded = kernel_for(canonical)  # this also checks the other arguments
     traits = Traits(
         applies_metric=True,
         length="time",
@@ -98,7 +99,7 @@ def hmc(
             lower, upper = flat_bounds(bounds, example)
             return reflecting_drift(lower, upper, system, point, time)
 
-        kernel = following(canonical._replace(drift=drift))
+        kernel = kernel_for(canonical._replace(drift=drift))
         step = _with_linear_metric(kernel.step)
         if kernel.loop is None:
             return Kernel(kernel.init, step)
@@ -117,7 +118,7 @@ def _with_linear_metric(
     def checked(key: Array, state: State, params: Params) -> Any:
         if isinstance(params.metric, Straightened):
             raise ValueError(
-                "params.metric holds a change of variables, which would bend the walls of "
+                "params.metric holds a reparameterisation, which would bend the walls of "
                 "bounds. Use params.metric.linear, or constraints in place of bounds."
             )
         return start(key, state, params)

@@ -18,7 +18,11 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from hmckit.base import Kernel, Numeric, PyTree, State, loop_of, traits_of
-from hmckit.dynamics.noise import as_key
+from hmckit.dynamics.noise import key_words
+
+# The odd multipliers of MurmurHash3's finaliser, which spreads each bit of a word over all others.
+_FIRST_MULTIPLIER = np.uint32(0x85EBCA6B)
+_SECOND_MULTIPLIER = np.uint32(0xC2B2AE35)
 
 
 class JitteredState(State):
@@ -51,8 +55,15 @@ jax.tree_util.register_pytree_with_keys(JitteredState, _children, _from_children
 
 
 def draw_jitter_start(key: Array) -> Array:
-    """A uniform choice among the 2³² terms after which the sequence repeats."""
-    return jax.random.bits(as_key(key), dtype=np.uint32)
+    """One of the 2³² terms after which the sequence repeats, as a hash of the key.
+
+    Any start is valid, so this need not be as random as the generator, which costs far more.
+    """
+    words = key_words(key)
+    mixed = (words[0] * _FIRST_MULTIPLIER) ^ words[1]
+    mixed = (mixed ^ (mixed >> 16)) * _FIRST_MULTIPLIER
+    mixed = (mixed ^ (mixed >> 13)) * _SECOND_MULTIPLIER
+    return mixed ^ (mixed >> 16)
 
 
 def jitter_start_of(state: Any) -> Numeric:

@@ -12,7 +12,9 @@ from hmckit.trees import select
 def walk_to_end(advance: Callable[[Any], Any], walk: Any, scratch: tuple[str, ...]) -> Any:
     """Advance while `walk.running`.
 
-    The fields in `scratch` are not read after the end, so under `vmap` they are not preserved.
+    Under `vmap`, a chain whose walk has ended must keep it unchanged while the others go on, which
+    costs a copy at each step. Nothing reads the fields in `scratch` after the end, so they are
+    spared that copy.
     """
     if not scratch:
         return lax.while_loop(lambda walk: walk.running, advance, walk)

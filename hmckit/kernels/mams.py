@@ -23,8 +23,8 @@ def mams(
 
     Choose it as an exact kernel that usually needs fewer gradients than HMC. The particle
     moves at unit speed, so `params.length` is a distance; about 1.5·√d suits a whitened
-    target. The kinetic energy that the kicks add is minus the log Jacobian of the map, so
-    the usual test on the energy error is exact.
+    target. The kinetic energy that the kicks add is minus the log Jacobian of the trajectory,
+    so the usual test on the energy error is exact.
 
     Args:
         logdensity: A function of the position, up to a constant.

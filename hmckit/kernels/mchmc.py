@@ -49,8 +49,11 @@ def mchmc(
 
 
 def _bounce(key: Array, system: System, direction: Array, travelled: Array) -> tuple[Any, Array]:
+    """Draw a new direction once the distance `travelled` since the last bounce has reached L."""
+
     def fresh() -> Array:
-        return normalise(normals_and_uniforms(key, direction.size, 0, direction.dtype)[0])
+        noise, _ = normals_and_uniforms(key, direction.size, 0, direction.dtype)
+        return normalise(noise)
 
     def disturb(direction: Array) -> Array:
         return lax.cond(travelled >= system.length, fresh, lambda: direction)

@@ -46,12 +46,12 @@ def mclmc(
     return microcanonical_kernel(logdensity, hamiltonian, integrator, _refresh)
 
 
-def _refresh(key: Array, system: System, direction: Array, _: None) -> tuple[Any, None]:
+def _refresh(key: Array, system: System, direction: Array, travelled: None) -> tuple[Any, None]:
+    """Add noise to the direction at every step, so that it is forgotten over a distance L."""
     d = direction.size
     dtype = direction.dtype
-    noise = (
-        coarse_normals(key, d, dtype)
-        if d >= _COARSE_FROM
-        else normals_and_uniforms(key, d, 0, dtype)[0]
-    )
+    if d >= _COARSE_FROM:
+        noise = coarse_normals(key, d, dtype)
+    else:
+        noise, _ = normals_and_uniforms(key, d, 0, dtype)
     return partial(refresh_direction, noise=noise, decay=system.step_size / system.length), None

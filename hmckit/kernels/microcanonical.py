@@ -44,8 +44,9 @@ def microcanonical_kernel(
 ) -> Kernel:
     """An unadjusted kernel that keeps its direction from one draw to the next.
 
-    `decohere(key, system, direction, travelled)` returns this step's map from a direction to a
-    new one, and the new `travelled`. That is None without `measures_distance`.
+    `decohere(key, system, direction, travelled)` returns two things: a function that adds this
+    step's noise to a direction, and the new distance `travelled` since the last bounce. That
+    distance is None unless `measures_distance`.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise TypeError(
@@ -60,14 +61,14 @@ def microcanonical_kernel(
 
     def remember(key: Array, state: State) -> _Memory:
         travelled = jnp.zeros_like(state.logdensity) if measures_distance else None
-        return _Memory(
-            travelled, jnp.full_like(state.logdensity, -jnp.inf) if is_newtonian else None
-        )
+        highest = jnp.full_like(state.logdensity, -jnp.inf) if is_newtonian else None
+        return _Memory(travelled, highest)
 
     def transition(key: Array, system: System, draw: Departure) -> Outcome:
         travelled, highest = draw.extra
         disturb, travelled = decohere(key, system, draw.point.momentum, travelled)
-        # An undone step keeps this direction too, or a chain could stay in a corner for good.
+        # A step that is undone reverses this disturbed direction, and not the old one. Otherwise a
+        # chain in a corner could try the same two directions for ever.
         start = draw.point._replace(momentum=disturb(draw.point.momentum))
         if balanced:
             end = balanced_step(system, draw.point, disturb)

@@ -1,8 +1,9 @@
 """The No-U-Turn sampler.
 
-The tree is never built. Its leaves are numbered in the order made, and each is noted on a stack,
-in the row given by the count of 1s in its number. A subtree's later leaves have more 1s than its
-first, so that one's note is still there when the subtree is complete.
+The trajectory doubles until it turns back, so its points form a binary tree. That tree is never
+built. The points are numbered in the order made, from 0 for the start, and each is noted on a
+stack, in the row given by the count of 1s in its binary number. A subtree's later points have more
+1s than its first, so the first one's note is still there when the subtree is complete.
 """
 
 import functools
@@ -31,6 +32,7 @@ from hmckit.trees import select, varying_like
 from hmckit.validate import require_count
 
 _NO_TURN = np.uint32(2**31)  # larger than any subtree
+_DEEPEST = 30  # with more doublings, the count of steps would overflow 32 bits
 
 
 class _Pick(NamedTuple):
@@ -41,11 +43,11 @@ class _Pick(NamedTuple):
 
 
 class _Note(NamedTuple):
-    """What the U-turn test needs of a leaf that begins a subtree."""
+    """What the U-turn test needs of a point that begins a subtree."""
 
     momentum: Array
-    previous: Array  # the momentum of the leaf before
-    total: Array  # of the momenta of all leaves so far
+    previous: Array  # the momentum of the point before
+    total: Array  # of the momenta of all points so far
 
 
 class _Tree(NamedTuple):
@@ -57,26 +59,28 @@ class _Tree(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    head: Point
+    """A trajectory under way."""
+
+    head: Point  # the end that is growing
     tree: _Tree
-    subtree: _Pick
+    subtree: _Pick  # from the points made since the last doubling
     stack: Array  # a `_Note` in each row
-    leaf: Array  # the next one's number. If vectorised chains share it, they share the indexing.
-    total: Array  # of the momenta of all leaves
-    previous: Any  # the head's momentum, where the tries of a halved step move the head
+    number: Array  # of the next point. Vectorised chains that share it index the stack as one.
+    total: Array  # of the momenta of all points
+    previous: Any  # the head's momentum, kept only with halving, whose tries move the head
     start_kinetic: Array
     start_logdensity: Array
     key: Array
     num_steps: Array
     total_acceptance: Array
-    error: Array
+    error: Array  # the head's energy error
     turned: Array
     running: Array
     tries: Any  # a `Halving`, or None
 
 
-def _first_turn(stack: Array, top: Array, leaf: Array, note: _Note, tail: Array) -> Array:
-    """Test each subtree that a new leaf completes, whose `note` is in row `top`.
+def _first_turn(stack: Array, top: Array, number: Array, note: _Note, tail: Array) -> Array:
+    """Test each subtree that a new point completes, whose `note` is in row `top`.
 
     `tail` is the momentum at the other end. Returns the size of the least subtree that turns back.
     """
@@ -86,23 +90,37 @@ def _first_turn(stack: Array, top: Array, leaf: Array, note: _Note, tail: Array)
     def test(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         level, least = carry
         row = top - level - 1
-        left, right = (
-            _Note(*lax.dynamic_index_in_dim(stack, i, keepdims=False)) for i in (row, row + 1)
-        )
+        # These are the notes of the first points of the subtree's two halves.
+        left = _Note(*lax.dynamic_index_in_dim(stack, row, keepdims=False))
+        right = _Note(*lax.dynamic_index_in_dim(stack, row + 1, keepdims=False))
         # Row 0 stands for the whole tree, which may have grown at either end.
         first = jnp.where(row == 0, tail, left.momentum)
         before = left.total - left.momentum
-        stretches = [  # the whole, and each half with the nearest leaf of the other
-            (total - before, first, momentum),
-            (right.total - before, first, right.momentum),
-            (total - right.total + right.momentum + right.previous, right.previous, momentum),
-        ]
-        progress = dots(*((summed, end) for summed, *ends in stretches for end in ends))
+        # Three stretches are tested: the whole, and each half with the nearest point of the other.
+        # A stretch turns back if the sum of its momenta opposes the momentum at either of its ends.
+        whole = total - before
+        left_and_next = right.total - before
+        right_and_previous = total - right.total + right.momentum + right.previous
+        progress = dots(
+            (whole, first),
+            (whole, momentum),
+            (left_and_next, first),
+            (left_and_next, right.momentum),
+            (right_and_previous, right.previous),
+            (right_and_previous, momentum),
+        )
         turns = functools.reduce(jnp.minimum, progress) <= 0
-        return level + 1, jnp.minimum(least, jnp.where(turns, 2 << level, _NO_TURN))
+        size = 2 << level
+        return level + 1, jnp.minimum(least, jnp.where(turns, size, _NO_TURN))
 
-    start = jnp.zeros_like(leaf), varying_like(jnp.asarray(_NO_TURN), momentum)
-    return lax.while_loop(lambda carry: (leaf >> carry[0]) & 1 == 1, test, start)[1]
+    def completes_subtree(carry: tuple[Array, Array]) -> Array:
+        """A point completes one subtree for each 1 that its binary number ends with."""
+        level, _ = carry
+        return (number >> level) & 1 == 1
+
+    start = (jnp.zeros_like(number), varying_like(jnp.asarray(_NO_TURN), momentum))
+    _, least = lax.while_loop(completes_subtree, test, start)
+    return least
 
 
 def _double(
@@ -118,7 +136,7 @@ def _double(
 
 
 def _slim(point: Point) -> Point:
-    """Without what a pick does not need, since it is copied at every step."""
+    """The point without the fields that a pick does not need, as it is copied at each step."""
     return point._replace(force=None, work=None)  # type: ignore[arg-type]
 
 
@@ -145,8 +163,10 @@ def nuts(
     """
     cost = gradients_per_step(integrator)
     halving.require_halvings(max_halvings)
-    if require_count("max_depth", max_depth) > 30:
-        raise ValueError(f"max_depth counts doublings, so it is at most 30, not {max_depth}.")
+    if require_count("max_depth", max_depth) > _DEEPEST:
+        raise ValueError(
+            f"max_depth counts doublings, so it is at most {_DEEPEST}, not {max_depth}."
+        )
 
     def begin(key: Array, system: System, draw: Departure) -> _Walk:
         d = draw.point.position.size
@@ -160,7 +180,7 @@ def nuts(
             tree=_Tree(point, step_size, _Pick(_slim(point), zero)),
             subtree=_Pick(_slim(point), zero - jnp.inf),
             stack=jnp.zeros((max_depth + 1, 3, d), dtype),
-            leaf=jnp.uint32(1),
+            number=jnp.uint32(1),
             total=momentum,
             previous=momentum if max_halvings else None,
             start_kinetic=canonical.kinetic(point),
@@ -181,41 +201,47 @@ def nuts(
 
     def advance(system: System, walk: _Walk) -> _Walk:
         head = integrate(integrator, canonical, system, walk.head, walk.tree.step_size)
-        return grow(walk, head, walk.head.momentum, walk.leaf)
+        return grow(walk, head, walk.head.momentum, walk.number)
 
     def advance_halving(system: System, walk: _Walk) -> _Walk:
         step_size = walk.tree.step_size
         head, tries = halving.advance(
             integrator, canonical, system, walk.head, step_size, 1, walk.tries, max_halvings
         )
-        # Until a step is over and has passed its check, there is no leaf, and nothing to test.
-        is_leaf = tries.between_spans
-        grown = grow(walk, head, walk.previous, jnp.where(is_leaf & ~tries.broken, walk.leaf, 0))
+        # Until a step is over and has passed its check, there is no new point, and nothing to test.
+        has_new_point = tries.between_spans
+        number = jnp.where(has_new_point & ~tries.broken, walk.number, 0)
+        grown = grow(walk, head, walk.previous, number)
         grown = grown._replace(
             previous=grown.head.momentum,
             running=grown.running & ~tries.broken,
             tries=tries._replace(point=grown.head),
         )
         unchanged = walk._replace(head=head, tree=grown.tree, stack=grown.stack, tries=tries)
-        return select(is_leaf, grown, unchanged)
+        return select(has_new_point, grown, unchanged)
 
-    def grow(walk: _Walk, head: Point, previous: Array, leaf: Array) -> _Walk:
+    def grow(walk: _Walk, head: Point, previous: Array, number: Array) -> _Walk:
+        """Add the point `head` to the trajectory. With a `number` of 0, no subtree is tested."""
         error = energy_error(walk, head)
         total = walk.total + head.momentum
-        noise = uniforms(walk.key, 3, error.dtype, stream=walk.leaf)
+        noise = uniforms(walk.key, 3, error.dtype, stream=walk.number)
         log_weight = jnp.logaddexp(walk.subtree.log_weight, -error)
         note = _Note(head.momentum, previous, total)
-        row = functools.reduce(jnp.add, [(walk.leaf >> bit) & 1 for bit in range(max_depth)])
+        bits = [(walk.number >> bit) & 1 for bit in range(max_depth)]
+        row = functools.reduce(jnp.add, bits)
         stack = write_row(walk.stack, jnp.stack(note), row)
-        turn = _first_turn(stack, row, leaf, note, walk.tree.tail.momentum)
+        turn = _first_turn(stack, row, number, note, walk.tree.tail.momentum)
 
         # A subtree is taken into the tree unless it turned back by itself.
         sound = error <= DIVERGENCE
-        complete = (leaf > 0) & (leaf & (leaf + 1) == 0)
-        doubled = sound & complete & (turn > leaf)
+        complete = (number > 0) & (number & (number + 1) == 0)  # the number is all 1s in binary
+        doubled = sound & complete & (turn > number)
+        # Within a subtree, a point is picked in proportion to its weight. Between the tree and a
+        # new subtree, the choice favours the new one, which lies further from the start.
         picked = noise[0] < jnp.exp(-error - log_weight)
         favoured = noise[1] < jnp.exp(log_weight - walk.tree.pick.log_weight)
-        doubled, picked, favoured, flips = computed_once(doubled, picked, favoured, noise[2] < 0.5)
+        flips = noise[2] < 0.5
+        doubled, picked, favoured, flips = computed_once(doubled, picked, favoured, flips)
         subtree = _Pick(select(picked, _slim(head), walk.subtree.point), log_weight)
         double = functools.partial(_double, subtree=subtree, taken=favoured, flips=flips)
         head, tree = lax.cond(doubled, double, lambda *same: same, head, walk.tree)
@@ -224,13 +250,13 @@ def nuts(
             tree=tree,
             subtree=_Pick(subtree.point, jnp.where(doubled, -jnp.inf, log_weight)),
             stack=stack,
-            leaf=walk.leaf + 1,
+            number=walk.number + 1,
             total=total,
             num_steps=walk.num_steps + 1,
             total_acceptance=walk.total_acceptance + jnp.exp(-jnp.maximum(error, 0)),
             error=error,
             turned=turn < _NO_TURN,
-            running=sound & (turn == _NO_TURN) & (leaf + 1 < 2**max_depth),
+            running=sound & (turn == _NO_TURN) & (number + 1 < 2**max_depth),
         )
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
@@ -256,7 +282,7 @@ def nuts(
         advance_halving if max_halvings else advance,
         finish,
         uneven=True,
-        scratch=("stack", "leaf", "total", "subtree"),
+        scratch=("stack", "number", "total", "subtree"),
     )
     return kernel.with_traits(
         Traits(

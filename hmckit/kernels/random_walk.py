@@ -41,7 +41,14 @@ def random_walk(logdensity: LogDensity, *, max_steps: int = 1024) -> Kernel:
     def begin(key: Array, system: System, draw: Departure) -> _Walk:
         zero = jnp.zeros_like(draw.point.logdensity)
         point = draw.point._replace(momentum=jnp.zeros_like(draw.point.momentum))
-        return _Walk(point, key, zero, zero - jnp.inf, jnp.int32(0), jnp.bool_(True))
+        return _Walk(
+            point=point,
+            key=key,
+            total_acceptance=zero,
+            worst_error=zero - jnp.inf,
+            num_steps=jnp.int32(0),
+            running=jnp.bool_(True),
+        )
 
     def advance(system: System, walk: _Walk) -> _Walk:
         x = walk.point.position
@@ -51,7 +58,8 @@ def random_walk(logdensity: LogDensity, *, max_steps: int = 1024) -> Kernel:
         point, info = metropolis(canonical, uniform, walk.point, proposal)
         total = walk.total_acceptance + info.acceptance
         worst = jnp.maximum(walk.worst_error, info.energy_error)
-        running = num_steps.astype(x.dtype) < jnp.minimum(jnp.round(system.length), max_steps)
+        wanted_steps = jnp.minimum(jnp.round(system.length), max_steps)
+        running = num_steps.astype(x.dtype) < wanted_steps
         return _Walk(point, walk.key, total, worst, num_steps, running)
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:

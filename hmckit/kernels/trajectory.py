@@ -19,21 +19,29 @@ from hmckit.validate import require_count, require_fraction
 
 
 class _Walk(NamedTuple):
+    """A trajectory under way."""
+
     point: Point
     first_momentum: Array
     key: Array
-    uniform: Array
+    uniform: Array  # for the accept test
     wanted_steps: Array
     num_steps: Array
-    finite_steps: Array  # before the first value that was not
+    finite_steps: Array  # the steps before the first log density that was not finite
     running: Array
-    tries: Any  # a `Halving`, or None
+    tries: Any  # a `Halving`, or None if the kernel does not halve its steps
 
     @property
     def steps_left(self) -> Array:
-        """With halving, how many more ticks it is likely to need at the least."""
+        """The whole steps not yet covered, for `CountsStepsLeft`. It is read only with halving."""
         done = self.tries.num_steps + (self.tries.taken >> self.tries.level)
         return jnp.where(self.running, self.wanted_steps - done, 0)
+
+
+def jittered_steps(system: System, draw: Departure, jitter: float, max_steps: int) -> Array:
+    """The steps in this draw's jittered length. If that is over `max_steps`, it is one over."""
+    length = system.length * jitter_factor(draw.jitter_index, jitter, system.length.dtype)
+    return jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
 
 
 def trajectory_kernel(
@@ -65,12 +73,16 @@ def trajectory_kernel(
         dtype = draw.point.position.dtype
         noise, (uniform,) = normals_and_uniforms(key, size, 1, dtype)
         point = draw.point._replace(momentum=flow.momentum(noise))
-        length = system.length * jitter_factor(draw.jitter_index, jitter, dtype)
-        wanted = jnp.clip(jnp.round(length / system.step_size), 1, max_steps + 1).astype(jnp.int32)
-        zero = jnp.int32(0)
-        tries = halving.begin(point) if halves else None
         return _Walk(
-            point, point.momentum, key, uniform, wanted, zero, zero, jnp.bool_(True), tries
+            point=point,
+            first_momentum=point.momentum,
+            key=key,
+            uniform=uniform,
+            wanted_steps=jittered_steps(system, draw, jitter, max_steps),
+            num_steps=jnp.int32(0),
+            finite_steps=jnp.int32(0),
+            running=jnp.bool_(True),
+            tries=halving.begin(point) if halves else None,
         )
 
     def refreshed(walk: _Walk) -> Point:
@@ -78,9 +90,8 @@ def trajectory_kernel(
             return walk.point
         size = walk.point.position.size
         dtype = walk.point.position.dtype
-        noise, _ = normals_and_uniforms(
-            walk.key, size, 0, dtype, stream=(walk.tries or walk).num_steps + 1
-        )
+        whole_steps = walk.tries.num_steps if halves else walk.num_steps
+        noise, _ = normals_and_uniforms(walk.key, size, 0, dtype, stream=whole_steps + 1)
         fraction = 1 / walk.wanted_steps.astype(dtype)
         return walk.point._replace(momentum=refresh(walk.point.momentum, noise, fraction))
 
@@ -97,7 +108,8 @@ def trajectory_kernel(
         )
 
     def advance_halving(system: System, walk: _Walk) -> _Walk:
-        # Any span's check may reject the whole trajectory, so spans are as long as they can be.
+        # The reverse check of any span may reject the whole trajectory, so there are as few spans
+        # as can be: one in all, or one for each step if noise enters between steps.
         total = jnp.minimum(walk.wanted_steps, max_steps)
         span = 1 if refresh else total
         point = select(walk.tries.between_spans, refreshed(walk), walk.point)
@@ -107,14 +119,17 @@ def trajectory_kernel(
         point, tries = halving.advance(
             integrator, flow, system, point, system.step_size, span, tries, max_halvings
         )
-        running = ~tries.broken & ~(tries.between_spans & (tries.num_steps == total))
+        arrived = tries.between_spans & (tries.num_steps == total)
+        running = ~tries.broken & ~arrived
         return walk._replace(point=point, running=running, tries=tries)
 
     def finish(system: System, start: Point, walk: _Walk) -> Outcome:
         start = start._replace(momentum=walk.first_momentum)
-        allowance: Numeric = 0 if adjusted else DIVERGENCE  # then only a divergence is rejected
-        if walk.tries:
+        # This is added to the log ratio. With no accept test, only a divergence is rejected.
+        allowance: Numeric = 0 if adjusted else DIVERGENCE
+        if halves:
             allowance = jnp.where(walk.tries.broken, -jnp.inf, allowance)
+        # A trajectory that left the support is rejected, even if it came back.
         value = jnp.where(walk.finite_steps == walk.num_steps, walk.point.logdensity, -jnp.inf)
         end = walk.point._replace(logdensity=value)
         point, info = metropolis(flow, walk.uniform, start, end, allowance)
@@ -123,7 +138,9 @@ def trajectory_kernel(
             num_steps=jnp.minimum(walk.finite_steps + 1, walk.num_steps),
             capped=walk.wanted_steps > max_steps,
         )
-        return Outcome(point, halving.describe(info, walk.tries, cost) if walk.tries else info)
+        if halves:
+            return Outcome(point, halving.describe(info, walk.tries, cost))
+        return Outcome(point, info)
 
     return build_kernel(
         logdensity,
