@@ -48,10 +48,11 @@ def fenced(
             warning. Leave it out if only a little speed is lost.
         lets_through: Errors of hmckit's own by which `attempt` refuses the user's input.
     """
+    # A warning is raised as an error only if the user has asked for that.
+    not_failures = (Warning, MemoryError, *lets_through)
     try:
         return attempt()
-    except (Warning, MemoryError, *lets_through):
-        # A warning arrives here as an error only if the user has asked for that.
+    except not_failures:
         raise
     except Exception as error:
         report(name, error, loss)

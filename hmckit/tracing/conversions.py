@@ -25,7 +25,7 @@ class _Stale(NamedTuple):
 
 def originals(sources: Sequence[np.ndarray], values: Sequence[Any]) -> dict[int, np.ndarray]:
     """The source to use in place of each of a trace's `values` that may be stale, by its id."""
-    wide = _converted_by_jax(sources)
+    wide = converted_by_jax(sources)
     if not wide:
         return {}
     name = "tell JAX's copies of arrays apart by identity"
@@ -33,12 +33,12 @@ def originals(sources: Sequence[np.ndarray], values: Sequence[Any]) -> dict[int,
     return _by_value(wide, sources, values) if found is None else found
 
 
-def require_current(sources: Sequence[np.ndarray]) -> None:
+def require_current(wide: list[np.ndarray]) -> None:
     """See that no conversion is stale, for a function whose constants cannot be replaced.
 
-    What keeps a conversion alive is most often the trace of an earlier call, in JAX's caches.
+    `wide` is from `converted_by_jax`. What keeps a conversion alive is most often the trace of an
+    earlier call, in JAX's caches.
     """
-    wide = _converted_by_jax(sources)
     if not _stale_ones(wide):
         return
     jax.clear_caches()
@@ -48,7 +48,8 @@ def require_current(sources: Sequence[np.ndarray]) -> None:
         raise _refusal(still_stale[0].source)
 
 
-def _converted_by_jax(sources: Sequence[np.ndarray]) -> list[np.ndarray]:
+def converted_by_jax(sources: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The sources that are *wide*: plain arrays of 64 bits or more, which JAX may narrow."""
     return [x for x in sources if type(x) is np.ndarray and x.dtype.itemsize >= 8]
 
 

@@ -69,12 +69,12 @@ def is_unread(program: Listing) -> bool:
 
 def called_again(function: Callable[..., PyTree], inputs: PyTree, outputs: PyTree) -> Listing:
     """The listing that calls `function`, whose `inputs` and `outputs` have these shapes."""
-    structure = jax.tree.structure(inputs)
+    examples, structure = jax.tree.flatten(inputs)
 
     def on_leaves(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
-    return _one_step(on_leaves, 0, structure.num_leaves, jax.tree.leaves(outputs), text="")
+    return _one_step(on_leaves, 0, len(examples), jax.tree.leaves(outputs), text="")
 
 
 def lowered_digest(program: Listing, inputs: PyTree) -> str:

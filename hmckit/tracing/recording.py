@@ -12,7 +12,7 @@ from hmckit.dynamics.system import in_full_precision, value_and_gradient
 from hmckit.tracing import fallbacks, refs
 from hmckit.tracing.arguments import first_that_works
 from hmckit.tracing.constants import settle
-from hmckit.tracing.conversions import require_current
+from hmckit.tracing.conversions import converted_by_jax, require_current
 from hmckit.tracing.precision import check_numbers
 from hmckit.tracing.program import Captured, Constant, Listing
 from hmckit.tracing.sources import find_sources, watching
@@ -98,15 +98,16 @@ def record(
         with watching(handed, users_function, args):
             traced = first_that_works(attempt, args)
         recording = _recording(traced, inputs, is_density)
-        del traced  # its jaxpr would keep alive the old copies that `require_current` lets go
-        if recording.must_call_again and fallbacks.is_unread(recording.program):
-            check_numbers(handed)
-            arrays = sources()
-            handed.clear()
-            require_current(arrays)
-            return recording
         settle(recording.program, recording.constants, sources)
     check_numbers(handed)
+
+    if recording.must_call_again and fallbacks.is_unread(recording.program):
+        # JAX's copies of the user's arrays must be current, as they cannot be replaced. It drops
+        # an old copy only if nothing refers to it, so let go of everything that could.
+        arrays = converted_by_jax(sources())
+        handed.clear()
+        del traced
+        require_current(arrays)
     return recording
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import hmckit
 from hmckit.tracing import check_indices, trace_density
-from tests.driver.support import assert_moments, quietly
+from tests.driver.support import assert_moments
 
 X = np.array([0.3, -0.7, 1.1], np.float32)
 Y = np.array([1.0, 2.0, 3.0], np.float32)
@@ -82,16 +82,25 @@ def strict():
         yield
 
 
-@pytest.mark.parametrize(
-    "wrapper", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["eager", "jit"]
-)
-def test_sample_follows_a_ref_under_strict_promotion(wrapper, strict):
+def test_under_jit_a_ref_is_read_when_the_program_runs():
     ref = jax.new_ref(jnp.asarray(Y))
 
-    @wrapper
+    @jax.jit
+    def gradient(x):
+        traced = trace_density(lambda x: normal(x, ref[...]), x)
+        return jax.grad(traced.bind(traced.constants))(x)
+
+    for mean in (Y, -Y):
+        ref[...] = mean
+        np.testing.assert_allclose(gradient(X), mean - X, rtol=1e-6)
+
+
+def test_sample_follows_a_ref_under_strict_promotion(strict):
+    ref = jax.new_ref(jnp.asarray(Y))
+
     def draws(key):
         return hmckit.sample(key, lambda x: normal(x, ref[...]), X, progress=False).draws
 
     for mean in (Y, -Y):
         ref[...] = mean
-        assert_moments(quietly(draws, jax.random.key(0)), mean, 1)
+        assert_moments(draws(0), mean, 1)
