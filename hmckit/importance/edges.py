@@ -1,4 +1,7 @@
-"""Find the prior's bounds, and map them away: paths that keep meeting walls go nowhere."""
+"""Find the prior's bounds, and move them to infinity by a change of variables.
+
+A trajectory reverses at a bound, so one that keeps meeting bounds goes nowhere.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.base import Numeric
-from hmckit.importance.pilot import robust_scale
+from hmckit.importance.normals import robust_scale
+
+_FEWEST_PROBES = 4  # draws for each side of each coordinate; with fewer, no bounds are looked for
+_NEARLY_ALL = 0.9  # of a side's probes must agree; a bound that other coordinates move splits them
+_BISECTIONS = 60  # enough to reach the rounding of float64
 
 
 class Edges(NamedTuple):
@@ -26,12 +33,14 @@ def constrain(z: Array, edges: Edges | None) -> tuple[Array, Numeric]:
     """The position for free coordinates z, and the log Jacobian."""
     if edges is None:
         return z, 0.0
-    count, origin, scale = edges
-    one = count == 1
-    two = count == 2
-    unit = jnp.where(two, lax.erf(z), jnp.where(one, jnp.exp(jnp.where(one, z, 0)), z))
-    log_slope = jnp.where(two, math.log(2 / math.pi**0.5) - z * z, jnp.where(one, z, 0))
-    return origin + scale * unit, (log_slope + jnp.log(abs(scale))).sum()
+    has_one = edges.num_bounds == 1
+    has_two = edges.num_bounds == 2
+    exponent = jnp.where(has_one, z, 0)  # elsewhere exp might overflow, and spoil the gradient
+    unit = jnp.where(has_one, jnp.exp(exponent), z)
+    unit = jnp.where(has_two, lax.erf(z), unit)
+    log_erf_slope = math.log(2 / math.pi**0.5) - z * z
+    log_slope = jnp.where(has_two, log_erf_slope, exponent)
+    return edges.origin + edges.scale * unit, (log_slope + jnp.log(abs(edges.scale))).sum()
 
 
 @jax.jit
@@ -43,36 +52,46 @@ def unconstrain(x: Array, edges: Edges | None) -> Array:
     limits = jnp.finfo(x.dtype)
     between = lax.erf_inv(jnp.clip(unit, limits.eps - 1, 1 - limits.eps))
     beyond = jnp.log(jnp.maximum(unit, limits.tiny))
-    return jnp.where(edges.num_bounds == 2, between, jnp.where(edges.num_bounds, beyond, unit))
+    z = jnp.where(edges.num_bounds == 1, beyond, unit)
+    return jnp.where(edges.num_bounds == 2, between, z)
 
 
 def find_edges(log_prior: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> Edges | None:
-    """Bisect just beyond the extreme draws, for bounds that no other coordinate moves."""
-    n, d = draws.shape
-    if n < 8 * d:
-        return None
-    rows, probe = np.arange(n), np.arange(n) % (2 * d)  # each row probes one side of one coordinate
+    """Bisect just beyond the extreme draws, for bounds that no other coordinate moves.
 
-    def inside(values: np.ndarray) -> np.ndarray:
+    Each coordinate has two *sides*. Arrays over sides hold all the lower ones, and then the upper.
+    """
+    count, dimension = draws.shape
+    num_sides = 2 * dimension
+    if count < _FEWEST_PROBES * num_sides:
+        return None
+    rows = np.arange(count)
+    side = rows % num_sides  # each draw probes one side
+
+    def share_inside(values: np.ndarray) -> np.ndarray:
+        """For each side, how many of its draws stay in the support when moved to its value."""
         moved = draws.copy()
-        moved[rows, probe % d] = values[probe]
-        return np.bincount(probe, np.isfinite(log_prior(moved))) / np.bincount(probe)
+        moved[rows, side % dimension] = values[side]
+        return np.bincount(side, np.isfinite(log_prior(moved))) / np.bincount(side)
 
     near = np.concatenate([draws.min(0), draws.max(0)])
     width = robust_scale(draws)
     far = near + np.concatenate([-width, width])
-    bounded = (inside(near) > 0.9) & (inside(far) == 0)
+    bounded = (share_inside(near) > _NEARLY_ALL) & (share_inside(far) == 0)
     if not bounded.any():
         return None
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        share = inside(middle)
-        bounded &= (share == 0) | (share > 0.9)
+        share = share_inside(middle)
+        bounded &= (share == 0) | (share > _NEARLY_ALL)
         near = np.where(share > 0, middle, near)
         far = np.where(share > 0, far, middle)
-    has_low, has_high = bounded.reshape(2, d)
-    low, high = near.reshape(2, d)
+    bounded = bounded.reshape(2, dimension)
+    has_low, has_high = bounded
+    low, high = near.reshape(2, dimension)
     cases = [has_low & has_high, has_low, has_high]
-    origin = np.select(cases, [(low + high) / 2, low, high], 0)
-    scale = np.select(cases, [(high - low) / 2, 1, -1], 1)
-    return Edges(has_low.astype(np.int32) + has_high, origin, scale)
+    return Edges(
+        num_bounds=bounded.sum(axis=0, dtype=np.int32),
+        origin=np.select(cases, [(low + high) / 2, low, high], 0),
+        scale=np.select(cases, [(high - low) / 2, 1, -1], 1),
+    )

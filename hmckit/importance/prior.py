@@ -6,16 +6,32 @@ stretched along each coordinate to have the prior's quantiles, so that heavy tai
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hmckit.importance.pilot import Particles, normal_logpdf, power
+from hmckit.importance.normals import normal_logpdf, power
 
 _FIT_BATCHES = 32  # draws alone, which cost no evaluation of the model
-_ROUND, _MAX_ROUNDS = 8, 12  # batches of each kind that are added at a time, and how often
+_ROUND = 8  # batches of the prior's draws, and as many of the reference's, are added at a time
+_MAX_ROUNDS = 12  # about 200,000 evaluations in all
+_MARGIN = 20  # in log odds, by which the first bracket of the constant exceeds all that were seen
+_BISECTIONS = 60  # enough to reach the rounding of float64
+_TINY_VARIANCE = 1e-12  # stands in for a variance of 0
+_LEAST_GAP = 1e-9  # between two quantiles, as a share of their range
+_FARTHEST = 4  # normal scores are cut here, so that a heavy tail does not decide the correlations
 _KNOTS = np.linspace(-3, 3, 19)  # in a standard normal; some forty draws lie beyond each end
-_LEVELS = np.array([math.erfc(-z / math.sqrt(2)) / 2 for z in _KNOTS])
+_LEVELS = np.array([math.erfc(-z / math.sqrt(2)) / 2 for z in _KNOTS])  # their probabilities
+
+
+class PriorValues(Protocol):
+    """A batch of flat positions as they were evaluated, perhaps rounded, and the prior at each."""
+
+    @property
+    def position(self) -> np.ndarray: ...
+
+    @property
+    def log_prior(self) -> np.ndarray: ...
 
 
 class PriorConstant(NamedTuple):
@@ -28,7 +44,7 @@ class PriorConstant(NamedTuple):
 
 def prior_constant(
     rng: np.random.Generator,
-    evaluate: Callable[[np.ndarray], Particles],
+    evaluate: Callable[[np.ndarray], PriorValues],
     draw_prior: Callable[[], np.ndarray],
     target_error: float,
 ) -> PriorConstant:
@@ -36,8 +52,8 @@ def prior_constant(
     reference = _Reference(np.concatenate([draw_prior() for _ in range(_FIT_BATCHES)]))
 
     def log_odds(x: np.ndarray) -> np.ndarray:
-        particles = evaluate(x)
-        return particles.log_prior - reference.logpdf(particles.position)
+        values = evaluate(x)
+        return values.log_prior - reference.logpdf(values.position)
 
     own = []
     others = []
@@ -52,36 +68,51 @@ def prior_constant(
 
 
 def _bridge(own: np.ndarray, others: np.ndarray) -> PriorConstant:
-    """The shift of the log odds at which half of all draws seem to be the prior's own."""
+    """The constant, from the log odds of prior to reference at the draws of each.
+
+    It is the intercept of a logistic regression that tells the prior's own draws from the others:
+    the shift of the log odds at which half of all draws seem to be the prior's own.
+    """
     odds = np.concatenate([own, others])
     is_own = np.arange(odds.size) < own.size
-    low, high = np.quantile(odds[np.isfinite(odds)], [0, 1]) + np.array([-20, 20])
-    for _ in range(60):
+    finite_odds = odds[np.isfinite(odds)]
+    low = finite_odds.min() - _MARGIN
+    high = finite_odds.max() + _MARGIN
+    for _ in range(_BISECTIONS):
+        # The bracket may span many orders of magnitude, so it is halved on a logarithmic scale.
         constant = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
-        chance = (1 + np.tanh((odds - constant) / 2)) / 2
-        low, high = (constant, high) if chance.mean() > 0.5 else (low, constant)
-    variances = chance * (1 - chance) + 1e-12
+        chance = (1 + np.tanh((odds - constant) / 2)) / 2  # that a draw is the prior's own
+        if chance.mean() > 0.5:
+            low = constant
+        else:
+            high = constant
+    variances = chance * (1 - chance) + _TINY_VARIANCE
+    # If the draws follow `log_prior`, the chances are calibrated. This is a score test of that.
     contrast = chance - np.average(chance, weights=variances)
     score = (is_own - chance) @ contrast / np.sqrt(1 + variances @ contrast**2)
-    error = math.sqrt(max(1 / variances.sum() - 4 / odds.size, 1e-12))
-    return PriorConstant(float(constant), error, float(score))
+    # The second term allows for the numbers of draws of each kind being fixed, and not random.
+    variance = 1 / variances.sum() - 4 / odds.size
+    return PriorConstant(float(constant), math.sqrt(max(variance, _TINY_VARIANCE)), float(score))
 
 
 class _Reference:
-    """A correlated normal, seen through a piecewise linear map of each coordinate."""
+    """A correlated normal, with each coordinate stretched piecewise linearly."""
 
     def __init__(self, draws: np.ndarray) -> None:
         quantiles = np.quantile(draws.astype(float), _LEVELS, axis=0).T
-        # Rounding can tie two quantiles, and the map must keep rising.
-        gaps = np.maximum(np.diff(quantiles), 1e-9 * np.ptp(quantiles, axis=1, keepdims=True))
+        # Rounding can tie two quantiles, and the stretch must keep rising.
+        least_gap = _LEAST_GAP * np.ptp(quantiles, axis=1, keepdims=True)
+        gaps = np.maximum(np.diff(quantiles), least_gap)
         self.quantiles = np.cumsum(np.hstack([quantiles[:, :1], gaps]), axis=1)
         self.knots = np.broadcast_to(_KNOTS, quantiles.shape)
-        z = np.clip(_stretch(draws, self.quantiles, self.knots)[0], -4, 4)
+        z, _ = _stretch(draws, self.quantiles, self.knots)
+        z = np.clip(z, -_FARTHEST, _FARTHEST)
         self.factor = power(z.T @ z / len(z), 0.5)
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         z = rng.standard_normal((size, len(self.factor))) @ self.factor.T
-        return _stretch(z, self.knots, self.quantiles)[0]
+        x, _ = _stretch(z, self.knots, self.quantiles)
+        return x
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
         z, slopes = _stretch(x, self.quantiles, self.knots)
@@ -89,7 +120,7 @@ class _Reference:
 
 
 def _stretch(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map each column from its `old` knots to its `new` ones. Return the slopes too."""
+    """Take each column from its `old` knots to its `new` ones. Return the slopes too."""
     columns = np.arange(x.shape[1])
     piece = np.column_stack([np.searchsorted(old[j, 1:-1], x[:, j]) for j in columns])
     slopes = (np.diff(new) / np.diff(old))[columns, piece]

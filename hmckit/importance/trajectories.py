@@ -1,10 +1,12 @@
-"""Cooled trajectories and their weights (Neal, New Monte Carlo Methods Based on Hamiltonian
-Dynamics, Part III). Each function runs one trajectory: `vmap` it over keys.
+"""Cooled trajectories and their weights.
+
+The method is from Part III of Neal's talk "New Monte Carlo Methods Based on Hamiltonian Dynamics".
+Each function runs one trajectory: `vmap` it over keys.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,8 @@ from hmckit.dynamics.noise import as_key, normals_and_uniforms, uniforms
 from hmckit.dynamics.system import Point, System, differentiate
 from hmckit.trees import Layout, as_floats, flatten, select
 from hmckit.validate import require_count
+
+_UNSTABLE = 10  # a step has blown up if it changes the energy by this many times √d·T₀
 
 
 class Model(NamedTuple):
@@ -79,21 +83,23 @@ def random_length(key: Array, model: Model, settings: Settings) -> Draw:
     longest = settings.max_steps
     length = shortest + (path.spare * (longest - shortest + 1)).astype(jnp.int32)
 
-    def backward(k: Array, carry: tuple[_Phase, Array]) -> tuple[_Phase, Array]:
-        phase = path.backward(carry[0], -k)
-        return phase, jnp.logaddexp(carry[1], path.log_start(phase, -k))
+    def backward(k: Array, walk: _Walk) -> _Walk:
+        phase = path.backward(walk.phase, -k)
+        return _Walk(phase, jnp.logaddexp(walk.log_total, path.log_start(phase, -k)))
 
-    def forward(k: Array, carry: tuple[_Phase, Array]) -> tuple[_Phase, Array]:
-        phase = path.forward(carry[0], k)
-        term = jnp.where(length - k >= shortest, path.log_start(phase, k), -jnp.inf)
-        return phase, jnp.logaddexp(carry[1], term)
+    def forward(k: Array, walk: _Walk) -> _Walk:
+        phase = path.forward(walk.phase, k)
+        could_start_here = length - k >= shortest
+        term = jnp.where(could_start_here, path.log_start(phase, k), -jnp.inf)
+        return _Walk(phase, jnp.logaddexp(walk.log_total, term))
 
-    starts = path.log_start(path.first, 0)
-    _, starts = lax.fori_loop(1, longest - length + 1, backward, (path.first, starts))
-    end, starts = lax.fori_loop(1, length + 1, forward, (path.first, starts))
+    walk = _Walk(path.first, path.log_start(path.first, 0))
+    walk = lax.fori_loop(1, longest - length + 1, backward, walk)
+    end = lax.fori_loop(1, length + 1, forward, walk._replace(phase=path.first))
     log_count = jnp.log(jnp.asarray(longest - shortest + 1, path.dtype))
-    log_weight = path.log_target(end, length) - starts + log_count
-    return Draw(path.unflatten(end.point.position), log_weight, length, jnp.asarray(longest + 1))
+    log_weight = path.log_target(end.phase, length) - end.log_total + log_count
+    position = path.unflatten(end.phase.point.position)
+    return Draw(position, log_weight, length, num_gradients=jnp.asarray(longest + 1))
 
 
 def all_lengths(key: Array, model: Model, settings: Settings, capacity: int | None = None) -> Draw:
@@ -128,34 +134,33 @@ def all_lengths(key: Array, model: Model, settings: Settings, capacity: int | No
 
     # Length `shortest + m` could have started anywhere from step m − spread to step m.
     # starts[m] sums the density over those steps: first the negative ones, then the rest.
-    def backward(k: Array, carry: tuple) -> tuple:
-        phase, total, starts = carry
-        phase = path.backward(phase, -k)
-        total = jnp.logaddexp(total, path.log_start(phase, -k))
-        return phase, total, starts.at[spread - k].set(total)
+    def backward(k: Array, walk: _Walk) -> _Walk:
+        phase = path.backward(walk.phase, -k)
+        log_total = jnp.logaddexp(walk.log_total, path.log_start(phase, -k))
+        return _Walk(phase, log_total, walk.starts.at[spread - k].set(log_total))
 
-    def visit(
-        k: Numeric, uniform: Array, phase: _Phase, total: Array, starts: Array, draw: Draw
-    ) -> tuple:
-        total = jnp.logaddexp(total, path.log_start(phase, k))
+    def visit(k: Numeric, uniform: Array, walk: _Walk) -> _Walk:
+        """Weigh the state at step k, and pick it with its share of all the weight so far."""
+        log_total = jnp.logaddexp(walk.log_total, path.log_start(walk.phase, k))
         m = jnp.minimum(k, capacity)  # the last slot takes what no length needs
-        starts = starts.at[m].set(jnp.logaddexp(starts[m], total))
-        log_weight = path.log_target(phase, k) - starts[jnp.maximum(k - shortest, 0)]
+        starts = walk.starts.at[m].set(jnp.logaddexp(walk.starts[m], log_total))
+        log_weight = path.log_target(walk.phase, k) - starts[jnp.maximum(k - shortest, 0)]
         log_weight = jnp.where(k >= shortest, log_weight, -jnp.inf)
-        log_sum = jnp.logaddexp(draw.log_weight, log_weight)
+        log_sum = jnp.logaddexp(walk.draw.log_weight, log_weight)
         picked = jnp.log(uniform) < log_weight - log_sum
-        here = draw._replace(position=phase.point.position, num_steps=jnp.int32(k))
-        return phase, total, starts, select(picked, here, draw)._replace(log_weight=log_sum)
+        here = walk.draw._replace(position=walk.phase.point.position, num_steps=jnp.int32(k))
+        draw = select(picked, here, walk.draw)._replace(log_weight=log_sum)
+        return _Walk(walk.phase, log_total, starts, draw)
 
-    def forward(k: Array, carry: tuple) -> tuple:
-        return visit(k, path.noise(k)[3], path.forward(carry[0], k), *carry[1:])
+    def forward(k: Array, walk: _Walk) -> _Walk:
+        return visit(k, path.noise(k).pick, walk._replace(phase=path.forward(walk.phase, k)))
 
-    zero = jnp.full((), -jnp.inf, path.dtype)
-    starts = jnp.full(capacity + 1, zero)
-    *_, starts = lax.fori_loop(1, spread + 1, backward, (path.first, zero, starts))
-    draw = Draw(path.first.point.position, zero, jnp.int32(0), longest + spread + 1)
-    carry = visit(0, path.spare, path.first, zero, starts, draw)
-    *_, draw = lax.fori_loop(1, longest + 1, forward, carry)
+    log_zero = jnp.full((), -jnp.inf, path.dtype)
+    first = _Walk(path.first, log_zero, starts=jnp.full(capacity + 1, log_zero))
+    starts = lax.fori_loop(1, spread + 1, backward, first).starts
+    no_draw = Draw(path.first.point.position, log_zero, jnp.int32(0), longest + spread + 1)
+    walk = visit(0, path.spare, first._replace(starts=starts, draw=no_draw))
+    draw = lax.fori_loop(1, longest + 1, forward, walk).draw
     return draw._replace(position=path.unflatten(draw.position))
 
 
@@ -168,8 +173,35 @@ def rotate(momentum: Array, angle: Array, mirror: Array) -> Array:
 
 
 class _Phase(NamedTuple):
+    """A point of a trajectory, whose log density is the likelihood's, and the log prior there."""
+
     point: Point
     log_prior: Array
+
+
+class _Walk(NamedTuple):
+    """What a loop along a trajectory carries.
+
+    Attributes:
+        phase: Where it is.
+        log_total: The log of the sum of the start's density over the steps that it has passed.
+        starts: In `all_lengths`, that sum for each length.
+        draw: In `all_lengths`, the state picked so far, with the sum of all weights so far.
+    """
+
+    phase: _Phase
+    log_total: Array
+    starts: Any = None
+    draw: Any = None
+
+
+class _Uniforms(NamedTuple):
+    """The random numbers of one step, which are the same in both directions."""
+
+    level: Array  # of the slice under the prior
+    angle: Array  # of the rotation
+    mirror: Array  # which pairs of momenta it turns
+    pick: Array  # whether `all_lengths` picks this step's state
 
 
 class _Path:
@@ -183,19 +215,23 @@ class _Path:
         self.model = model
         self.unflatten = Layout.of(start).unflatten
         self.dtype = position.dtype
-        self.temperature, step_size, self.cooling, self.rotation = (
-            jnp.asarray(value, self.dtype) for value in (*settings[:3], settings.rotation)
-        )
+        self.temperature = jnp.asarray(settings.temperature, self.dtype)
+        self.cooling = jnp.asarray(settings.cooling, self.dtype)
+        self.rotation = jnp.asarray(settings.rotation, self.dtype)
+        step_size = jnp.asarray(settings.step_size, self.dtype)
         value_and_gradient = differentiate(lambda x: self.evaluate(model.loglikelihood, x))
 
         def density(position: Array) -> tuple[Array, Array]:
             value, gradient = value_and_gradient(position)
-            return value, jnp.where(jnp.isfinite(gradient), gradient, 0)  # any force is exact
+            # The weights are right under any force, so one that is not finite may be left out.
+            return value, jnp.where(jnp.isfinite(gradient), gradient, 0)
 
         metric = metrics.checked(settings.metric, position)
         self.system = System(density, metric, step_size, step_size)
-        noise, (self.spare,) = normals_and_uniforms(self.key, position.size, 1, self.dtype)
+        noise, spare = normals_and_uniforms(self.key, position.size, 1, self.dtype)
+        self.spare = spare[0]  # one uniform number, for the caller's own use
         zero = jnp.zeros_like(step_size)
+        # Only the position and momentum matter here: `move` fills in the rest.
         point = Point(position, jnp.sqrt(self.temperature) * noise, zero, position, position, zero)
         log_prior = self.evaluate(model.log_prior, position)
         self.first = _Phase(self.system.move(point, position), log_prior)
@@ -203,18 +239,19 @@ class _Path:
     def evaluate(self, function: LogDensity, position: Array) -> Array:
         return jnp.asarray(function(self.unflatten(position))).astype(self.dtype)
 
-    def noise(self, k: Numeric) -> Array:
-        return uniforms(self.key, 4, self.dtype, jnp.asarray(k, jnp.int32).astype(jnp.uint32))
+    def noise(self, k: Numeric) -> _Uniforms:
+        stream = jnp.asarray(k, jnp.int32).astype(jnp.uint32)  # a negative step wraps around
+        return _Uniforms(*uniforms(self.key, len(_Uniforms._fields), self.dtype, stream))
 
     def forward(self, phase: _Phase, k: Array) -> _Phase:
         """Arrive at step k from the one before."""
         noise = self.noise(k)
-        return self._cool(self._slice_step(phase, noise[0], 1), noise, 1)
+        return self._cool(self._slice_step(phase, noise.level, 1), noise, 1)
 
     def backward(self, phase: _Phase, k: Array) -> _Phase:
         """Arrive at step k from the one after."""
         noise = self.noise(k)
-        return self._slice_step(self._cool(phase, noise, -1), noise[0], -1)
+        return self._slice_step(self._cool(phase, noise, -1), noise.level, -1)
 
     def _slice_step(self, phase: _Phase, level: Array, sign: int) -> _Phase:
         """A leapfrog step, or a reversal if it would leave the prior's slice."""
@@ -223,16 +260,18 @@ class _Path:
         log_prior = self.evaluate(self.model.log_prior, moved.position)
         inside = (jnp.log(level) < log_prior - phase.log_prior) & (phase.log_prior > -jnp.inf)
         # A step that blows up reverses too. The test reads the same from either end.
-        limit = 10 * math.sqrt(point.position.size) * self.temperature
+        limit = _UNSTABLE * math.sqrt(point.position.size) * self.temperature
         stable = abs(canonical.energy_error(point, moved)) < limit
         reversal = phase._replace(point=point._replace(momentum=-point.momentum))
         return select(inside & stable, _Phase(moved, log_prior), reversal)
 
-    def _cool(self, phase: _Phase, noise: Array, sign: int) -> _Phase:
+    def _cool(self, phase: _Phase, noise: _Uniforms, sign: int) -> _Phase:
+        """Rotate the momentum and shrink it, or with a sign of −1 undo both."""
         momentum = phase.point.momentum
-        angle = sign * self.rotation * (2 * noise[1] - 1)
-        momentum = rotate(momentum, angle, (noise[2] * momentum.size).astype(jnp.int32))
-        return phase._replace(point=phase.point._replace(momentum=momentum * self.cooling**sign))
+        angle = sign * self.rotation * (2 * noise.angle - 1)
+        mirror = (noise.mirror * momentum.size).astype(jnp.int32)
+        momentum = rotate(momentum, angle, mirror) * self.cooling**sign
+        return phase._replace(point=phase.point._replace(momentum=momentum))
 
     def log_start(self, phase: _Phase, k: Numeric) -> Array:
         """The chance of starting at step k, as a density relative to the prior."""

@@ -13,6 +13,7 @@ from hmckit.base import Numeric
 from hmckit.trees import namespace
 
 _BATCHES = 8  # in each chain, for the standard error
+_FEWEST_TRIPS = 20  # too few round trips add at most 1/20 to the error; a finding reports them
 
 
 class Estimate(NamedTuple):
@@ -32,37 +33,58 @@ def log_evidence(stats: Mapping[str, Any]) -> Estimate:
     xp = namespace(stats)
     stones, bridge = both_routes(stats)
     use_bridge = bridge.error < stones.error
-    return Estimate(*(xp.where(use_bridge, *pair)[()] for pair in zip(bridge, stones, strict=True)))
+    value = xp.where(use_bridge, bridge.value, stones.value)
+    error = xp.where(use_bridge, bridge.error, stones.error)
+    return Estimate(value[()], error[()])  # NumPy's scalars, and not arrays of no axes
+
+
+def has_evidence(stats: Mapping[str, Any]) -> bool:
+    """Whether these stats hold the terms that `log_evidence` needs."""
+    return "stones" in stats
 
 
 def both_routes(stats: Mapping[str, Any]) -> tuple[Estimate, Estimate]:
-    """By the ladder's stones, and by the bridge from the modes."""
+    """The estimate by the ladder's stones, and that by the bridge from the modes."""
     xp = namespace(stats)
     # A mode too light to be met in this many round trips would be missing from either.
-    unseen = 1 / xp.maximum(stats["num_round_trips"].sum(axis=(-2, -1)), 20)
-    routes = _multiply(stats["stones"]), _multiply(stats["bridge"][..., None])
-    stones, bridge = (Estimate(value, xp.hypot(error, unseen)) for value, error in routes)
-    return stones, bridge
+    trips = stats["num_round_trips"].sum(axis=(-2, -1))
+    unseen_mass = 1 / xp.maximum(trips, _FEWEST_TRIPS)
+
+    def estimate(terms: Numeric) -> Estimate:
+        product = _product_of_bridges(terms)
+        return product._replace(error=xp.hypot(product.error, unseen_mass))
+
+    return estimate(stats["stones"]), estimate(stats["bridge"][..., None])
 
 
-def _multiply(terms: Numeric) -> Estimate:
-    """From log terms shaped (..., chain, draw, 2, pair)."""
+def _product_of_bridges(terms: Numeric) -> Estimate:
+    """The sum of the pairs' log ratios, from log terms shaped (..., chain, draw, 2, pair).
+
+    The axis of length 2 has the terms of each ratio's numerator, and then those of its denominator.
+    """
     xp = namespace(terms)
-    axes = (-4, -3)
+    chains_and_draws = (-4, -3)
     *fits, num_chains, num_draws = terms.shape[:-2]
-    largest = terms.max(axis=axes, keepdims=True, initial=-xp.inf)
+    largest = terms.max(axis=chains_and_draws, keepdims=True, initial=-xp.inf)
     usable = xp.isfinite(largest)
     ratios = xp.exp(xp.where(usable, terms, 0) - xp.where(usable, largest, 0))
-    means = ratios.mean(axis=axes, keepdims=True)
-    logs = xp.where(usable, largest + xp.log(means), xp.nan)[..., 0, 0, :, :]
-    value = (logs[..., 0, :] - logs[..., 1, :]).sum(-1)
+    means = ratios.mean(axis=chains_and_draws, keepdims=True)
+    log_means = xp.where(usable, largest + xp.log(means), xp.nan).squeeze(chains_and_draws)
+    value = _numerators_less_denominators(log_means)
 
-    # To first order, the estimate's error is the mean of this series.
-    series = ((ratios / means)[..., 0, :] - (ratios / means)[..., 1, :]).sum(-1)
+    # To first order, the estimate's error is the mean of this series over chains and draws. Its
+    # variance is taken from batches of draws, or from whole chains if they differ more.
+    series = _numerators_less_denominators(ratios / means)
     size = max(num_draws // _BATCHES, 1)
-    batches = series[..., : num_draws - num_draws % size].reshape(*fits, -1, size).mean(-1)
-    variance = batches.var(-1) / max(batches.shape[-1] - 1, 1)
-    between_chains = series.mean(-1).var(-1) / max(num_chains - 1, 1)
-    rounding = xp.finfo(terms.dtype).eps * abs(logs).sum(axis=(-2, -1))
-    error = xp.sqrt(xp.maximum(variance, between_chains)) + rounding
+    whole_batches = series[..., : num_draws - num_draws % size]
+    batch_means = whole_batches.reshape(*fits, -1, size).mean(-1)
+    by_batches = batch_means.var(-1) / max(batch_means.shape[-1] - 1, 1)
+    by_chains = series.mean(-1).var(-1) / max(num_chains - 1, 1)
+    rounding = xp.finfo(terms.dtype).eps * abs(log_means).sum(axis=(-2, -1))
+    error = xp.sqrt(xp.maximum(by_batches, by_chains)) + rounding
     return Estimate(value, xp.where(xp.isfinite(value), error, xp.inf))
+
+
+def _numerators_less_denominators(x: Numeric) -> Numeric:
+    """Summed over the pairs, for an array shaped (..., 2, pair)."""
+    return (x[..., 0, :] - x[..., 1, :]).sum(-1)

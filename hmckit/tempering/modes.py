@@ -21,6 +21,9 @@ from hmckit.trees import namespace, varying_like
 
 _EVEN_SHARE = 0.05  # of proposals ignore the weights, which are only Laplace's approximation
 _MAX_DIMENSION = 1000  # beyond it, a mode's d² numbers cost more than the gradients do
+_SLOT_BUDGET = 1024  # the default number of slots is this over the dimension, as each costs d²
+_FEWEST_SLOTS = 8  # by default, in any dimension that has slots at all
+_MOST_SLOTS = 128  # by default; every jump evaluates every slot
 
 
 class Modes(NamedTuple):
@@ -39,7 +42,19 @@ class Modes(NamedTuple):
     inverse: Numeric
 
     @property
+    def is_filled(self) -> Numeric:
+        """Which slots hold a mode."""
+        return namespace(self.logdensity).isfinite(self.logdensity)
+
+    def emptied(self) -> "Modes":
+        """The same slots, with no mode in any."""
+        return self._replace(
+            centre=jnp.zeros_like(self.centre), logdensity=jnp.full_like(self.logdensity, -jnp.inf)
+        )
+
+    @property
     def log_volume(self) -> Numeric:
+        """The log determinant of each factor."""
         xp = namespace(self.factor)
         return xp.log(xp.diagonal(self.factor, axis1=-2, axis2=-1)).sum(-1)
 
@@ -58,8 +73,8 @@ class Modes(NamedTuple):
 
 def empty_modes(dimension: int, dtype: DTypeLike, size: int | None = None) -> Modes | None:
     """By default there are 8 to 128 slots, fewer as the dimension makes each one dearer."""
-    if size is None:
-        size = min(max(1024 // dimension, 8), 128) * (dimension <= _MAX_DIMENSION)
+    if size is None and dimension <= _MAX_DIMENSION:
+        size = min(max(_SLOT_BUDGET // dimension, _FEWEST_SLOTS), _MOST_SLOTS)
     if not size:
         return None
     identity = np.tile(np.eye(dimension, dtype=dtype), (size, 1, 1))
@@ -80,13 +95,13 @@ def heaviest_distinct(modes: Modes, size: int) -> Modes:
     def take(log_mass: Array, _: None) -> tuple[Array, Modes]:
         best = log_mass.argmax()
         mode = jax.tree.map(lambda x: x[best], modes)
-        mode = mode._replace(
-            logdensity=jnp.where(log_mass[best] > -jnp.inf, mode.logdensity, -jnp.inf)
-        )
+        any_left = log_mass[best] > -jnp.inf
+        mode = mode._replace(logdensity=jnp.where(any_left, mode.logdensity, -jnp.inf))
         taken = is_peak_of(mode, modes.centre, modes.logdensity).at[best].set(True)
         return jnp.where(taken, -jnp.inf, log_mass), mode
 
-    return lax.scan(take, varying_like(modes.log_mass, modes), length=size)[1]
+    _, heaviest = lax.scan(take, varying_like(modes.log_mass, modes), length=size)
+    return heaviest
 
 
 class Mixture(NamedTuple):
@@ -100,7 +115,8 @@ class Mixture(NamedTuple):
     def at(cls, modes: Modes, beta: Array, peaks: Array) -> "Mixture":
         """`peaks` is the tempered log density at each centre."""
         found = jnp.isfinite(peaks)
-        usable = found | ~found.any()  # with no mode, the empty slots are as exact as any
+        # Until a mode is found, the empty slots' normals make the proposals, which is still exact.
+        usable = found | ~found.any()
         log_mass = jnp.where(found, peaks + modes.log_volume, 0)
         weights = jax.nn.softmax(log_mass, where=usable)
         even = usable.astype(weights.dtype)
@@ -124,19 +140,23 @@ class Jump(NamedTuple):
 def propose_jump(
     mixture: Mixture, position: Array, afresh: Array, normals: Array, uniforms: Array
 ) -> Jump:
-    """Keeping the residual suits modes that are alike but not normal; a new one forgets more."""
+    """Propose a point in one of the modes, at the position's own residual or else `afresh`.
+
+    Keeping the residual suits modes that are alike but not normal. A fresh one makes the next draw
+    depend less on this one. The two `uniforms` pick the modes, and `normals` is the fresh residual.
+    """
     modes = mixture.modes
-    residuals = mixture.modes.residuals(position)
+    residuals = modes.residuals(position)
     terms = mixture.log_terms(residuals)
-    origin = choose(uniforms[0], jnp.exp(terms - terms.max()))
-    destination = choose(uniforms[1], mixture.weights)
+    origin = pick_index(uniforms[0], jnp.exp(terms - terms.max()))
+    destination = pick_index(uniforms[1], mixture.weights)
     residual = jnp.where(afresh, normals / jnp.sqrt(mixture.beta), residuals[:, origin])
     proposal = modes.centre[destination] + matmul(modes.factor[destination], residual)
     arrival = mixture.log_terms(modes.residuals(proposal))
     return Jump(proposal, jax.nn.logsumexp(terms), jax.nn.logsumexp(arrival))
 
 
-def choose(uniform: Array, weights: Array) -> Array:
-    """The index that a uniform number picks. One number is much cheaper than one for each slot."""
+def pick_index(uniform: Array, weights: Array) -> Array:
+    """An index in proportion to the weights, from one uniform number and not one for each."""
     cumulative = jnp.cumsum(weights)
     return jnp.sum(cumulative[:-1] <= uniform * cumulative[-1])

@@ -17,7 +17,7 @@ from hmckit.trees import Layout, as_floats, flatten
 
 @dataclass(frozen=True)
 class Path:
-    """What one step works with. The methods take flat positions."""
+    """The densities, inner kernel and params of one step. The methods take flat positions."""
 
     logdensity: LogDensity
     value_and_gradient: Callable[[PyTree], tuple[Array, PyTree]]
@@ -28,10 +28,12 @@ class Path:
     params: TemperedParams
 
     def posterior(self, x: Array) -> tuple[Array, Array]:
+        """The posterior's log density, which is −inf if it is not finite, and its gradient."""
         value, gradient = self.value_and_gradient(self.layout.unflatten(x))
         return _or_impossible(value.astype(x.dtype)), flatten(gradient)
 
     def log_reference(self, x: Array) -> Array:
+        """The normalised log density of level 0."""
         if self.log_prior:
             value = require_scalar(self.log_prior(self.layout.unflatten(x)), "log_prior")
             return value.astype(x.dtype)
@@ -40,6 +42,7 @@ class Path:
         return -jnp.sum(z**2 / 2 + jnp.log(scale) + math.log(2 * math.pi) / 2)
 
     def draw_reference(self, key: Array) -> Array:
+        """One draw of level 0."""
         mean = self.params.reference_mean
         scale = self.params.reference_scale
         if self.sample_prior:
@@ -47,8 +50,10 @@ class Path:
         return mean + scale * jax.random.normal(key, mean.shape, mean.dtype)
 
     def level_at(self, x: Array, posterior: tuple[Array, Array] | None = None) -> Levels:
-        value, gradient = differentiate(self.log_reference)(x)
-        return Levels(x, *(posterior or self.posterior(x)), _or_impossible(value), gradient)
+        """Both densities at x. The posterior's value and gradient are given if they are known."""
+        log_reference, reference_gradient = differentiate(self.log_reference)(x)
+        logdensity, gradient = posterior or self.posterior(x)
+        return Levels(x, logdensity, gradient, _or_impossible(log_reference), reference_gradient)
 
     def mixture(self, modes: Modes, betas: Array) -> Mixture:
         """The modes at each β, along the first axis of all but `modes`."""
@@ -61,7 +66,7 @@ class Path:
 
 
 def blend(beta: Array, posterior: Array, reference: Array) -> Array:
-    """A level's log density or gradient. The last level owes nothing to the reference."""
+    """A level's log density or gradient. At β = 1 the reference is ignored, even if infinite."""
     return beta * posterior + jnp.where(beta < 1, (1 - beta) * reference, 0)
 
 

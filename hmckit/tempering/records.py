@@ -1,8 +1,10 @@
-"""The params, memory and info of the tempered kernel. Level 0 is the reference, and the last the
+"""The params, memory and info of the tempered kernel.
+
+Level 0 is the *reference*: the prior, or a fitted normal in its place. The last level is the
 posterior. Arrays that describe moves within a level leave out level 0, which is drawn afresh.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,21 @@ from hmckit.trees import as_floats, flatten, namespace
 FIRST_SEARCH = 16  # batches of points that a search screens, at the least
 _HOTTEST = 1e-4  # β at level 1, until the ladder is tuned
 _STEPS = 4  # in a trajectory; swaps and jumps do the far travelling
+_FIRST_STEP_SIZE = 0.5  # half of each level's first scale, which is 1
+_FIRST_SWEEPS = 2  # in a draw, so that both the even and the odd pairs try to swap
+_PLAIN_WIDENING = 10  # under plain `Params`, no level is more than this many times the last's width
+
+
+class WarmSearch(NamedTuple):
+    """`TemperedParams.search` during the warm-up of a warm start.
+
+    Attributes:
+        num_batches: What `search` is otherwise.
+        centre: The user's start, about which a cold run would first have looked for modes.
+    """
+
+    num_batches: Numeric
+    centre: Numeric
 
 
 class TemperedParams(NamedTuple):
@@ -30,7 +47,8 @@ class TemperedParams(NamedTuple):
         num_sweeps: In one draw. In a sweep each level moves, tries a jump, and tries a swap.
         modes: Those to jump between, or None for no jumps.
         search: If positive, the step first searches for modes, screening this many batches of
-            points, and leaves them in `state.extra.found`. None compiles no search.
+            points, and leaves them in `state.extra.found`. None compiles no search. Zero at a
+            chain's first step marks a warm start, which searches and fits its modes again.
     """
 
     betas: Numeric
@@ -42,6 +60,18 @@ class TemperedParams(NamedTuple):
     num_sweeps: Numeric
     modes: Modes | None
     search: Numeric
+
+    @property
+    def num_batches(self) -> Numeric:
+        """How many batches of points the next step is asked to screen."""
+        return self.search.num_batches if isinstance(self.search, WarmSearch) else self.search
+
+    def with_search(self, num_batches: Numeric) -> "TemperedParams":
+        """Ask the next step to screen so many batches of points."""
+        search: Any = num_batches
+        if isinstance(self.search, WarmSearch):
+            search = self.search._replace(num_batches=num_batches)
+        return self._replace(search=search)
 
 
 class Levels(NamedTuple):
@@ -60,7 +90,8 @@ class Ladder(NamedTuple):
     Attributes:
         levels: All of them. The last is a copy of the `State`'s own position.
         replicas: Which replica is at each level.
-        legs: How far each is on a round trip: 1 from level 0, 2 once it has reached the last.
+        legs: How far each is on a round trip: 0 before it has been at level 0, 1 on its way up
+            from there, and 2 once it has reached the last level.
         num_sweeps: Made so far.
         found: The new modes of the latest search.
     """
@@ -73,7 +104,7 @@ class Ladder(NamedTuple):
 
     @property
     def renews_itself(self) -> bool:
-        """So `compose` leaves the levels where they are."""
+        """Tells `compose` to keep the levels when another kernel has moved the position."""
         return True
 
 
@@ -132,14 +163,15 @@ def initial_params(
     dimension = flat.size
     dtype = flat.dtype
     modes = empty_modes(dimension, dtype, max_modes)
+    positive_betas = np.geomspace(1, _HOTTEST, num_levels - 1)[::-1]
     return TemperedParams(
-        betas=np.append(0, np.geomspace(1, _HOTTEST, num_levels - 1)[::-1]).astype(dtype),
-        step_size=np.full(num_levels - 1, 0.5, dtype),
+        betas=np.append(0, positive_betas).astype(dtype),
+        step_size=np.full(num_levels - 1, _FIRST_STEP_SIZE, dtype),
         num_steps=np.asarray(_STEPS, dtype),
         scale=np.ones((num_levels - 1, dimension), dtype),
         reference_mean=flat,
         reference_scale=namespace(flat).ones_like(flat),
-        num_sweeps=np.int32(2),
+        num_sweeps=np.int32(_FIRST_SWEEPS),
         modes=modes,
         search=None if modes is None else np.int32(FIRST_SEARCH),
     )
@@ -149,11 +181,14 @@ def from_plain(params: Params, position: PyTree, num_levels: int) -> TemperedPar
     """An untuned ladder under the last level's `Params`, widening to ten times their scale."""
     flat = flatten(position)
     first = initial_params(np.zeros(flat.shape, flat.dtype), num_levels, max_modes=0)
-    scale = jnp.sqrt(marginal_variances(params.metric) * first.reference_scale).astype(flat.dtype)
+    variances = jnp.broadcast_to(marginal_variances(params.metric), flat.shape)
+    scale = jnp.sqrt(variances).astype(flat.dtype)
+    # A normal posterior is 1/√β times as wide at level β.
+    betas = first.betas[1:, None].clip(1 / _PLAIN_WIDENING**2)
     return first._replace(
         step_size=jnp.full_like(first.step_size, params.step_size),
         num_steps=params.length / params.step_size,
-        scale=scale[None] / np.sqrt(first.betas[1:, None].clip(0.01)),
-        reference_scale=10 * scale,
+        scale=scale[None] / np.sqrt(betas),
+        reference_scale=_PLAIN_WIDENING * scale,
         num_sweeps=np.int32(1),
     )

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import hmckit
 from hmckit.importance.edges import find_edges
-from hmckit.importance.pilot import Particles
+from hmckit.importance.particles import Particles
 from hmckit.importance.prior import prior_constant
 from hmckit.importance.runner import compile_problem
 from hmckit.importance.weights import standard_error
@@ -46,7 +46,7 @@ def test_uneven_weights_are_reported(monkeypatch):
         start, settings = next(candidates)
         return start, settings._replace(temperature=3000.0, cooling=1.0), 1024
 
-    monkeypatch.setattr("hmckit.importance.estimate._choose", never_cool)
+    monkeypatch.setattr("hmckit.importance.estimate.choose_settings", never_cool)
     with pytest.warns(hmckit.SamplingWarning, match="(?s)too uneven.*rough estimate"):
         MIXTURE.estimate(0)
 

@@ -166,3 +166,12 @@ def test_every_evaluation_is_counted():
 def test_bad_options_are_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hmckit.tempered(skewed, **options)
+
+
+def test_an_inner_kernel_that_ignores_the_levels_density_is_refused():
+    def posterior(x):
+        return -jnp.sum(x**2)
+
+    kernel = hmckit.tempered(posterior, lambda _: hmckit.mams(posterior))
+    with pytest.raises(ValueError, match="ignored its argument"):
+        jax.eval_shape(lambda x: kernel.step(0, kernel.init(0, x), hmckit.Params(0.1)), jnp.ones(2))

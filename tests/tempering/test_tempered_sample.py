@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy.stats import multivariate_t
 
 import hmckit
 from benchmarks.models import multimodal
@@ -152,8 +153,55 @@ def test_each_finding_is_made_alone():
     assert failed_checks() == []
     assert failed_checks(num_round_trips=lambda x: x[:, :5]) == ["round_trips"]
     assert failed_checks(swap_rejection=lambda x: 2 * x) == ["ladder"]
+    assert failed_checks(swap_rejection=lambda x: np.nan * x) == ["ladder"]
     assert failed_checks(mode=lambda x: 0 * x) == ["unvisited_mode"]
     assert failed_checks(bridge=lambda x: x + np.array([0.5, 0])) == ["evidence"]
     assert failed_checks(stones=lambda x: 9 * x, bridge=lambda x: 9 * x) == ["evidence"]
     with pytest.raises(ValueError, match=r"does not cover the posterior.*100%"):
         failed_checks(uncovered=lambda x: ~x)
+
+
+def vague_log_prior(precision):
+    return jax.scipy.stats.gamma.logpdf(precision, 0.001, scale=1000)
+
+
+def vague_draw(key):
+    return 1000 * jax.random.gamma(key, 0.001)
+
+
+@pytest.mark.parametrize("floor", [0.0, 1e-30])
+def test_a_prior_whose_draws_underflow_or_are_clipped_gives_way_to_a_normal(floor):
+    def draw(key):
+        return jnp.maximum(jax.random.uniform(key) ** 1000, floor)  # as Beta(0.001, 1) is
+
+    def log_prior(x):
+        return -0.999 * jnp.log(x) + np.log(0.001)
+
+    sampler = hmckit.recipe("tempered", log_prior=log_prior, sample_prior=draw)
+    assert sampler._with_checked_prior(np.array(0.5), None).log_prior is None
+
+
+@pytest.mark.slow
+def test_a_very_vague_gamma_prior_gives_the_right_evidence():
+    y = np.array([0.3, -1.2, 0.8, 2.0, -0.5, 0.1])
+
+    def logdensity(precision):
+        return vague_log_prior(precision) + norm.logpdf(y, 0, precision**-0.5).sum()
+
+    prior = {"log_prior": vague_log_prior, "sample_prior": vague_draw}
+    sampler = hmckit.recipe("tempered", num_levels=6, **prior)
+    options = {"constraints": hmckit.constraints.positive, "progress": False}
+    result = hmckit.sample(0, logdensity, 1.0, sampler=sampler, **options)
+    truth = multivariate_t.logpdf(y, np.zeros(6), df=0.002)
+    assert abs(result.log_evidence - truth) < 4 * result.log_evidence_error < 0.1
+    assert [finding.kind for finding in result.findings] == ["reference"] and not result.doubtful
+
+
+@pytest.mark.slow
+def test_plain_params_are_used_and_a_result_says_why_it_has_no_evidence():
+    sampler = hmckit.recipe("tempered", num_levels=4, evidence=False, why_no_evidence="It is flat.")
+    options = {"sampler": sampler, "params": hmckit.Params(1.0, 2.0), "progress": False}
+    result = hmckit.sample(0, norm.logpdf, 0.0, **options)
+    assert abs(result.draws.std() - 1) < 0.08
+    assert result.log_evidence is None and not result.doubtful
+    assert result.findings == (("no_evidence", None, "log_evidence is None. It is flat."),)
