@@ -3,14 +3,19 @@
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 
+from hmckit.base import PyTree
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
+from hmckit.engine.adapting import AXIS
 
 _USABLE_SHARE = 0.9  # of the free memory
 _COPIES = 3  # of the warm-up's buffers: themselves, a review's window, and its temporaries
 _VECTORS_IN_A_STATE = 8  # with those of a trajectory under way
+_VECTORS_IN_A_ROW = 3  # of the warm-up's history: a position, a gradient and a momentum
+_GB = 1e9  # bytes
 
 
 class TooLarge(MemoryError, ValueError):
@@ -21,15 +26,19 @@ def require_room(options: Options, num_draws: int, row_bytes: int, warmup_bytes:
     """Count the draws, a row of statistics for each, and each chain's buffers in the warm-up."""
     keep = options.keep
     count = options.num_chains
-    available = _USABLE_SHARE * _free_memory()
     statistics = count * num_draws * row_bytes
     draws = 0 if keep.streaming else count * num_draws * keep.num_bytes
     buffers = count * warmup_bytes
-    if (needed := statistics + draws + buffers) <= available:
+    needed = statistics + draws + buffers
+    available = _USABLE_SHARE * _free_memory()
+    if needed <= available:
         return
     remedy = "Lower num_chains, or lower num_draws and raise thin"
     if buffers > statistics + draws:
-        remedy = f"Lower num_chains, as the warm-up's buffers take {buffers / 1e9:,.1f} GB"
+        remedy = (
+            f"Lower num_chains, as the chains' states, params and warm-up buffers take "
+            f"{buffers / _GB:,.1f} GB"
+        )
     elif statistics > available:
         remedy += ", as each draw's statistics are always stored"
     else:
@@ -38,35 +47,61 @@ def require_room(options: Options, num_draws: int, row_bytes: int, warmup_bytes:
             "keep=hmckit.expectations()"
         )
     raise TooLarge(
-        f"num_chains={count} times num_draws={num_draws} needs {needed / 1e9:,.1f} GB of memory, "
-        f"but {available / 1e9:,.1f} GB are available. {remedy}."
+        f"num_chains={count} times num_draws={num_draws} needs {needed / _GB:,.1f} GB of memory, "
+        f"but {available / _GB:,.1f} GB are available. {remedy}."
     )
 
 
 def buffer_bytes(problem: Problem, num_chains: int) -> int:
-    """Of one chain."""
+    """What one chain holds during the warm-up, apart from its draws."""
     setup = problem.setup(num_chains)
-    numbers = _VECTORS_IN_A_STATE * setup.width
-    if not problem.recipe.own:
-        numbers += (setup.ring_rows + 1) * (3 * setup.width + sum(problem.columns.sizes))
-        numbers += setup.dimension ** (2 if setup.own_dense else 1)
-    return _COPIES * numbers * problem.space.dtype.itemsize
+    itemsize = problem.space.dtype.itemsize
+    state = _VECTORS_IN_A_STATE * setup.width * itemsize
+    if problem.recipe.own:
+        return _COPIES * (state + _sampler_bytes(problem))
+    row = _VECTORS_IN_A_ROW * setup.width + sum(problem.columns.sizes)
+    ring = (setup.ring_rows + 1) * row * itemsize
+    metric_size = setup.dimension**2 if setup.own_dense else setup.dimension
+    return _COPIES * (state + ring + metric_size * itemsize)
+
+
+def _sampler_bytes(problem: Problem) -> int:
+    """One chain's state, params and adaptation state under a `Sampler`, by their shapes alone."""
+    assert problem.traced_sampler is not None
+    _, state, info = problem.traced_sampler.outputs
+    adaptation = problem.binder.adaptation
+
+    def adapt(params: PyTree, state: PyTree, info: PyTree) -> PyTree:
+        # An update may enlarge the params, as when it gives them a dense metric.
+        tuning = adaptation.init(params, state)
+        return adaptation.update(tuning, params, state, info)
+
+    def as_one_chain(*inputs: PyTree) -> PyTree:
+        return jax.vmap(lambda: adapt(*inputs), axis_size=1, axis_name=AXIS)()
+
+    params = problem.given.example(problem.recipe, problem.space.dtype)
+    params_and_tuning = jax.eval_shape(as_one_chain, params, state, info)
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((state, params_and_tuning)))
 
 
 def _free_memory() -> float:
     """The least of the limits that this system reports, in bytes."""
 
+    def installed() -> float:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+    def allowed_to_container() -> float:
+        return float(Path("/sys/fs/cgroup/memory.max").read_text())
+
     def free_on_linux() -> float:
-        return 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        after_label = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
+        kibibytes = float(after_label.split()[0])
+        return 1024 * kibibytes
 
     limits = [np.inf]
-    for read in (
-        lambda: os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
-        lambda: float(Path("/sys/fs/cgroup/memory.max").read_text()),
-        free_on_linux,
-    ):
+    for read in (installed, allowed_to_container, free_on_linux):
         try:
             limits.append(read())
-        except (AttributeError, IndexError, OSError, ValueError):
+        except (AttributeError, IndexError, OSError, ValueError):  # this system has no such limit
             continue
     return min(limits)
