@@ -49,7 +49,7 @@ def fenced(
         lets_through: Errors of hmckit's own by which `attempt` refuses the user's input.
     """
     # A warning is raised as an error only if the user has asked for that.
-    not_failures = (Warning, MemoryError, *lets_through)
+    not_failures: tuple[type[Exception], ...] = (Warning, MemoryError, *lets_through)
     try:
         return attempt()
     except not_failures:

@@ -1,6 +1,7 @@
 """hmckit uses only public names of JAX, and from its unstable modules only those listed here."""
 
 import ast
+import functools
 import pkgutil
 import re
 import warnings
@@ -62,11 +63,13 @@ def attribute_access(node):
     return None
 
 
+@functools.cache
 def names_of_jax(tree):
     """Every name under `jax` or `jaxlib` that a module imports, uses or has as a string."""
+    nodes = list(ast.walk(tree))
     imported = set()
     meanings = {}
-    for node in ast.walk(tree):
+    for node in nodes:
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
                 is_from = isinstance(node, ast.ImportFrom)
@@ -86,9 +89,9 @@ def names_of_jax(tree):
         return owner and f"{owner}.{access[1]}"
 
     # Only the whole of a dotted name counts, and not each of its beginnings.
-    beginnings = {id(access[0]) for access in map(attribute_access, ast.walk(tree)) if access}
-    used = {in_full(node) for node in ast.walk(tree) if id(node) not in beginnings}
-    strings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+    beginnings = {id(access[0]) for access in map(attribute_access, nodes) if access}
+    used = {in_full(node) for node in nodes if id(node) not in beginnings}
+    strings = {node.value for node in nodes if isinstance(node, ast.Constant)}
     names = [name for name in imported | used | strings if isinstance(name, str)]
     return {name for name in names if re.fullmatch(r"jax(lib)?(\.\w+)+", name)}
 
@@ -102,7 +105,10 @@ def names_defined(tree):
             yield node.id
         elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self":
             yield node.attr
-        elif isinstance(node, ast.Dict):  # the members of a class that `type` makes
+        elif isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Constant):
+            if isinstance(node.ctx, ast.Store):  # a member of a class that `type` will make
+                yield node.slice.value
+        elif isinstance(node, ast.Dict):
             yield from (key.value for key in node.keys if isinstance(key, ast.Constant))
 
 
