@@ -1,6 +1,7 @@
 import pickle
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from scipy import special, stats
 import hmckit
 from hmckit.interop import numpyro_export
 from hmckit.interop.numpyro_model import NumPyroModel
+from hmckit.interop.precision import check_precision
 from tests.driver.support import assert_moments, quietly
 
 numpyro = pytest.importorskip("numpyro")
@@ -445,9 +447,19 @@ def test_a_simplex_that_float32_clips_is_told_to_use_float64():
 
 
 @slow
-def test_a_probability_that_is_clipped_near_one_is_reported_under_jit():
-    def fit(shape):
-        return sample(lambda: numpyro.sample("p", dist.Beta(shape, shape)))
+def test_a_probability_that_is_clipped_near_one_is_reported_eagerly_and_under_jit():
+    def model(shape):
+        numpyro.sample("p", dist.Beta(shape, shape))
 
-    results = jax.jit(jax.vmap(fit))(np.array([0.1, 1.0], np.float32))
-    assert results.flags["precision"].tolist() == results.doubtful.tolist() == [True, False]
+    clipped = quietly(sample, model, 0.1)
+    assert clipped.flags["precision"] and clipped.doubtful
+
+    @jax.jit
+    def is_flagged(result, draws):
+        result.draws = draws
+        described = SimpleNamespace(supports={"p": "unit_interval"}, float64_setting="")
+        check_precision(result, described, altered=())
+        return result.flags["precision"]
+
+    healthy = sample(model, 1.0)
+    assert is_flagged(healthy, clipped.draws) and not is_flagged(healthy, healthy.draws)

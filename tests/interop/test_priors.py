@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import hmckit
 from hmckit.interop.numpyro_model import NumPyroModel
 from hmckit.interop.numpyro_prior import numpyro_prior
 from hmckit.interop.pymc_model import translate_pymc
@@ -84,3 +85,37 @@ def test_a_pymc_prior_that_is_not_its_draws_gives_the_reason(declare):
         pm.Normal("first")
         declare()
         assert "prior of 'x'" in translate_pymc(model, None).prior().reason
+
+
+@pytest.mark.slow
+def test_tempering_gives_the_evidence_under_a_prior_whose_draws_underflow():
+    vague = 0.001
+    y = np.random.default_rng(0).normal(size=20)
+
+    def model():
+        precision = numpyro.sample("precision", dist.Gamma(vague, vague))
+        numpyro.sample("y", dist.Normal(0, precision**-0.5), obs=y)
+
+    result = hmckit.sample_numpyro(0, model, sampler="tempered", progress=False)
+    shape = vague + len(y) / 2
+    rate = vague + y @ y / 2
+    prior_constant = vague * np.log(vague) - special.gammaln(vague)
+    posterior_constant = shape * np.log(rate) - special.gammaln(shape)
+    exact = prior_constant - posterior_constant - len(y) / 2 * np.log(2 * np.pi)
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error < 0.5
+
+
+class Unnormalised(dist.Normal):
+    def log_prob(self, value):
+        return super().log_prob(value) + 1
+
+
+@pytest.mark.slow
+def test_tempering_says_why_an_unnormalised_prior_has_no_evidence():
+    def model():
+        numpyro.sample("x", Unnormalised())
+
+    result = hmckit.sample_numpyro(0, model, sampler="tempered", progress=False)
+    assert result.log_evidence is None and not result.doubtful
+    (finding,) = result.findings
+    assert finding.kind == "no_evidence" and "integrates to 1" in finding.message
