@@ -14,7 +14,7 @@ from hmckit.driver.model.density import Expectations
 from hmckit.driver.results.result import Result
 from hmckit.driver.sample import fit, sample
 from hmckit.interop.precision import check_precision
-from hmckit.interop.starts import Start, search
+from hmckit.interop.starts import PartialStart, search
 from hmckit.interop.translation import NoPrior, Point, Translation
 from hmckit.tempering import Tempered
 
@@ -68,7 +68,7 @@ def fit_translation(key: jax.Array | int, model: Translation, options: dict[str,
     options = dict(options)
     altered = set[str]()
     options["keep"] = _keep(model.variables, options["keep"], altered)
-    start = Start.of(model.centre, options)
+    start = PartialStart.of(model.centre, options)
 
     def fit_from(rest: Point) -> Result:
         return _fit(key, model, options | {start.argument: rest | start.given})

@@ -27,7 +27,7 @@ _CHECK_THE_DATA = (
 )
 
 
-class Start(NamedTuple):
+class PartialStart(NamedTuple):
     """A start in unconstrained space, of which the user may have given only some variables.
 
     Attributes:
@@ -46,7 +46,7 @@ class Start(NamedTuple):
         return self.argument == "initial_positions"
 
     @classmethod
-    def of(cls, centre: Point, options: dict[str, Any]) -> "Start":
+    def of(cls, centre: Point, options: dict[str, Any]) -> "PartialStart":
         """Check the start in the options of `sample`, and take what it lacks from `centre`."""
         is_per_chain = options["initial_positions"] is not None
         if is_per_chain and options["initial_position"] is not None:
@@ -87,7 +87,7 @@ def check_values(argument: str, values: Point, shapes: dict[str, Any], space: st
             )
 
 
-def search(model: Translation, start: Start, error: ValueError) -> Point:
+def search(model: Translation, start: PartialStart, error: ValueError) -> Point:
     """Values to replace `start.rest`, after `sample` refused the start with `error`.
 
     If no values will do, it raises `error`, or one that says more.
