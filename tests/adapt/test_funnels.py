@@ -74,7 +74,7 @@ def test_any_way_of_writing_a_scale(link):
 @pytest.mark.parametrize("by_spline", [False, True])
 def test_a_random_walk(by_spline, monkeypatch):
     if by_spline:
-        monkeypatch.setattr(scales, "_identify", lambda *_: None)
+        monkeypatch.setattr(scales, "identify", lambda *_: None)
     _, draws = funnel(20)
     draws[:, 1:] = draws[:, 1:].cumsum(axis=1)
     walk = lambda x: normal(x[0] / 1.5) + normal(jnp.diff(x[1:], prepend=0), x[0])  # noqa: E731

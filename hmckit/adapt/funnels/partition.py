@@ -7,21 +7,27 @@ along an L. Given their ratio, though, the overall size is nearly normal.
 import numpy as np
 
 from hmckit.adapt.funnels.laplace import spline_layer
+from hmckit.adapt.funnels.laws import Scale
 from hmckit.adapt.funnels.probe import Probe, axes
-from hmckit.adapt.funnels.scales import Scale
 from hmckit.dynamics.maps import SplineLayer
 
-# A partial correlation of two log precisions. An L has −0.4 to −0.9, and separate factors about 0.
+# Two log precisions compete if their partial correlation is below this. Along an L it is −0.4 to
+# −0.9, and for the scales of separate factors it is about 0.
 _COMPETING = -0.2
 
 
 def partition_layers(straight: Probe, scales: list[Scale]) -> tuple[SplineLayer, ...]:
-    """For the pair that competes most: one becomes the ratio, and the other follows it."""
+    """Two layers for the pair of scales that competes most, or none if no pair competes.
+
+    A shear makes one coordinate the log of their ratio. The other is then the overall size, and a
+    spline makes it follow the ratio. `straight` is a probe under the layers for the effects.
+    """
     if len(scales) < 2:
         return ()
     indices = np.array([scale.coordinate for scale in scales])
     rates = np.array([_rate(scale, straight.centre) for scale in scales])
-    # Once the effects are straight, this is the Hessian of the scales' own marginal.
+    # Once the effects are straight, this is the Hessian of the scales' own marginal distribution.
+    # Dividing by the rates puts it in terms of log precisions.
     hessian = straight.columns(indices)[:, indices] / np.outer(rates, rates)
     roots = np.sqrt(abs(hessian.diagonal()))
     correlations = np.triu(-hessian / np.outer(roots, roots), 1)
@@ -35,7 +41,7 @@ def partition_layers(straight: Probe, scales: list[Scale]) -> tuple[SplineLayer,
 
 
 def _rate(scale: Scale, centre: np.ndarray) -> float:
-    """Of a log precision, by its coordinate."""
+    """The slope of a scale's log precision by its coordinate, at the centre."""
     u = centre[scale.coordinate]
     return float(scale.log_precision(u + 0.5) - scale.log_precision(u - 0.5))
 

@@ -11,32 +11,46 @@ from hmckit.dynamics import maps
 # Points (k, d) -> their log densities (k,) and gradients (k, d).
 Evaluate: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_SD_PER_MEDIAN = 1.48  # of a normal's absolute value
-# In conditional sds: short enough for curvature to be local, and long enough for float32.
+# A centred normal's sd is this many times the median of its absolute value.
+_SD_PER_MEDIAN = 1.48
+# The step of a finite difference, in conditional sds. It is short enough for the curvature to be
+# local, and long enough for float32.
 _STEP = 0.5
-_BATCH = 2**20  # numbers in the points of one call
+# A width is at least this share of its coordinate's size, so that float32 can resolve a step.
+_LEAST_WIDTH = 1e-6
+# The most numbers in the points of one call, which bounds its memory.
+_BATCH = 2**20
 
 
 @dataclass(frozen=True)
 class Probe:
-    """A density, a centre, and the distances that suit each coordinate there."""
+    """A density, a centre, and the distances that suit each coordinate there.
+
+    Attributes:
+        draws: Warm-up draws, shaped (n, d).
+        gradients: The gradient of the log density at each.
+        centre: The point to probe about, at first the mean of the draws.
+        width: Each coordinate's marginal sd.
+        step: Each coordinate's step for finite differences.
+    """
 
     evaluate: Evaluate
     draws: np.ndarray
     gradients: np.ndarray
     centre: np.ndarray
-    width: np.ndarray  # marginal sds
-    step: np.ndarray  # of finite differences
+    width: np.ndarray
+    step: np.ndarray
 
     @classmethod
     def among(cls, evaluate: Evaluate, draws: np.ndarray, gradients: np.ndarray) -> "Probe":
         """A probe at the mean of these draws (n, d)."""
         centre = draws.mean(axis=0)
-        width = np.maximum(draws.std(axis=0), 1e-6 * abs(centre) + 1e-30)
-        conditional = 1 / (_SD_PER_MEDIAN * np.median(abs(gradients), axis=0) + 1e-30)
-        return cls(
-            evaluate, draws, gradients, centre, width, _STEP * np.minimum(conditional, width)
-        )
+        width = np.maximum(draws.std(axis=0), _LEAST_WIDTH * abs(centre) + 1e-30)
+        # A normal coordinate's conditional sd is 1 over the sd of its gradient. The median stands
+        # in for that sd, which a few draws in a neck would inflate.
+        conditional_sd = 1 / (_SD_PER_MEDIAN * np.median(abs(gradients), axis=0) + 1e-30)
+        step = _STEP * np.minimum(conditional_sd, width)
+        return cls(evaluate, draws, gradients, centre, width, step)
 
     def through(self, layers: maps.Map) -> "Probe":
         """The same draws and density in the coordinates that `layers` straighten."""
@@ -52,23 +66,25 @@ class Probe:
     def off_centre(self) -> "Probe":
         """A nearby probe at which no gradient vanishes by symmetry."""
         rng = np.random.default_rng(0)
-        shifts = rng.choice([-1, 1], self.step.size) * rng.uniform(1, 2, self.step.size) * self.step
-        return replace(self, centre=self.centre + shifts)
+        signs = rng.choice([-1, 1], self.step.size)
+        num_steps = rng.uniform(1, 2, self.step.size)
+        return replace(self, centre=self.centre + signs * num_steps * self.step)
 
     def gradient(self) -> np.ndarray:
-        """At the centre."""
-        return self.evaluate(self.centre[None])[1][0]
+        """The gradient of the log density at the centre."""
+        (gradient,) = self._gradients_at(self.centre[None])
+        return gradient
 
     def along(self, index: int, shifts: np.ndarray) -> np.ndarray:
-        """The gradients on a `line`."""
-        return self.evaluate(self.line(index, shifts))[1]
+        """The gradients (k, d) with one coordinate shifted by each of `shifts`."""
+        return self._gradients_at(self.line(index, shifts))
 
     def either_side(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradients at the centre minus, and plus, each row of `shifts`."""
-        size = max(1, _BATCH // self.centre.size)
         d = self.centre.size
+        size = max(1, _BATCH // d)
         points = np.concatenate([self.centre - shifts, self.centre + shifts])
-        parts = [self.evaluate(points[i : i + size])[1] for i in range(0, len(points), size)]
+        parts = [self._gradients_at(points[i : i + size]) for i in range(0, len(points), size)]
         before, after = np.concatenate([np.zeros((0, d)), *parts]).reshape(2, -1, d)
         return before, after
 
@@ -78,7 +94,7 @@ class Probe:
         return (before - after) / 2
 
     def columns(self, indices: np.ndarray) -> np.ndarray:
-        """The rows (k, d) of that Hessian."""
+        """Some columns of the Hessian of −log p. It is symmetric, so they are given as rows."""
         return self.curvature(axes(indices, self.step)) / self.step[indices, None]
 
     def line(self, index: int, shifts: np.ndarray) -> np.ndarray:
@@ -86,6 +102,10 @@ class Probe:
         points = np.tile(self.centre, (len(shifts), 1))
         points[:, index] += shifts
         return points
+
+    def _gradients_at(self, points: np.ndarray) -> np.ndarray:
+        _, gradients = self.evaluate(points)
+        return gradients
 
 
 def axes(indices: np.ndarray, lengths: np.ndarray) -> np.ndarray:

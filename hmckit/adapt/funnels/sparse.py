@@ -1,4 +1,9 @@
-"""Layers for many children that are independent given a few parents, in O(d) time and memory."""
+"""Layers for many children that are independent given a few parents, in O(d) time and memory.
+
+Such a *block* of children needs only the diagonal of the Hessian. If no two children are coupled,
+a probe that moves many of them at once gives the diagonal entry of each. So the children are dealt
+into a few groups, called colours, and each colour takes one pair of probes.
+"""
 
 from typing import NamedTuple
 
@@ -8,80 +13,114 @@ from hmckit.adapt.funnels.priors import NormalPrior, precision_of
 from hmckit.adapt.funnels.probe import Probe
 from hmckit.dynamics.maps import SparseLayer
 
-_COLOURS = 37  # groups probed at once; a prime, so that no regular layout falls into one group
-_COUPLED = 0.02  # the relative change in a diagonal entry when other signs are probed with it
-_DATA_NEIGHBOURS = 3  # the coordinates besides its parents that a child's data are read from
+# The number of colours is a prime, so that no regular layout of the children falls into one.
+_COLOURS = 37
+# A child is coupled to others if its diagonal entry changes by this share with their signs.
+_COUPLED = 0.02
+# The share of children that their prior must leave uncoupled. The rest are put down to rounding.
+_MOSTLY = 0.95
+# An entry of Q is taken for zero below this relative size, which float32 probes cannot resolve.
+_NEGLIGIBLE = 1e-4
+# Besides its parents, a child's pull is read from so many coordinates, such as an intercept.
+_DATA_NEIGHBOURS = 3
 
 
-class Leaves(NamedTuple):
-    """The independent children of a prior, with the diagonals of its Q and of the Hessian."""
+class ChildBlock(NamedTuple):
+    """The children of a prior that are independent under it, given their parents.
+
+    Attributes:
+        prior_curvature: The diagonal of Q, for each child.
+        curvature: The diagonal of the Hessian, which includes that.
+        coupled: Whether the data tie the children to each other, though the prior does not.
+    """
 
     prior: NormalPrior
     children: np.ndarray
     prior_curvature: np.ndarray
     curvature: np.ndarray
-    coupled: bool  # through the data
+    coupled: bool
+
+    @property
+    def parents(self) -> np.ndarray:
+        return np.setdiff1d(self.prior.support, self.children)
 
 
-def find_leaves(probe: Probe, prior: NormalPrior) -> Leaves | None:
-    """None if the children depend on each other, as in a random walk."""
-    children = prior.support
-    if not prior.is_local:
-        # A row of Q responds to as many colours as it has entries, and a parent's has the most.
-        probes = _coloured(children, probe.width, seed=0)
-        response = abs(prior.neck.curvature(probes)[:, children])
-        degree = (response > 1e-4 * response.max(axis=0)).sum(axis=0)
-        children = children[degree <= np.median(degree)]
-    deep, other = (_diagonal(prior.neck, children, probe.width, 1, seed) for seed in (1, 2))
-    if not np.mean(abs(other / deep - 1) < _COUPLED) > 0.95:
+def find_block(probe: Probe, prior: NormalPrior) -> ChildBlock | None:
+    """A prior's block, or None if its children depend on each other, as in a random walk."""
+    children = prior.support if prior.is_local else _without_parents(probe, prior)
+    # With one colour, all children move at once. Then only an uncoupled child shows the same
+    # curvature under two sets of signs. In the neck, that curvature is the prior's.
+    in_neck = _diagonal(prior.neck, children, probe.width, colours=1, seed=1)
+    with_other_signs = _diagonal(prior.neck, children, probe.width, colours=1, seed=2)
+    is_uncoupled = abs(with_other_signs / in_neck - 1) < _COUPLED
+    if not np.mean(is_uncoupled) > _MOSTLY:
         return None
-    curvature = _diagonal(probe, children, probe.step, _COLOURS, seed=1)
-    coupled = (
-        np.median(abs(_diagonal(probe, children, probe.step, 1, 2) / curvature - 1)) > _COUPLED
-    )
-    own = (deep - curvature) / prior.gain[children]
-    if not np.all(own > 0):
+    curvature = _diagonal(probe, children, probe.step, colours=_COLOURS, seed=1)
+    all_at_once = _diagonal(probe, children, probe.step, colours=1, seed=2)
+    coupled = np.median(abs(all_at_once / curvature - 1)) > _COUPLED
+    prior_curvature = (in_neck - curvature) / prior.gain[children]
+    if not np.all(prior_curvature > 0):
         return None
-    return Leaves(prior, children, own, np.maximum(curvature, own), bool(coupled))
+    curvature = np.maximum(curvature, prior_curvature)
+    return ChildBlock(prior, children, prior_curvature, curvature, bool(coupled))
+
+
+def _without_parents(probe: Probe, prior: NormalPrior) -> np.ndarray:
+    """The support, less the parents, which are those whose rows of Q have the most entries."""
+    shifts = _coloured(prior.support, probe.width, seed=0)
+    response = abs(prior.neck.curvature(shifts)[:, prior.support])
+    # A coordinate responds to about as many colours as its row has entries.
+    num_entries = (response > _NEGLIGIBLE * response.max(axis=0)).sum(axis=0)
+    return prior.support[num_entries <= np.median(num_entries)]
 
 
 def sparse_layer(
-    probe: Probe, leaves: Leaves, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
+    probe: Probe, block: ChildBlock, core: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
 ) -> SparseLayer:
-    """Each child's normal law given the `core`, whose rows of the Hessian are `hessian`."""
-    prior = leaves.prior
-    children = leaves.children
+    """The layer for each child's normal distribution given the `core` coordinates.
+
+    `hessian` has the rows of the core, and `gradient` is that at the centre. A child's distance n
+    from its prior's mean is (Q·x)ᵢ/Qᵢᵢ, and its distance from its full conditional mean is
+    (H·x)ᵢ/Hᵢᵢ, each up to a constant. The pull e is the second less the first.
+    """
+    prior = block.prior
+    children = block.children
     parents = np.flatnonzero(np.isin(core, prior.support))
-    rows, linear = prior.columns(core[parents], hessian[parents])
-    on_distance = np.zeros((len(core), len(children)))
-    on_distance[parents[linear]] = rows[linear][:, children] / leaves.prior_curvature
-    on_mean = hessian[:, children] / leaves.curvature
+    rows, is_linear = prior.columns(core[parents], hessian[parents])
+    # The weight of each core coordinate in each child's two distances.
+    in_prior = np.zeros((len(core), len(children)))
+    in_prior[parents[is_linear]] = rows[is_linear][:, children] / block.prior_curvature
+    in_full = hessian[:, children] / block.curvature
 
-    reach = probe.width[core, None] / probe.width[children]
-    is_parent = abs(on_distance) * reach > 1e-4
+    # Each child keeps its parents, and the few others that move it furthest in its own sds.
+    in_sds = probe.width[core, None] / probe.width[children]
+    is_parent = abs(in_prior) * in_sds > _NEGLIGIBLE
     count = min(len(core), is_parent.sum(axis=0).max() + _DATA_NEIGHBOURS)
-    nearest = np.argsort(-np.where(is_parent, np.inf, abs(on_mean) * reach), axis=0)[:count]
-    distance, mean = (np.take_along_axis(w, nearest, 0).T for w in (on_distance, on_mean))
+    importance = np.where(is_parent, np.inf, abs(in_full) * in_sds)
+    nearest = np.argsort(-importance, axis=0)[:count]
     neighbours = core[nearest.T]
-    weights = np.stack([distance, mean - distance])
+    prior_weights = np.take_along_axis(in_prior, nearest, 0).T
+    full_weights = np.take_along_axis(in_full, nearest, 0).T
+    weights = np.stack([prior_weights, full_weights - prior_weights])
 
-    off_axis = -prior.force(gradient)[children] / leaves.prior_curvature
-    pull = -gradient[children] / leaves.curvature - off_axis
-    offsets = np.stack([off_axis - probe.centre[children], pull])
+    # The constants follow from the values of n and e at the centre.
+    distance = -prior.force(gradient)[children] / block.prior_curvature
+    pull = -gradient[children] / block.curvature - distance
+    at_centre = np.stack([distance - probe.centre[children], pull])
     return SparseLayer(
         precision_of(prior.factors, probe.centre),
-        leaves.prior_curvature / leaves.curvature,
-        children.astype(np.int32),
-        neighbours.astype(np.int32),
-        weights,
-        offsets - (weights * probe.centre[neighbours]).sum(axis=-1),
+        share=block.prior_curvature / block.curvature,
+        children=children.astype(np.int32),
+        neighbours=neighbours.astype(np.int32),
+        weights=weights,
+        offsets=at_centre - (weights * probe.centre[neighbours]).sum(axis=-1),
     )
 
 
 def _coloured(
     indices: np.ndarray, lengths: np.ndarray, seed: int, colours: int = _COLOURS
 ) -> np.ndarray:
-    """Shifts with random signs, in which each index appears once."""
+    """A shift for each colour, which moves that colour's indices with random signs."""
     shifts = np.zeros((min(colours, len(indices)), lengths.size))
     signs = np.random.default_rng(seed).choice([-1, 1], len(indices))
     shifts[np.arange(len(indices)) % colours, indices] = signs * lengths[indices]
@@ -93,5 +132,5 @@ def _diagonal(
 ) -> np.ndarray:
     """The Hessian's diagonal, which is exact if no two indices of one colour are coupled."""
     shifts = _coloured(indices, lengths, seed, colours)
-    own = np.arange(len(indices)) % colours, indices
-    return probe.curvature(shifts)[own] / shifts[own]
+    colour = np.arange(len(indices)) % colours
+    return probe.curvature(shifts)[colour, indices] / shifts[colour, indices]
