@@ -13,6 +13,7 @@ from hmckit.base import Adaptation, Info, Params, PyTree, State
 from hmckit.dynamics.flows import dot
 from hmckit.dynamics.maps import under_metric
 from hmckit.dynamics.metrics import checked, marginal_variances
+from hmckit.parts import full_info
 from hmckit.trees import flatten
 
 _LARGEST_CHANGE = 0.35  # of log length in one step, whatever the optimiser: a factor of √2
@@ -66,6 +67,7 @@ def chees(
 
     def update(tuning: _Ascent, params: Params, state: State, info: Info) -> tuple[Params, _Ascent]:
         position = under_metric(params.metric, flatten(state.position))
+        info = full_info(info, position.dtype)
         steps = tuning.steps + 1
         metric = checked(params.metric, position)
         step_size = like_logdensity(params.step_size, state)

@@ -8,6 +8,7 @@ from hmckit.adapt.limits import LOG_LIMIT, bounded
 from hmckit.adapt.pooling import like_logdensity, pooled
 from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Numeric, Params, State
+from hmckit.parts import full_info
 from hmckit.trees import namespace, select
 
 _ORDER = 6  # one step's squared energy error grows as ε⁶
@@ -70,6 +71,7 @@ def energy_variance(target: float = 5e-4, *, axis_name: Hashable | None = None) 
     def update(
         tuning: EnergyAverage, params: Params, state: State, info: Info
     ) -> tuple[Params, EnergyAverage]:
+        info = full_info(info, state.logdensity.dtype)
         xp = namespace(tuning, info)
         failed = pooled(like_logdensity(info.diverged, state), axis_name)
         error = bounded(info.energy_error, _LARGEST_ERROR)

@@ -12,6 +12,7 @@ from hmckit.adapt.pooling import num_chains, pooled
 from hmckit.adapt.schedules import Schedule, at_window_ends
 from hmckit.base import Adaptation, Info, Metric, Params, State
 from hmckit.dynamics.metrics import Dense, Diagonal, LowRank, marginal_variances, recast, split
+from hmckit.parts import full_info
 from hmckit.trees import flatten
 from hmckit.validate import require_choice
 
@@ -57,6 +58,7 @@ def fisher_metric(
 
     def update(tuning: _Recent, params: Params, state: State, info: Info) -> tuple[Params, _Recent]:
         position = flatten(state.position)
+        info = full_info(info, position.dtype)
         capacity = len(tuning.positions)
         gradient = bounded(flatten(state.gradient), LARGEST_DEVIATION)
         moved = (position != tuning.previous).any()

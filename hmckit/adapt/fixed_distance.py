@@ -11,6 +11,7 @@ from hmckit.adapt.limits import LARGEST, bounded
 from hmckit.adapt.pooling import like_logdensity, pooled
 from hmckit.adapt.units import Change
 from hmckit.base import Adaptation, Info, Params, State
+from hmckit.parts import full_info
 from hmckit.validate import require_count
 
 
@@ -48,6 +49,7 @@ def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None)
         )
 
     def update(tuning: _Jumps, params: Params, state: State, info: Info) -> tuple[Params, _Jumps]:
+        info = full_info(info, state.logdensity.dtype)
         d = state.momentum.size
         steps = tuning.steps + 1
         mean_speed = math.sqrt(2) * math.exp(math.lgamma(d / 2 + 1) - math.lgamma((d + 1) / 2))
