@@ -20,9 +20,12 @@ from hmckit.adapt.fisher_metric import fisher_metric
 from hmckit.adapt.fixed_distance import fixed_distance
 from hmckit.adapt.robbins_monro import robbins_monro
 from hmckit.adapt.schedules import chain, during, windowed, windows
+from hmckit.adapt.units import Change, Convertible
 from hmckit.adapt.variance_metric import variance_metric
 
 __all__ = [
+    "Change",
+    "Convertible",
     "chain",
     "chees",
     "decoherence_length",

@@ -7,6 +7,8 @@ from hmckit.parts import Signed
 
 
 class _EachPart(NamedTuple):
+    """The tuning of each part. Any other tuning belongs to a transform of the whole."""
+
     tunings: tuple[PyTree, ...]
 
 
@@ -17,6 +19,7 @@ def by_parts(adaptation: Any) -> Adaptation:
     """
 
     def for_each(params: tuple[PyTree, ...]) -> list[Adaptation]:
+        """A transform for each part. A part may itself be composed."""
         given = adaptation if type(adaptation) is tuple else (adaptation,) * len(params)
         if type(params) is not tuple or len(given) != len(params):
             raise ValueError(
@@ -30,12 +33,12 @@ def by_parts(adaptation: Any) -> Adaptation:
             try:
                 return adaptation.init(params, state)
             except AttributeError as error:
-                if error.obj is not params or error.name not in Params._fields:
+                # A transform of one `Params` shows itself by asking the tuple for a field.
+                wants_a_field = error.obj is params and error.name in Params._fields
+                if not (wants_a_field and type(params) is tuple):
                     raise
-                if type(params) is not tuple:
-                    raise
-        parts = enumerate(zip(for_each(params), params, strict=True))
-        return _EachPart(tuple(own.init(part, _part(state, i)) for i, (own, part) in parts))
+        tunings = [own.init(params[i], _part(state, i)) for i, own in enumerate(for_each(params))]
+        return _EachPart(tuple(tunings))
 
     def update(tuning: PyTree, params: PyTree, state: State, info: Any) -> tuple[PyTree, PyTree]:
         if not isinstance(tuning, _EachPart):
@@ -51,12 +54,13 @@ def by_parts(adaptation: Any) -> Adaptation:
         if not isinstance(tuning, _EachPart):
             return adaptation.final(tuning, params)
         parts = zip(for_each(params), tuning.tunings, params, strict=True)
-        return tuple(own.final(memory, part) for own, memory, part in parts)
+        return tuple(own.final(own_tuning, part) for own, own_tuning, part in parts)
 
     return Adaptation(init, update, final)
 
 
 def _part(state: State, i: int) -> State:
+    """The state as part i sees it. A composed kernel keeps each part's own fields in `extra`."""
     momentum, padding, extra = state.extra[i]
     extra = extra.extra if isinstance(extra, Signed) else extra
     return state._replace(momentum=momentum, padding=padding, extra=extra)

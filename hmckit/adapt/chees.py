@@ -16,18 +16,24 @@ from hmckit.dynamics.metrics import checked, marginal_variances
 from hmckit.parts import full_info
 from hmckit.trees import flatten
 
-_LARGEST_CHANGE = 0.35  # of log length in one step, whatever the optimiser: a factor of √2
-_RETREAT = -0.1  # the change while trajectories take over `max_steps`
-_RECENCY = 4  # averages weigh step t by t³, so that the climb to the typical set is forgotten
+# The most that log length may change in one step, whatever the optimiser: a factor of √2.
+_LARGEST_CHANGE = 0.35
+# The change of log length in each step, while trajectories take more than `max_steps`.
+_RETREAT = -0.1
+# A running mean moves by 4/t at step t. That weighs step t by about t³, so that the chain's climb
+# to the typical set is forgotten.
+_RECENCY = 4
 
 
 class _Ascent(NamedTuple):
+    """The memory of `chees`. Its positions are straightened, if there is a reparameterisation."""
+
     steps: Array
-    previous: Array
-    centre: Array
+    previous: Array  # the position before the latest step
+    centre: Array  # the running mean of the positions
     log_length: Array
-    average: Array
-    optimiser: PyTree
+    average: Array  # the running mean of the log length
+    optimiser: PyTree  # the state of the Optax optimiser
 
     @property
     def tunes(self) -> str:
@@ -76,13 +82,18 @@ def chees(
         after = (position - tuning.centre) / scale
         velocity = metric.apply(state.momentum[: position.size]) / scale  # zero if rejected
         time = info.num_steps.astype(position.dtype) * step_size
-        slope = pooled(time * dot(after - before, after + before) * dot(after, velocity), axis_name)
+        # The criterion's derivative by log length is time·(‖y′‖² − ‖y‖²)·(y′·velocity).
+        change_in_square = dot(after - before, after + before)
+        slope = pooled(time * change_in_square * dot(after, velocity), axis_name)
 
-        # Far from the typical set, slopes are huge and would freeze the optimiser for long.
+        # Far from the typical set, slopes are huge. Adam would remember their size, and then take
+        # tiny steps for a long time. So arcsinh compresses them.
         loss_slope = -jnp.arcsinh(bounded(slope, LARGEST_DEVIATION) / position.size)
         change, memory = optimiser.update(loss_slope, tuning.optimiser, tuning.log_length)
-        costly = pooled(info.num_steps.astype(position.dtype), axis_name) > max_steps
-        change = jnp.where(costly, _RETREAT, jnp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE))
+        is_costly = pooled(info.num_steps.astype(position.dtype), axis_name) > max_steps
+        change = jnp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        change = jnp.where(is_costly, _RETREAT, change)
+        # A trajectory is never shorter than one step.
         log_length = bounded(jnp.maximum(tuning.log_length + change, jnp.log(step_size)))
 
         rate = jnp.minimum(1, _RECENCY / steps)

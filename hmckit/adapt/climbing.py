@@ -10,9 +10,10 @@ from hmckit.dynamics.flows import dot, normalise
 from hmckit.dynamics.metrics import checked
 from hmckit.trees import flatten
 
-_CHANCE = 0.02  # about twice the share of steps at equilibrium that look like a climb
-# A step whose energy error is above this share of its climb has overshot. The balanced step's
-# correction alone makes an error of a fifth on a straight slope.
+# The test of alignment is set so that at most this share of steps at equilibrium pass it.
+_CHANCE = 0.02
+# A step has overshot if its energy error is above this share of the kinetic energy that the climb
+# has released. On a straight slope, the balanced step's correction alone makes an error of a fifth.
 _SOUND = 1 / 3
 
 
@@ -26,9 +27,10 @@ def is_climbing(params: Params, state: State, info: Info) -> Array:
     force = checked(params.metric, gradient).apply_transpose(gradient)
     if state.padding is not None:
         force = jnp.concatenate([force, -state.padding])
-    if force.size == 1:  # one direction in two is uphill
+    if force.size == 1:  # half of all directions are straight uphill, so the test says nothing
         return jnp.bool_(False)
     least_cosine = math.sqrt(1 - _CHANCE ** (2 / (force.size - 1)))
-    aligned = dot(normalise(state.momentum), normalise(force)) > least_cosine
-    kinetic = info.energy + state.logdensity  # what the climb released
-    return aligned & (abs(info.energy_error) < _SOUND * kinetic)
+    is_aligned = dot(normalise(state.momentum), normalise(force)) > least_cosine
+    kinetic = info.energy + state.logdensity
+    is_accurate = abs(info.energy_error) < _SOUND * kinetic
+    return is_aligned & is_accurate

@@ -16,17 +16,22 @@ from hmckit.dynamics.metrics import marginal_variances
 from hmckit.trees import flatten, select
 from hmckit.validate import require_choice
 
-DECOHERENCE_PER_SAMPLE = 0.4  # L over the distance between effective samples
-_BATCH_LENGTHS = 6  # a batch covers this many L, a few times that distance
-_FEWEST_BATCHES = 5  # fewer means give no variance to go by
+# The best L, as a share of the distance between effective samples, as Robnik et al. found it.
+DECOHERENCE_PER_SAMPLE = 0.4
+# A batch of draws covers this many times L, which is a few times that distance.
+_BATCH_LENGTHS = 6
+# With fewer batches than this, the variance of their means is too noisy to use.
+_FEWEST_BATCHES = 5
 
 
 class _Batches(NamedTuple):
-    draws: Spread
-    batch: Spread
-    batch_means: Spread
-    batch_distance: Array
-    distance: Array  # of all finished batches
+    """The memory of `decoherence_length`, for one window."""
+
+    draws: Spread  # of all the window's draws
+    batch: Spread  # of those in the unfinished batch
+    batch_means: Spread  # of the means of the finished batches
+    batch_distance: Array  # covered by the unfinished batch
+    distance: Array  # covered by all finished batches
 
     @property
     def tunes(self) -> str:
@@ -59,7 +64,8 @@ def decoherence_length(
 
     def init(params: Params, state: State) -> _Batches:
         empty = Spread.empty(flatten(state.position))
-        return _Batches(empty, empty, empty, empty.size, empty.size)
+        zero = empty.size
+        return _Batches(empty, empty, empty, batch_distance=zero, distance=zero)
 
     def update(
         tuning: _Batches, params: Params, state: State, info: Info
@@ -74,7 +80,8 @@ def decoherence_length(
             batch_means=tuning.batch_means.add(batch.mean),
             distance=bounded(tuning.distance + covered, LARGEST),
         )
-        return params, select(covered >= _BATCH_LENGTHS * params.length, closed, growing)
+        is_full = covered >= _BATCH_LENGTHS * params.length
+        return params, select(is_full, closed, growing)
 
     def final(tuning: _Batches, params: Params) -> Params:
         variance = tuning.draws.variance(axis_name)
@@ -82,13 +89,15 @@ def decoherence_length(
         length = jnp.sqrt((variance / marginal_variances(params.metric)).sum())
         if rule == "autocorrelation":
             ratio = variance / tuning.batch_means.variance(axis_name)
-            ess = _ess_per_batch(ratio, (count - 1) * num_chains(axis_name))
+            degrees_of_freedom = (count - 1) * num_chains(axis_name)
+            ess = _ess_per_batch(ratio, degrees_of_freedom)
             measured = DECOHERENCE_PER_SAMPLE * tuning.distance / (count * ess)
-            # Oscillation cancels in a batch mean, and would shrink L without limit.
+            # A chain that oscillates has batch means that hardly vary, so its ESS seems huge. That
+            # would shrink L without limit, and so the variance rule's length is a floor.
             length = jnp.where(count >= _FEWEST_BATCHES, jnp.maximum(measured, length), length)
             length = pooled(length, axis_name)
-        usable = (length > 0) & (length < LARGEST)
-        return params._replace(length=jnp.where(usable, length, params.length))
+        is_usable = (length > 0) & (length < LARGEST)
+        return params._replace(length=jnp.where(is_usable, length, params.length))
 
     return at_window_ends(Adaptation(init, update, final), schedule)
 
@@ -100,4 +109,5 @@ def _ess_per_batch(ratio: Array, freedom: Array) -> Array:
     # The ratio is 1 even if nothing moves. Where correlations decay exponentially, it is
     # 1 + 2·ESS/3 in a short batch and ESS + 1/2 in a long one. This has both limits.
     ess = (ratio - 1) * (1 + 0.5 / ratio)
-    return jnp.maximum(ess.mean(), 1)  # less cannot be measured, until L and the batches grow
+    # An ESS below 1 cannot be measured. Taking 1 makes L grow, and the batches with it.
+    return jnp.maximum(ess.mean(), 1)

@@ -14,7 +14,9 @@ from hmckit.base import Numeric, PyTree
 from hmckit.dynamics.metrics import matmul
 from hmckit.trees import namespace
 
+# A sketch has this many times the rows that are wanted, so that it catches the last of them too.
 _OVERSAMPLING = 2
+# Passes of subspace iteration. Each one shrinks the weak directions' part in the sketch.
 _POWER_STEPS = 2
 
 
@@ -25,7 +27,12 @@ def triangular_factor(matrix: Numeric) -> Numeric:
 
 def right_singular(matrix: Numeric) -> tuple[Numeric, Numeric]:
     """The singular values, and the right singular vectors as rows."""
-    return _each(lambda a: tuple(namespace(a).linalg.svd(a, full_matrices=False))[1:], matrix)
+
+    def decompose(one: Numeric) -> tuple[Numeric, Numeric]:
+        _, values, vectors = namespace(one).linalg.svd(one, full_matrices=False)
+        return values, vectors
+
+    return _each(decompose, matrix)
 
 
 def leading_directions(rows: Numeric, count: int) -> Numeric:
@@ -38,18 +45,21 @@ def leading_directions(rows: Numeric, count: int) -> Numeric:
         rng = np.random.default_rng(0)
         sketch = matmul(rng.standard_normal((width, len(rows))).astype(rows.dtype), rows)
         for _ in range(_POWER_STEPS):
-            sketch = matmul(right_singular(matmul(sketch, rows.T))[1], rows)
+            _, combinations = right_singular(matmul(sketch, rows.T))
+            sketch = matmul(combinations, rows)
         rows = sketch
-    return right_singular(rows)[1][:count]
+    _, directions = right_singular(rows)
+    return directions[:count]
 
 
 def log_determinant(matrix: Numeric) -> Numeric:
-    """Of its absolute value."""
+    """The logarithm of the determinant's absolute value."""
     xp = namespace(matrix)
     return xp.log(abs(xp.linalg.diagonal(triangular_factor(matrix)))).sum(axis=-1)
 
 
 def _each(decompose: Callable[[Numeric], PyTree], matrix: Numeric) -> PyTree:
+    """Decompose each matrix of a batch: one after another in JAX on a CPU, and else all at once."""
     if not isinstance(matrix, jax.Array):
         return decompose(matrix)
     in_turn = sequential_vmap(decompose)

@@ -10,14 +10,19 @@ from hmckit.base import Adaptation, Info, Numeric, Params, State
 from hmckit.trees import namespace, select
 from hmckit.validate import require_fraction
 
-_DELAY, _FORGETTING = 10, 0.75  # Hoffman and Gelman's t₀ and κ
+# Hoffman and Gelman's t₀, which damps the first updates.
+_DELAY = 10
+# Their κ. Step t enters the average with the weight t^(−κ), so that early ones are forgotten.
+_FORGETTING = 0.75
 
 
 class DualAverage(NamedTuple):
+    """The memory of `dual_averaging`."""
+
     steps: Numeric
-    shortfall: Numeric  # of the acceptance, summed
-    centre: Numeric
-    average: Numeric
+    shortfall: Numeric  # the sum over steps of the target less the acceptance
+    centre: Numeric  # log ε₀, toward which the log step is shrunk
+    average: Numeric  # of the log steps
 
     @property
     def tunes(self) -> str:

@@ -16,14 +16,19 @@ from hmckit.parts import full_info
 from hmckit.trees import flatten
 from hmckit.validate import require_choice
 
+# However many chains share the history, each keeps so many draws: a run for each half of a fit.
+_FEWEST_ROWS = 16
+# A low-rank metric has at most one direction for so many draws, or it would fit noise.
+_DRAWS_PER_DIRECTION = 8
+
 
 class _Recent(NamedTuple):
-    """The latest distinct draws of a window, in a ring."""
+    """The latest distinct draws of a window, in a ring where the newest overwrites the oldest."""
 
-    size: Array
+    size: Array  # the number of distinct draws so far, which may exceed the ring's capacity
     steps: Array
     divergences: Array
-    previous: Array
+    previous: Array  # the position before the latest step
     positions: Array
     gradients: Array
 
@@ -51,10 +56,17 @@ def fisher_metric(
 
     def init(params: Params, state: State) -> _Recent:
         position = flatten(state.position)
-        capacity = max(16, fit.history_size(position.size) // num_chains(axis_name))
+        capacity = max(_FEWEST_ROWS, fit.history_size(position.size) // num_chains(axis_name))
         empty = jnp.zeros_like(position, shape=(capacity, position.size))
         zero = jnp.zeros_like(state.logdensity)
-        return _Recent(jnp.int32(0), zero, zero, position, empty, empty)
+        return _Recent(
+            size=jnp.int32(0),
+            steps=zero,
+            divergences=zero,
+            previous=position,
+            positions=empty,
+            gradients=empty,
+        )
 
     def update(tuning: _Recent, params: Params, state: State, info: Info) -> tuple[Params, _Recent]:
         position = flatten(state.position)
@@ -62,16 +74,18 @@ def fisher_metric(
         capacity = len(tuning.positions)
         gradient = bounded(flatten(state.gradient), LARGEST_DEVIATION)
         moved = (position != tuning.previous).any()
+        # A rejected move is written beyond the ring's end, where it is dropped.
         row = jnp.where(moved, tuning.size % capacity, capacity)
         tuning = _Recent(
-            size=tuning.size + moved.astype(jnp.int32),
+            size=jnp.where(moved, tuning.size + 1, tuning.size),
             steps=tuning.steps + 1,
             divergences=tuning.divergences + info.diverged.astype(position.dtype),
             previous=position,
             positions=tuning.positions.at[row].set(position, mode="drop"),
             gradients=tuning.gradients.at[row].set(gradient, mode="drop"),
         )
-        rank = min(position.size, fit.MAX_RANK, capacity * num_chains(axis_name) // 8)
+        num_rows = capacity * num_chains(axis_name)
+        rank = min(position.size, fit.MAX_RANK, num_rows // _DRAWS_PER_DIRECTION)
         form = _form(structure, split(params.metric).linear, position, rank)
         return params._replace(metric=recast(params.metric, like=form)), tuning
 
@@ -90,7 +104,7 @@ def fisher_metric(
 
 
 def _form(structure: str, metric: Metric | None, position: Array, rank: int) -> Metric:
-    """A metric with the type and shapes to fit."""
+    """A metric with the type and shapes that are to be fitted. Its numbers mean nothing."""
     d = position.size
     if structure == "auto" and metric is not None:
         return metric._make(x.astype(position.dtype) for x in metric)  # type: ignore[attr-defined]
@@ -107,11 +121,14 @@ def _centred(recent: _Recent, axis_name: Hashable | None) -> fit.Draws:
     count = filled.sum().astype(recent.positions.dtype)
 
     def centre(rows: Array) -> Array:
+        # Subtracting one row first keeps the digits that a large mean would cost the sum.
         rows = jnp.where(filled, rows - rows[:1], 0)
-        rows = jnp.where(filled, rows - rows.sum(axis=0, keepdims=True) / jnp.maximum(count, 1), 0)
+        mean = rows.sum(axis=0, keepdims=True) / jnp.maximum(count, 1)
+        rows = jnp.where(filled, rows - mean, 0)
         return rows if axis_name is None else lax.all_gather(rows, axis_name, tiled=True)
 
-    informative = jnp.maximum(count - 1, 0)
+    informative = jnp.maximum(count - 1, 0)  # the mean has used up one
     total = informative if axis_name is None else lax.psum(informative, axis_name)
-    reach = fit.reach(pooled(recent.divergences, axis_name) / jnp.maximum(recent.steps, 1))
+    share_diverged = pooled(recent.divergences, axis_name) / jnp.maximum(recent.steps, 1)
+    reach = fit.reach(share_diverged)
     return fit.Draws(centre(recent.positions), centre(recent.gradients), total, reach)

@@ -14,8 +14,13 @@ from hmckit.base import Adaptation, Info, Params, State
 from hmckit.parts import full_info
 from hmckit.validate import require_count
 
+# The pilot's distance, in steps at the mean speed. It is the authors' value.
+_PILOT_LENGTH = 10
 
-class _Jumps(NamedTuple):
+
+class _MeanDistance(NamedTuple):
+    """The running mean of how far the pilot's proposals ended from their starts."""
+
     steps: Array
     distance: Array
 
@@ -23,7 +28,7 @@ class _Jumps(NamedTuple):
     def tunes(self) -> str:
         return "length"
 
-    def converted(self, change: Change) -> "_Jumps":
+    def converted(self, change: Change) -> "_MeanDistance":
         return self._replace(distance=change.convert(self.distance))
 
 
@@ -41,24 +46,36 @@ def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None)
     """
     require_count("pilot_steps", pilot_steps)
 
-    def init(params: Params, state: State) -> _Jumps:
-        if not hasattr(state.extra, "shape"):  # other kernels keep nothing there, or a tuple
+    def init(params: Params, state: State) -> _MeanDistance:
+        # `fdhmc` keeps its last proposal's distance in `extra`. Other kernels keep no array there.
+        if not hasattr(state.extra, "shape"):
             raise ValueError("fixed_distance tunes hmckit.fdhmc only. For others use chees.")
-        return _Jumps(
-            like_logdensity(0, state), bounded(like_logdensity(params.length, state), LARGEST)
-        )
+        length = bounded(like_logdensity(params.length, state), LARGEST)
+        return _MeanDistance(steps=like_logdensity(0, state), distance=length)
 
-    def update(tuning: _Jumps, params: Params, state: State, info: Info) -> tuple[Params, _Jumps]:
+    def update(
+        tuning: _MeanDistance, params: Params, state: State, info: Info
+    ) -> tuple[Params, _MeanDistance]:
         info = full_info(info, state.logdensity.dtype)
-        d = state.momentum.size
         steps = tuning.steps + 1
-        mean_speed = math.sqrt(2) * math.exp(math.lgamma(d / 2 + 1) - math.lgamma((d + 1) / 2))
-        jump = jnp.where(info.diverged, tuning.distance, bounded(state.extra, LARGEST))
-        jump = pooled(jump, axis_name)
+        reached = jnp.where(info.diverged, tuning.distance, bounded(state.extra, LARGEST))
+        reached = pooled(reached, axis_name)
+        # This rate weighs step t in proportion to t. After the pilot, the mean stays as it is.
         rate = jnp.where(steps <= pilot_steps, 2 / (steps + 1), 0)
-        distance = jnp.maximum(tuning.distance + rate * (jump - tuning.distance), 1 / LARGEST)
-        pilot = bounded(10 * like_logdensity(params.step_size, state) * mean_speed, LARGEST)
-        length = jnp.where(steps < pilot_steps, pilot, distance)
-        return params._replace(length=length), _Jumps(steps, distance)
+        distance = jnp.maximum(tuning.distance + rate * (reached - tuning.distance), 1 / LARGEST)
 
-    return Adaptation(init, update, lambda tuning, params: params._replace(length=tuning.distance))
+        step_size = like_logdensity(params.step_size, state)
+        pilot = bounded(_PILOT_LENGTH * step_size * _mean_speed(state.momentum.size), LARGEST)
+        length = jnp.where(steps < pilot_steps, pilot, distance)
+        return params._replace(length=length), _MeanDistance(steps, distance)
+
+    def final(tuning: _MeanDistance, params: Params) -> Params:
+        return params._replace(length=tuning.distance)
+
+    return Adaptation(init, update, final)
+
+
+def _mean_speed(dimension: int) -> float:
+    """E‖p‖ for the momentum of `fdhmc`, whose length is χ with d + 1 degrees of freedom."""
+    log_ratio = math.lgamma(dimension / 2 + 1) - math.lgamma((dimension + 1) / 2)
+    return math.sqrt(2) * math.exp(log_ratio)

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from hmckit.base import Numeric, PyTree
 from hmckit.trees import namespace, select
 
-LOG_LIMIT = 80.0  # of a step or a length: float32 holds e⁸⁸, which leaves room to sum them
+# The limit on the log of a step or a length. Float32 holds e⁸⁸, which leaves room to sum them.
+LOG_LIMIT = 80.0
 LARGEST = math.exp(LOG_LIMIT)
-LARGEST_DEVIATION = 1e15  # float32 can sum 10⁸ of its squares
+# The limit on a distance from a mean. Float32 can sum 10⁸ of its squares.
+LARGEST_DEVIATION = 1e15
 
 
 def bounded(value: Numeric, limit: float = LOG_LIMIT) -> Numeric:
-    """The value within ±limit, with 0 for NaN."""
+    """The value clipped to ±limit, with 0 in place of NaN."""
     xp = namespace(value)
     return xp.clip(xp.where(xp.isnan(value), 0, value), -limit, limit)
 
 
 def finite_or(estimate: PyTree, fallback: PyTree) -> PyTree:
-    """The estimate, unless any part of it is not finite."""
+    """The estimate if all of it is finite, and otherwise the fallback."""
     finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(estimate)]).all()
     return select(finite, estimate, fallback)

@@ -35,17 +35,19 @@ class Spread(NamedTuple):
 
     @classmethod
     def empty(cls, example: Array, full: bool = False) -> "Spread":
+        """The spread of no values like this vector, with their covariances if `full`."""
         zeros = jnp.zeros_like(example)
-        return cls(jnp.zeros((), example.dtype), zeros, jnp.outer(zeros, zeros) if full else zeros)
+        squares = jnp.outer(zeros, zeros) if full else zeros
+        return cls(size=jnp.zeros((), example.dtype), mean=zeros, squares=squares)
 
     def add(self, value: Array) -> "Spread":
         size = self.size + 1
         deviation = bounded(value - self.mean, LARGEST_DEVIATION)
         square = jnp.outer(deviation, deviation) if self.squares.ndim == 2 else deviation**2
-        return Spread(
-            size, self.mean + deviation / size, self.squares + square * (self.size / size)
-        )
+        mean = self.mean + deviation / size
+        squares = self.squares + square * (self.size / size)
+        return Spread(size, mean, squares)
 
     def variance(self, axis_name: Hashable | None) -> Array:
-        """Within chains, so that chains in separate modes do not inflate it."""
+        """The mean of the chains' own variances, which chains in separate modes do not inflate."""
         return pooled(self.squares, axis_name) / jnp.maximum(self.size - 1, 1)

@@ -13,15 +13,22 @@ from hmckit.base import Adaptation, Info, Numeric, Params, State
 from hmckit.trees import namespace, select
 from hmckit.validate import require_fraction
 
+# The step stays above this, even where every move is rejected, so that its logarithm is finite.
 SMALLEST_STEP = 1e-12
-# The gain is this over the target's distance from 0 or 1, where the rate responds less to the step.
+# The default gain is this, divided by the target's distance from 0 or 1. Near either end, the
+# acceptance responds less to the step, and so each update must move the step further.
 _GAIN = 0.15
+# This is added to that distance, so that the gain is finite for any target.
 _LEAST_ROOM = 0.05
-_CALMS_AFTER = 4.0  # updates. A step size that keeps jumping about settles too low.
-_FORGETTING = 0.75  # the mean gives update t the weight t^(−0.75), as dual averaging does
+# After about so many updates the gain falls as 1/√t. A step that keeps fluctuating settles too low.
+_CALMS_AFTER = 4.0
+# Update t enters the mean with the weight t^(−0.75), as in dual averaging, to forget early steps.
+_FORGETTING = 0.75
 
 
 class StepAverage(NamedTuple):
+    """The memory of `robbins_monro`: a weighted mean of the log steps that it has set."""
+
     num_updates: Numeric
     mean_log_step: Numeric
 
@@ -40,7 +47,9 @@ class StepAverage(NamedTuple):
 
 
 def gain_for(target: Numeric) -> Numeric:
-    return _GAIN / (_LEAST_ROOM + namespace(target).minimum(target, 1 - target))
+    """The default gain for a target acceptance."""
+    room = namespace(target).minimum(target, 1 - target)
+    return _GAIN / (_LEAST_ROOM + room)
 
 
 def robbins_monro(
@@ -75,11 +84,12 @@ def robbins_monro(
         xp = namespace(tuning, info)
         count = tuning.num_updates + 1
         excess = pooled(bounded(info.acceptance, 1), axis_name) - target
-        change = excess * first_gain * (1 + tuning.num_updates / _CALMS_AFTER) ** -0.5
+        decay = (1 + tuning.num_updates / _CALMS_AFTER) ** -0.5
+        change = excess * first_gain * decay
         step_size = xp.clip(params.step_size * xp.exp(change), SMALLEST_STEP, largest)
         step_size = step_size.astype(count.dtype)
-        mean = tuning.mean_log_step
-        mean += count**-_FORGETTING * (xp.log(step_size) - mean)
+        weight = count**-_FORGETTING
+        mean = tuning.mean_log_step + weight * (xp.log(step_size) - tuning.mean_log_step)
         return params._replace(step_size=step_size), StepAverage(count, mean)
 
     def final(tuning: StepAverage, params: Params) -> Params:

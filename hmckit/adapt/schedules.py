@@ -17,13 +17,29 @@ from hmckit.validate import require_count
 
 Schedule: TypeAlias = Callable[[Array], Array]
 
+# The number of doubling windows. The last ends after millions of steps.
+_NUM_WINDOWS = 20
+# The share of a warm-up that is left after the last window, to tune the step to the last metric.
+_CLOSING_SHARE = 0.15
+# The fewest steps that are left for that.
+_LEAST_CLOSING_STEPS = 10
+# A window ends only if the warm-up's windows go on this many times as long. Otherwise the last
+# window would be shorter than the one before it, and so the two are joined.
+_ROOM_FOR_ANOTHER = 1.5
+# A step that no warm-up reaches: the largest int32.
+_NEVER = 2**31 - 1
+
 
 class _Counted(NamedTuple):
+    """Another transform's tuning, with the number of steps so far."""
+
     steps: Array
     inner: PyTree
 
 
 class _Window(NamedTuple):
+    """What `windowed` changes at the end of a window."""
+
     has_ended: Array
     params: Params
     inner: PyTree
@@ -43,21 +59,30 @@ def chain(*transforms: Adaptation) -> Adaptation:
         tuning = list(tuning)
         for i, transform in zip(range(len(tuning)), transforms, strict=True):
             tuned, own = transform.update(tuning[i], params, state, info)
-            tuning[i] = None  # a transform answers for its own units
-            tuning, params = follow_metric(tuning, params, tuned)
-            tuning[i] = own
+            tuning, params = _after_turn(tuning, i, own, params, tuned)
         return params, tuple(tuning)
 
     def final(tuning: PyTree, params: Params) -> Params:
         tuning = list(tuning)
         for i, transform in zip(range(len(tuning)), transforms, strict=True):
-            own = tuning[i]
-            tuning[i] = None
-            tuning, params = follow_metric(tuning, params, transform.final(own, params))
-            tuning[i] = own
+            tuned = transform.final(tuning[i], params)
+            tuning, params = _after_turn(tuning, i, tuning[i], params, tuned)
         return params
 
     return Adaptation(init, update, final)
+
+
+def _after_turn(
+    tunings: list[PyTree], index: int, own: PyTree, old: Params, new: Params
+) -> tuple[list[PyTree], Params]:
+    """The tunings and params after one transform has acted, and has left the tuning `own`.
+
+    If it changed the metric, the other tunings are converted. Its own is in the new units already.
+    """
+    others = [None if i == index else tuning for i, tuning in enumerate(tunings)]
+    tunings, params = follow_metric(others, old, new)
+    tunings[index] = own
+    return tunings, params
 
 
 def windows(num_steps: int | None = None, first: int = 10) -> Schedule:
@@ -70,10 +95,12 @@ def windows(num_steps: int | None = None, first: int = 10) -> Schedule:
             leave 15% of the steps, and at least 10, to tune the step size alone.
         first: The length of the first window.
     """
-    ends = require_count("first", first) * 2 ** np.arange(20)
+    ends = require_count("first", first) * 2 ** np.arange(_NUM_WINDOWS)
     if num_steps is not None:
-        last = require_count("num_steps", num_steps, 0) - max(10, round(0.15 * num_steps))
-        ends = np.append(ends[1.5 * ends <= last], last if last >= first else -1)
+        num_steps = require_count("num_steps", num_steps, 0)
+        last = num_steps - max(_LEAST_CLOSING_STEPS, round(_CLOSING_SHARE * num_steps))
+        ends = ends[_ROOM_FOR_ANOTHER * ends <= last]
+        ends = np.append(ends, last if last >= first else _NEVER)
     return lambda steps: (steps == ends.astype(np.int32)).any()
 
 
@@ -87,23 +114,29 @@ def windowed(transform: Adaptation, schedule: Schedule | None = None) -> Adaptat
     def update(tuning: _Counted, params: Params, state: State, info: Info) -> tuple[Params, PyTree]:
         def restart(window: _Window) -> _Window:
             params = transform.final(window.inner, window.params)
-            fresh = varying_like((params, transform.init(params, state)), state)
-            return _Window(window.has_ended & False, *fresh)
+            params, inner = varying_like((params, transform.init(params, state)), state)
+            # Unlike a constant False, this varies over the same devices in a `shard_map`.
+            has_ended = window.has_ended & False
+            return _Window(has_ended, params, inner)
 
         params, inner = transform.update(tuning.inner, as_arrays(params, state), state, info)
         steps = tuning.steps + 1
-        # A loop that runs once or never works in place, where `cond` copies a window's draws.
-        window = _Window(jnp.asarray(is_end(steps), bool), *varying_like((params, inner), state))
+        # A loop that runs once or never works in place. `cond` would copy a window's draws.
+        params, inner = varying_like((params, inner), state)
+        window = _Window(jnp.asarray(is_end(steps), bool), params, inner)
         window = lax.while_loop(lambda window: window.has_ended, restart, window)
         return window.params, _Counted(steps, window.inner)
 
-    return Adaptation(init, update, lambda tuning, params: transform.final(tuning.inner, params))
+    def final(tuning: _Counted, params: Params) -> Params:
+        return transform.final(tuning.inner, params)
+
+    return Adaptation(init, update, final)
 
 
 def during(transform: Adaptation, start: int = 0, stop: int | None = None) -> Adaptation:
     """Let a transform act on steps `start` to `stop` − 1 only, then apply its `final`."""
     require_count("start", start, 0)
-    end = 2**31 - 1 if stop is None else require_count("stop", stop, start + 1)
+    end = _NEVER if stop is None else require_count("stop", stop, start + 1)
 
     def init(params: Params, state: State) -> _Counted:
         return _Counted(jnp.int32(0), transform.init(params, state))
@@ -113,21 +146,27 @@ def during(transform: Adaptation, start: int = 0, stop: int | None = None) -> Ad
         params = as_arrays(params, state)
         inner = select(steps == start, transform.init(params, state), tuning.inner)
         tuned, updated = transform.update(inner, params, state, info)
-        tuned = lax.cond(steps + 1 == end, transform.final, lambda _, same: same, updated, tuned)
+        is_last = steps + 1 == end
+        tuned = lax.cond(is_last, transform.final, lambda _, same: same, updated, tuned)
+        # To choose between the two, the untouched params need the tuned metric's form.
         if isinstance(params, Params) and type(tuned.metric) is not type(params.metric):
             params = params._replace(metric=recast(params.metric, like=tuned.metric))
-        params, inner = select((start <= steps) & (steps < end), (tuned, updated), (params, inner))
+        is_active = (start <= steps) & (steps < end)
+        params, inner = select(is_active, (tuned, updated), (params, inner))
         return params, _Counted(steps + 1, inner)
 
     def final(tuning: _Counted, params: Params) -> Params:
-        active = (start < tuning.steps) & (tuning.steps < end)
-        return select(active, transform.final(tuning.inner, params), params)
+        is_unfinished = (start < tuning.steps) & (tuning.steps < end)
+        return select(is_unfinished, transform.final(tuning.inner, params), params)
 
     return Adaptation(init, update, final)
 
 
 def at_window_ends(estimator: Adaptation, schedule: Schedule | None) -> Adaptation:
-    """Apply an estimate on schedule only, since the step size is tuned to the one in use."""
+    """Like `windowed`, but the estimate of an unfinished last window is dropped.
+
+    The step size has been tuned for the estimate that is in use, and would not suit a new one.
+    """
     return windowed(estimator, schedule)._replace(final=lambda tuning, params: params)
 
 
@@ -135,7 +174,8 @@ def as_arrays(params: PyTree, state: State) -> PyTree:
     """Give Python numbers the chain's dtype."""
 
     def convert(part: Params) -> Params:
-        step_size, length = (like_logdensity(x, state) for x in part[:2])
+        step_size = like_logdensity(part.step_size, state)
+        length = like_logdensity(part.length, state)
         return Params(step_size, length, part.metric)
 
     return map_parts(convert, params)

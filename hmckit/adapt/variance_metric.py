@@ -13,6 +13,13 @@ from hmckit.dynamics.metrics import Dense, Diagonal, marginal_variances, recast
 from hmckit.trees import flatten
 from hmckit.validate import require_choice
 
+# A chain that never moved shows only that its metric is too wide. Its variances are divided by
+# this.
+_SHRINK_IF_STUCK = 100
+# With under two draws for each dimension, correlations are shrunk by at least this share, since
+# their matrix is then singular or nearly so.
+_LEAST_SHRINKAGE = 0.1
+
 
 def variance_metric(
     structure: str = "diagonal",
@@ -44,8 +51,8 @@ def variance_metric(
     def final(tuning: Spread, params: Params) -> Params:
         covariance = tuning.variance(axis_name)
         variance = jnp.diag(covariance) if dense else covariance
-        # A chain that never moved says only that its scale is too large.
-        scale = jnp.sqrt(jnp.where(variance > 0, variance, marginal_variances(params.metric) / 100))
+        if_stuck = marginal_variances(params.metric) / _SHRINK_IF_STUCK
+        scale = jnp.sqrt(jnp.where(variance > 0, variance, if_stuck))
         scale = jnp.clip(scale, 1 / LARGEST_DEVIATION, LARGEST_DEVIATION)
         if not dense:
             return params._replace(metric=Diagonal(scale))
@@ -58,11 +65,17 @@ def variance_metric(
 
 
 def _shrunk(correlation: Array, count: Array) -> Array:
-    """Shrink toward the identity (Schäfer and Strimmer, 2005), taking half the draws as new."""
-    identity = jnp.eye(len(correlation), dtype=correlation.dtype)
+    """Shrink correlations toward 0 by the share of them that is noise (Schäfer and Strimmer, 2005).
+
+    From n independent draws, a correlation r has the variance (1 − r²)²/n. Successive draws are
+    dependent, so n is taken to be half of `count`.
+    """
+    dimension = len(correlation)
+    identity = jnp.eye(dimension, dtype=correlation.dtype)
     off_diagonal = correlation * (1 - identity)
     noise = ((1 - identity) * (1 - off_diagonal**2) ** 2).sum() / (count / 2)
-    singular = jnp.where(count < 2 * len(identity), 0.1, 0)
-    least = singular + 10 * len(identity) * jnp.finfo(correlation.dtype).eps
-    share = jnp.clip(noise / ((off_diagonal**2).sum() + 1e-20), least, 1)
+    total = (off_diagonal**2).sum() + 1e-20
+    for_few_draws = jnp.where(count < 2 * dimension, _LEAST_SHRINKAGE, 0)
+    for_rounding = 10 * dimension * jnp.finfo(correlation.dtype).eps  # so that Cholesky succeeds
+    share = jnp.clip(noise / total, for_few_draws + for_rounding, 1)
     return identity + (1 - share) * off_diagonal

@@ -16,8 +16,14 @@ from hmckit.trees import varying_like
 from hmckit.validate import require_count
 
 
-class Tuned(NamedTuple):
-    """The end of a warm-up."""
+class WarmupResult(NamedTuple):
+    """What `warmup` returns.
+
+    Attributes:
+        state: The chain's last state.
+        params: The final `Params`, to sample with.
+        num_gradients: The number of gradients spent.
+    """
 
     state: State
     params: Any
@@ -26,7 +32,7 @@ class Tuned(NamedTuple):
 
 def warmup(
     key: Array, kernel: Kernel, state: State, params: Any, adaptation: Any, num_steps: int
-) -> Tuned:
+) -> WarmupResult:
     """Take exactly `num_steps` steps, adapting after each, in memory that does not grow.
 
     This is pure, so it can sit inside `jit`, `vmap` or `shard_map`. See `hmckit.adapt` for an
@@ -39,28 +45,32 @@ def warmup(
     require_count("num_steps", num_steps, 0)
     key = jax.random.fold_in(as_key(key), 0)  # so that `run` can be given the same key
 
-    def step(n: Array, carry: tuple[Tuned, PyTree]) -> tuple[Tuned, PyTree]:
-        (state, params, spent), tuning = carry
-        state, info = kernel.step(nth_key(key, n), state, params)
-        spent += standard_info(info).num_gradients
-        params, tuning = adaptation.update(tuning, params, state, info)
-        return Tuned(state, as_arrays(params, state), spent), tuning
+    def step(n: Array, carry: tuple[WarmupResult, PyTree]) -> tuple[WarmupResult, PyTree]:
+        so_far, tuning = carry
+        state, info = kernel.step(nth_key(key, n), so_far.state, so_far.params)
+        spent = so_far.num_gradients + standard_info(info).num_gradients
+        params, tuning = adaptation.update(tuning, so_far.params, state, info)
+        return WarmupResult(state, as_arrays(params, state), spent), tuning
 
     state = jax.tree.map(jnp.asarray, state)
     params = for_parts(params, traits_of(kernel))
     params = as_arrays(params, state)
     adaptation = by_parts(adaptation)
-    start = Tuned(state, params, jnp.int32(0))
+    start = WarmupResult(state, params, jnp.int32(0))
     tuning = adaptation.init(params, state)
-    later = jax.eval_shape(step, jnp.int32(0), (start, tuning))[0].params
-    later = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), later)
+
+    # A loop's carry cannot change form, so a trial step shows what form the params will take.
+    after_a_step, _ = jax.eval_shape(step, jnp.int32(0), (start, tuning))
+    later = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), after_a_step.params)
     start = start._replace(params=in_final_form(params, later))
-    tuned, tuning = lax.fori_loop(0, num_steps, step, varying_like((start, tuning), state, key))
-    return tuned._replace(params=adaptation.final(tuning, tuned.params))
+
+    carry = varying_like((start, tuning), state, key)
+    end, tuning = lax.fori_loop(0, num_steps, step, carry)
+    return end._replace(params=adaptation.final(tuning, end.params))
 
 
 def in_final_form(params: PyTree, later: PyTree) -> PyTree:
-    """With each metric in the form that adaptation will give it, since a loop cannot change one."""
+    """The params, with each metric in the form that it has in `later`, the params after a step."""
     if type(params) is tuple:
         return tuple(map(in_final_form, params, later))
     if not isinstance(params, Params):
@@ -79,7 +89,7 @@ def _with_unset_fields(params: PyTree, later: PyTree) -> PyTree:
 
 
 def for_parts(params: PyTree, traits: Any) -> PyTree:
-    """A lone `Params` for a composed kernel stands for one in each part."""
+    """The params for a kernel. A composed one that is given a lone `Params` has it in each part."""
     if isinstance(params, Params) and type(traits) is tuple:
         return tuple(for_parts(params, own) for own in traits)
     return params

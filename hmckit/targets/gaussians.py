@@ -6,7 +6,14 @@ from jax import Array
 
 from hmckit.base import Numeric
 from hmckit.dynamics.metrics import matmul
-from hmckit.targets.target import LOG_ROOT_TWO_PI, Target, like, make_target, require_positive
+from hmckit.targets.target import (
+    LOG_ROOT_TWO_PI,
+    Scoring,
+    Target,
+    like,
+    make_target,
+    require_positive,
+)
 from hmckit.validate import require_choice, require_count
 
 
@@ -25,7 +32,9 @@ def gaussian(mean: Numeric, covariance: Numeric) -> Target:
     mean = np.array(mean, float)
     covariance = np.array(covariance, float, ndmin=1)
     size = len(covariance)
-    if not size or covariance.shape[1:] not in ((), (size,)) or mean.shape not in ((), (size,)):
+    covariance_fits = size > 0 and covariance.shape in ((size,), (size, size))
+    mean_fits = mean.shape in ((), (size,))
+    if not (covariance_fits and mean_fits):
         raise ValueError(
             "covariance must be shaped (d,) or (d, d), and mean () or (d,), "
             f"not {covariance.shape} and {mean.shape}."
@@ -72,7 +81,8 @@ def ill_conditioned_gaussian(
 def wishart_gaussian(dimension: int = 100, seed: int = 0) -> Target:
     """The fixed-distance paper's Gaussian, with a covariance drawn from Wishart(I, dimension)."""
     require_count("dimension", dimension)
-    axes, scales, _ = np.linalg.svd(np.random.default_rng(seed).normal(size=(dimension, dimension)))
+    factor = np.random.default_rng(seed).normal(size=(dimension, dimension))
+    axes, scales, _ = np.linalg.svd(factor)  # the covariance is factor·factorᵀ
     return _from_spectrum("wishart_gaussian", scales**2, axes)
 
 
@@ -89,8 +99,12 @@ def _from_spectrum(
         return x if axes is None else matmul(x, np.asarray(axes, x.dtype))
 
     def logdensity(x: Numeric) -> Numeric:
-        z = to_eigenbasis(x - like(x, mean) if mean.any() else x)
-        z = z if (scales == 1).all() else z * like(z, 1 / scales)
+        # Steps that would change nothing are left out, so that a simple target is cheap.
+        if mean.any():
+            x = x - like(x, mean)
+        z = to_eigenbasis(x)
+        if (scales != 1).any():
+            z = z * like(z, 1 / scales)
         return -0.5 * (z * z).sum() - log_normalizer
 
     def sample(key: Array, n: int) -> Array:
@@ -98,5 +112,5 @@ def _from_spectrum(
         return mean[None] + (z if axes is None else matmul(z, axes.T))
 
     marginal = variances if axes is None else axes**2 @ variances
-    scored = to_eigenbasis, variances + to_eigenbasis(mean) ** 2
+    scored = Scoring(to_eigenbasis, variances + to_eigenbasis(mean) ** 2)
     return make_target(name, dimension, logdensity, sample, mean, marginal, scored)

@@ -8,7 +8,14 @@ import numpy as np
 from jax import Array
 
 from hmckit.base import Numeric
-from hmckit.targets.target import LOG_ROOT_TWO_PI, Target, like, make_target, require_positive
+from hmckit.targets.target import (
+    LOG_ROOT_TWO_PI,
+    Scoring,
+    Target,
+    like,
+    make_target,
+    require_positive,
+)
 from hmckit.trees import namespace
 from hmckit.validate import require_count, require_fraction
 
@@ -40,9 +47,10 @@ def funnel(dimension: int = 20, scale: float = 3.0, slope: float = 1.0) -> Targe
         v = scale * z[:, :1]
         return jnp.concatenate([v, z[:, 1:] * jnp.exp(slope / 2 * v)], axis=1)
 
-    variance = np.r_[scale**2, np.full(dimension - 1, np.exp((slope * scale) ** 2 / 2))]
+    child_variance = np.exp((slope * scale) ** 2 / 2)  # the mean of the lognormal exp(slope·v)
+    variance = np.r_[scale**2, np.full(dimension - 1, child_variance)]
     mean = np.zeros(dimension)
-    scored = (gaussianize, np.ones(dimension))
+    scored = Scoring(gaussianize, np.ones(dimension))
     return make_target("funnel", dimension, logdensity, sample, mean, variance, scored)
 
 
@@ -65,6 +73,7 @@ def rosenbrock(dimension: int = 36, ridge_variance: float = 0.1) -> Target:
         x = 1 + z[:, :pairs]
         return jnp.concatenate([x, x**2 + width * z[:, pairs:]], axis=1)
 
+    # For x ~ N(1, 1), x² has the mean 2 and the variance 6.
     mean = np.repeat([1.0, 2.0], pairs)
     variance = np.repeat([1.0, 6 + ridge_variance], pairs)
     return make_target("rosenbrock", dimension, logdensity, sample, mean, variance)
@@ -102,12 +111,14 @@ def _two_modes(name: str, left: float, right: float, weight: float, scales: np.n
             math.log1p(-weight) - 0.5 * (x[0] - left) ** 2,
             math.log(weight) - 0.5 * (x[0] - right) ** 2,
         )
-        return first - 0.5 * ((x[1:] * like(x, 1 / scales[1:])) ** 2).sum() - log_normalizer
+        others = x[1:] * like(x, 1 / scales[1:])
+        return first - 0.5 * (others**2).sum() - log_normalizer
 
     def sample(key: Array, n: int) -> Array:
         mode_key, noise_key = jax.random.split(key)
         centers = jnp.where(jax.random.bernoulli(mode_key, weight, (n,)), right, left)
-        return (scales[None] * jax.random.normal(noise_key, (n, dimension))).at[:, 0].add(centers)
+        noise = scales[None] * jax.random.normal(noise_key, (n, dimension))
+        return noise.at[:, 0].add(centers)
 
     mean = np.zeros(dimension)
     variance = scales**2
@@ -133,5 +144,5 @@ def cauchy(dimension: int = 1000) -> Target:
     def sample(key: Array, n: int) -> Array:
         return jax.random.cauchy(key, (n, dimension))
 
-    scored = (lambda x: surprisal(x) ** 0.5), np.full(dimension, math.log(4 * math.pi))
+    scored = Scoring(lambda x: surprisal(x) ** 0.5, np.full(dimension, math.log(4 * math.pi)))
     return make_target("cauchy", dimension, logdensity, sample, None, None, scored)

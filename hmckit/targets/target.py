@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -23,7 +24,7 @@ class Target:
         sample: `(key, n) -> draws`, exact, independent and shaped (n, dimension).
         mean: Each coordinate's mean, or None if it has none.
         variance: Each coordinate's variance, or None if it has none.
-        to_scored: Maps NumPy or JAX draws shaped (..., dimension) to the coordinates in which the
+        to_scored: Takes NumPy or JAX draws shaped (..., dimension) to the coordinates in which the
             microcanonical paper measures errors. For most targets it changes nothing.
         scored_second_moment: The exact mean of `to_scored(x) ** 2`.
 
@@ -47,7 +48,16 @@ class Target:
     @property
     def second_moment(self) -> np.ndarray | None:
         """Each coordinate's E[x²], or None if it has none."""
-        return None if self.mean is None or self.variance is None else self.mean**2 + self.variance
+        if self.mean is None or self.variance is None:
+            return None
+        return self.mean**2 + self.variance
+
+
+class Scoring(NamedTuple):
+    """The coordinates in which a target's errors are measured, and their exact second moments."""
+
+    to_scored: Callable[[Numeric], Numeric]
+    second_moment: np.ndarray
 
 
 def make_target(
@@ -57,18 +67,21 @@ def make_target(
     sample: Callable[[Array, int], Array],
     mean: Numeric,
     variance: Numeric,
-    scored: tuple[Callable[[Numeric], Numeric], np.ndarray] | None = None,
+    scored: Scoring | None = None,
 ) -> Target:
-    """A target whose log density checks its argument. `scored` is a map and its second moment."""
+    """A target whose log density checks its argument. By default it is scored as it is."""
 
     def checked(x: Numeric) -> Numeric:
         if getattr(x, "shape", None) != (dimension,):
             found = f"shape {x.shape}" if hasattr(x, "shape") else f"a {type(x).__name__}"
             raise ValueError(f"{name} takes an array of shape ({dimension},), not {found}.")
-        return logdensity(x * 1.0 if x.dtype.kind in "biu" else x)
+        is_whole = x.dtype.kind in "biu"
+        return logdensity(x * 1.0 if is_whole else x)
 
-    to_scored, second_moment = scored or (lambda x: x, mean**2 + variance)
-    return Target(name, dimension, checked, sample, mean, variance, to_scored, second_moment)
+    scored = scored or Scoring(lambda x: x, mean**2 + variance)
+    return Target(
+        name, dimension, checked, sample, mean, variance, scored.to_scored, scored.second_moment
+    )
 
 
 def like(x: Numeric, constant: Numeric) -> np.ndarray:
@@ -77,6 +90,6 @@ def like(x: Numeric, constant: Numeric) -> np.ndarray:
 
 
 def require_positive(argument: str, value: Numeric) -> None:
-    """A number or array that is finite and above 0."""
+    """Raise an error unless a number, or each entry of an array, is finite and above 0."""
     if not np.all(np.isfinite(value) & np.greater(value, 0)):
         raise ValueError(f"{argument} must be positive and finite, not {value!r}.")
