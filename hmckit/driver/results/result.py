@@ -223,7 +223,9 @@ class Result:
     ) -> Any:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
-        ArviZ ignores weights, so weighted draws are resampled, across all the chains together.
+        ArviZ ignores weights, so weighted draws are resampled, across all the chains. A "/" in a
+        name becomes ".". A variable that is named like a dimension is refused, since ArviZ would
+        drop it.
 
         Args:
             coords: Labels for each named dimension.
