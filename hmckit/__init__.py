@@ -1,6 +1,6 @@
 """Hamiltonian samplers for JAX."""
 
-from hmckit import adapt, constraints, diagnostics, importance, targets, tempering
+from hmckit import adapt, constraints, diagnostics, importance, protocols, targets, tempering
 from hmckit.adapt.warmup import warmup
 from hmckit.base import Adaptation, Info, Kernel, Params, SamplingWarning, State, Traits
 from hmckit.driver.model.density import expectations
@@ -57,6 +57,7 @@ __all__ = [
     "mclmc",
     "metrics",
     "nuts",
+    "protocols",
     "random_walk",
     "recipe",
     "refresh",

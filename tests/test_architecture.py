@@ -7,6 +7,7 @@ import inspect
 import subprocess
 import sys
 from pathlib import Path
+from typing import Protocol
 
 import hmckit
 
@@ -15,7 +16,7 @@ PINNED = Path(__file__).with_name("public_names.txt")
 # A package may import those of earlier layers, and not its neighbours.
 LAYERS = [
     {"base", "fences", "version"},
-    {"trees", "validate"},
+    {"protocols", "trees", "validate"},
     {"control", "parts"},
     {"dynamics"},
     {"targets", "diagnostics", "tracing"},
@@ -35,12 +36,11 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_run_one_way_and_use_only_public_jax():
+def test_imports_run_one_way():
     layer = {name: i for i, names in enumerate(LAYERS) for name in names}
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for name in imported(path):
-            assert "._src" not in name, path
             if name.startswith("hmckit.") and (other := name.split(".")[1]) != own:
                 assert layer[other] < layer[own], f"{path} imports {name}"
 
@@ -70,6 +70,16 @@ def test_no_two_classes_share_a_name():
     assert [x for x, count in collections.Counter(names).items() if count > 1 and x[0] != "_"] == []
 
 
+def test_each_assignment_has_its_own_line():
+    packed = []
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            sides = [node.targets[0], node.value] if isinstance(node, ast.Assign) else [None]
+            if all(isinstance(side, ast.Tuple) for side in sides):
+                packed.append(f"{path.name}:{node.lineno}")
+    assert packed == []
+
+
 def test_importing_loads_nothing_slow():
     slow = "{'optax', 'scipy', 'tqdm', 'arviz', 'numpyro'}"
     code = "import sys, jax; before = set(sys.modules); import hmckit\n"
@@ -83,7 +93,9 @@ def describe(name, value):
     if inspect.ismodule(value):
         for member in value.__all__:
             yield from describe(f"{name}.{member}", getattr(value, member))
-    elif inspect.isfunction(value) or (inspect.isclass(value) and not issubclass(value, Warning)):
+    elif inspect.isclass(value) and Protocol in value.__bases__:
+        yield f"{name}: {', '.join(x for x in vars(value) if not x.startswith('_'))}"
+    elif inspect.isroutine(value) or (inspect.isclass(value) and not issubclass(value, Warning)):
         parameters = [
             p.replace(annotation=p.empty, default=p.default if is_plain(p.default) else ...)
             for p in inspect.signature(value).parameters.values()
@@ -103,8 +115,17 @@ def is_plain(default):
 
 
 def public_names():
-    methods = ["summary", "to_arviz", "save"]
-    lines = [line for m in methods for line in describe(f"Result.{m}", getattr(hmckit.Result, m))]
+    members = {
+        "Result": (hmckit.Result, "summary to_arviz save load map flags"),
+        "Kernel": (hmckit.Kernel, "with_traits"),
+        "Sampler": (hmckit.Sampler, "build"),
+        "recipe()": (type(hmckit.recipe("hmc")), "build"),
+        "Tempered": (hmckit.tempering.Tempered, "build"),
+    }
+    lines = []
+    for owner, (cls, names) in members.items():
+        for name in names.split():
+            lines += describe(f"{owner}.{name}", getattr(cls, name))
     return [*describe("hmckit", hmckit), *lines]
 
 

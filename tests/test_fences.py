@@ -309,11 +309,24 @@ def test_caches_are_told_from_memory_in_another_way(wrapper, monkeypatch):
     assert found == [expected, expected]
 
 
+def refuse_options(monkeypatch):
+    compile_lowered = jax.stages.Lowered.compile
+
+    def without_options(lowered, options=None):
+        if options:
+            raise jax.errors.JaxRuntimeError("Something is not right.")
+        return compile_lowered(lowered)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", without_options)
+
+
 MERGING_BREAKS = {
     "ignored": lambda patch: patch.setattr(xla_metadata, "set_xla_metadata", lambda x, **_: x),
     "raising": lambda patch: patch.setattr(xla_metadata, "set_xla_metadata", broken),
     "gone": lambda patch: patch.delattr(xla_metadata, "set_xla_metadata"),
     "unreadable lowering": lambda patch: patch.setattr(jax.stages.Lowered, "compiler_ir", broken),
+    "refused in lowering": lambda patch: patch.setattr(merging, "merged", lambda _: broken),
+    "refused in compiling": refuse_options,
     "unreadable jaxpr": lambda patch: hide(patch, JAXPR, "eqns"),
     "a later JAX": BREAKS["a later JAX"],
 }

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,7 +18,7 @@ from hmckit.driver.devices.placement import require_placement
 from hmckit.driver.model.density import Expectations, Keep
 from hmckit.driver.model.options import Options, checked_num_warmup
 from hmckit.driver.model.problem import Problem, origin_for
-from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
+from hmckit.driver.model.recipes import Recipe, Sampler, checked_sampler
 from hmckit.driver.results.report import warning_text
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.eager import sample_eagerly
@@ -52,6 +52,7 @@ def sample(
     progress: bool = True,
     min_ess: float | None = None,
     warm_start: Any = None,
+    checks: Sequence[Callable[..., Any]] = (),
 ) -> Result:
     """Tune a sampler, draw from a log density, and check the draws.
 
@@ -88,8 +89,10 @@ def sample(
         progress: Show a progress bar.
         min_ess: Go on beyond `num_draws`, to at most 32 times as many, until every bulk and tail
             ESS is this large.
-        warm_start: Earlier params to begin tuning from, as for other data. Their map is kept, the
-            rest is fitted again, and the warm-up ends as soon as they fit.
+        warm_start: Earlier params to begin tuning from, as for other data. What suits the new
+            density is kept, the rest is fitted again, and the warm-up ends as soon as they fit.
+        checks: Your own checks of the run. Each is called as `check(draws, stats, params)`, and
+            returns a `hmckit.diagnostics.Check` or a list of them.
 
     Examples:
         >>> def logdensity(x, y):
@@ -126,7 +129,7 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
 def _checked(
     call: SimpleNamespace, watched: Collection[str] | None, traced: bool
 ) -> tuple[Problem, Options]:
-    sampler = at_the_door(call.sampler)
+    sampler = checked_sampler(call.sampler)
     require_placement(call.chain_method, call.mesh)
     starts = call.initial_position, call.initial_positions
     origin = origin_for(sampler, *starts, call.constraints, call.args)
@@ -139,10 +142,11 @@ def _checked(
         keep=Keep.of(call.keep, origin.space),
         min_ess=call.min_ess,
         watched=watched,
+        checks=call.checks,
     )
     if not traced:
         require_room(options, options.num_draws, Columns.of({}, origin.space.dtype).num_bytes)
-    example = getattr(sampler, "params", None)
+    example = sampler.params if isinstance(sampler, Recipe) else None
     problem = Problem.of(
         call.logdensity,
         origin,

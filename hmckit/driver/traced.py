@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,129 +12,143 @@ from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import is_traced
 from hmckit.diagnostics.gibbs import checksums
 from hmckit.driver.conclude import Drawn, result_of
-from hmckit.driver.devices.programs import compile_quickly
-from hmckit.driver.model import kept, tuned
+from hmckit.driver.devices.programs import compile_quickly, family
+from hmckit.driver.model import kept
 from hmckit.driver.model.density import flat_value_and_gradient
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
-from hmckit.driver.model.starts import Start, leaders, start_chain
-from hmckit.driver.model.tuned import Tuning
+from hmckit.driver.model.starts import leaders, start_chain
 from hmckit.driver.results.result import Result
+from hmckit.driver.tuning import (
+    Probes,
+    Tuning,
+    begin_sampling,
+    begin_warm_up,
+    end_warm_up,
+    shares_params,
+)
 from hmckit.driver.undifferentiable import undifferentiable
 from hmckit.dynamics.noise import as_key, key_words
-from hmckit.engine import run as engine
 from hmckit.engine.keys import chain_keys
 from hmckit.engine.on_device import DeviceLoop
 from hmckit.engine.ring import Ring
-from hmckit.engine.state import Chains, Run
-from hmckit.tracing import gradient_mismatch
+from hmckit.engine.state import Run
+from hmckit.tracing import gradient_mismatch, settings
 from hmckit.trees import varying_like
 
-_CHUNK = 32  # draws whose positions are held at once, if only a function of them is kept
+# If only a function of each draw is kept, the positions of so many draws are held at once.
+_CHUNK = 32
 
 
-class WarmedUp(NamedTuple):
-    loop: DeviceLoop
-    starts: Start
-    run: Run
-    ring: Ring | None
-    tuning: Tuning
+def as_program(
+    function: Callable[..., PyTree], problem: Problem, *inputs: PyTree, name: Hashable = None
+) -> PyTree:
+    """`function(problem, *inputs)` as one program, of which the model's numbers are arguments.
 
-
-def as_program(function: Callable[..., PyTree], problem: Problem, *inputs: PyTree) -> PyTree:
-    """`function(problem, *inputs)` as one program, of which the model's numbers are arguments."""
+    Inside the user's `jit` it becomes a part of theirs. Outside, it is compiled here, and kept for
+    later calls. `name` must then tell apart all that `function` closes over.
+    """
 
     def program(numbers: PyTree, *inputs: PyTree) -> PyTree:
         return function(problem.with_numbers(numbers), *inputs)
 
     inputs = problem.numbers, *inputs
-    if is_traced(inputs, jax.device_put(0)):
+    if is_traced(inputs, jax.device_put(0)):  # under `jit`, even a constant becomes a tracer
         return undifferentiable(jax.jit(program), *inputs)
-    return compile_quickly(jax.jit(program).lower(*inputs))(*inputs)  # it is no part of the user's
+    leaves, structure = jax.tree.flatten(inputs)
+    forms = [(jax.typeof(x), x.sharding if isinstance(x, Array) else None) for x in leaves]
+    programs = family((problem.key, settings(), jax.device_put(0).sharding))
+    key = name, structure, *forms
+    if key not in programs:
+        programs[key] = compile_quickly(jax.jit(program).lower(*inputs))
+    return programs[key](*inputs)
+
+
+def loop_for(problem: Problem, count: int, axis_name: Hashable | None = None) -> DeviceLoop:
+    """The loops of a run with `count` chains on each shard of `axis_name`."""
+    num_shards = lax.axis_size(axis_name) if axis_name else 1
+    setup = problem.setup(num_shards * count, axis_name)
+    kernels = problem.binder.kernels(problem.constants)
+    return DeviceLoop(setup, problem.recipe.warm_up, kernels, problem.columns)
 
 
 def warm_up(
-    problem: Problem,
-    key: Array,
-    count: int,
-    num_warmup: int | None,
-    axis_name: Hashable | None = None,
-) -> WarmedUp:
-    """Start `count` chains, and take them to where sampling begins."""
-    shards, shard = (lax.axis_size(axis_name), lax.axis_index(axis_name)) if axis_name else (1, 0)
-    setup = problem.setup(shards * count, axis_name)
-    origin = problem.origin
-    loop = DeviceLoop(setup, problem.binder.kernels(problem.constants), problem.columns)
-    # In a `shard_map`, the fits may differ in their data alone.
-    inputs = key_words(key), jnp.asarray(shard), origin.points
-    words, shard, points = varying_like(inputs, inputs, problem.numbers)
-    keys = chain_keys(words, count, shard * count)
-    start = partial(start_chain, loop.kernels.kernel, setup, problem.recipe.bounds, origin.tries)
-    starts = jax.vmap(start)(
-        keys, keys[leaders(count)], jnp.broadcast_to(points, (count, setup.width))
-    )
+    problem: Problem, loop: DeviceLoop, key: Array, count: int, num_warmup: int | None, checks: bool
+) -> tuple[Run, Tuning]:
+    """Start `count` chains, and take them to where sampling begins.
 
-    params, (budget, *others) = tuned.opening(problem, setup, count, num_warmup)
-    bad_start = setup.any(~starts.is_finite)
-    budget = jnp.where(bad_start, 0, budget)  # or such a fit would hold up a `vmap`
-    run = engine.start(
-        setup, Chains(keys, starts.states, params, None, starts.num_gradients), budget, *others
+    With `checks`, the density is also probed for the faults that a result reports.
+    """
+    setup = loop.setup
+    space = problem.space
+    shard = lax.axis_index(setup.axis_name) if setup.axis_name else 0
+    # In a `shard_map`, fits may differ in their data alone. Their chains then differ too.
+    inputs = key_words(key), jnp.asarray(shard), problem.origin.points
+    words, shard, points = varying_like(inputs, inputs, problem.numbers)
+    keys = chain_keys(words, count, first=shard * count)
+    bounds = problem.recipe.bounds
+    start = partial(start_chain, loop.kernels.kernel, setup, bounds, problem.origin.tries)
+    points = jnp.broadcast_to(points, (count, setup.width))
+    starts = jax.vmap(start)(keys, keys[leaders(count)], points)
+
+    chains, opening = begin_warm_up(
+        problem, setup, keys, starts.states, starts.num_gradients, num_warmup
     )
-    run, ring = loop.warm_up(run, has_params=problem.given.params is not None)
-    metric = None if problem.recipe.own else engine.shared_metric(setup, run, None)
-    tuning = tuned.tuning_of(problem, setup, run, metric)
+    # A fit with no finite start gets no warm-up, or it would hold up the others in a `vmap`.
+    bad_start = setup.any(~starts.is_finite)
+    opening = opening._replace(budget=jnp.where(bad_start, 0, opening.budget))
+    run, ring = loop.run_warm_up(chains, opening)
+
+    logdensity = problem.binder.density(problem.constants)
+    at_point = partial(flat_value_and_gradient, logdensity, space.layout)
+    evaluate = partial(lax.map, at_point)  # hundreds of points might not fit in memory at once
+    probes = Probes(evaluate, ring) if checks and ring is not None else None
+    tuning = end_warm_up(problem, setup, run, probes)
     report = tuning.report._replace(bad_start=bad_start, bad_index=problem.bad_index)
-    return WarmedUp(loop, starts, run, ring, tuning._replace(report=report))
+    if checks and problem.density.needs_gradient_check:
+        leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
+        report = report._replace(wrong_gradient=leaf)
+        tuning = tuning._replace(num_gradients=tuning.num_gradients + spent)
+    return run, tuning._replace(report=report)
 
 
 def sample_traced(key: Any, problem: Problem, options: Options) -> Result:
     """Start, warm up, draw and check."""
 
-    def run(problem: Problem, key: Array, keep_constants: Any) -> Result:
-        loop, starts, run, ring, tuning = warm_up(
-            problem, key, options.num_chains, options.num_warmup
-        )
-        logdensity = problem.binder.density(problem.constants)
-        space = problem.space
-        at_point = partial(flat_value_and_gradient, logdensity, space.layout)
-        evaluate = partial(lax.map, at_point)  # hundreds of points might not fit at once
-        if ring is not None and problem.adapts:
-            draws = tuned.draws_to_probe(ring, run.chains.states.position)
-            tuning = tuned.with_smoothness(tuning, loop.setup, run.status, draws, evaluate)
-            tuning = tuned.with_tail(tuning, loop.setup, run, evaluate)
-        if problem.density.needs_gradient_check:
-            leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
-            report = tuning.report._replace(wrong_gradient=leaf)
-            tuning = tuning._replace(report=report, num_gradients=tuning.num_gradients + spent)
-        keep = options.keep.bind(space, keep_constants)
+    def fit(problem: Problem, key: Array, keep_constants: Any) -> Result:
+        count = options.num_chains
+        loop = loop_for(problem, count)
+        run, tuning = warm_up(problem, loop, key, count, options.num_warmup, checks=True)
+        keep = options.keep.bind(problem.space, keep_constants)
         return result_of(problem, options, tuning, _draw(problem, options, loop, run, tuning, keep))
 
-    return as_program(run, problem, as_key(key), options.keep.constants)
+    return as_program(fit, problem, as_key(key), options.keep.constants)
 
 
 def _draw(
     problem: Problem, options: Options, loop: DeviceLoop, run: Run, tuning: Tuning, keep: Callable
 ) -> Drawn:
+    setup = loop.setup
     num_draws = options.num_draws
-    keys, states, *_ = run.chains
-    whole = not (options.keep.function or options.keep.streaming)
+    first_states = run.chains.states
+    keeps_all = not (options.keep.function or options.keep.streaming)
 
     def observe(moments: PyTree, ring: Ring, first: Numeric, count: Numeric) -> PyTree:
-        if whole:
-            rows = jax.vmap(jax.vmap(keep))(ring.positions[:, :-1])
-            return None, (rows, ring.statistics[:, :-1], {})
+        positions = ring.positions[:, : ring.capacity]
+        statistics = ring.statistics[:, : ring.capacity]
+        if keeps_all:
+            return None, (jax.vmap(jax.vmap(keep))(positions), statistics, {})
         moments, rows = kept.observe(keep, moments, ring, first, count)
-        of_gibbs = checksums(ring.positions[:, :-1], loop.setup.layout, loop.setup.gibbs_leaves)
-        return moments, (rows, ring.statistics[:, :-1], of_gibbs)
+        # `keep` may hide the leaves that Gibbs updates set, so checksums show if they change.
+        return moments, (rows, statistics, checksums(positions, setup.layout, setup.gibbs_leaves))
 
-    run = tuned.sampling_run(problem, keys, states, tuning, options.thin)
     run, moments, (draws, statistics, of_gibbs) = loop.sample(
-        run,
+        begin_sampling(problem, run.chains.keys, first_states, tuning, options.thin),
         num_draws,
-        capacity=num_draws if whole else min(num_draws, _CHUNK),
-        together=tuned.moves_together(problem, tuning.params),
+        chunk_size=num_draws if keeps_all else min(num_draws, _CHUNK),
+        shared_params=shares_params(problem, tuning.params),
         observe=observe,
-        kept=kept.empty_moments(options.keep, options.num_chains),
+        totals=kept.empty_moments(options.keep, options.num_chains),
     )
     stats = problem.columns.unpack(statistics, run.status.steps_per_draw) | of_gibbs
-    return Drawn(draws, moments, stats, states.position, run.chains.states)
+    return Drawn(draws, moments, stats, first_states.position, run.chains.states)

@@ -12,12 +12,13 @@ from hmckit.base import LogDensity, PyTree, State
 from hmckit.driver import guards
 from hmckit.driver.model.options import checked_num_warmup
 from hmckit.driver.model.problem import Problem, origin_for
-from hmckit.driver.model.recipes import Recipe, Sampler, at_the_door
+from hmckit.driver.model.recipes import Recipe, Sampler, checked_sampler
 from hmckit.driver.model.starts import require_chains
 from hmckit.driver.storage.records import with_classes
-from hmckit.driver.traced import as_program, warm_up
+from hmckit.driver.traced import as_program, loop_for, warm_up
 from hmckit.dynamics.noise import as_key
 from hmckit.engine.state import tree_state
+from hmckit.tracing import plain_settings
 from hmckit.trees import as_floats
 
 
@@ -38,6 +39,7 @@ class Report(NamedTuple):
     moved: Array
 
 
+@plain_settings()
 def tune(
     key: Array | int,
     logdensity: LogDensity,
@@ -62,8 +64,8 @@ def tune(
         num_warmup: Steps to take. None takes as many as the target needs, up to a cap.
         axis_name: An axis of `shard_map` or `vmap` over which further chains lie. All are
             pooled, and each gets its own random numbers even if the key is shared.
-        warm_start: Earlier params to begin from. Their map is kept, the rest is fitted again, and
-            the warm-up ends as soon as they fit.
+        warm_start: Earlier params to begin from. What suits the new density is kept, the rest is
+            fitted again, and the warm-up ends as soon as they fit.
 
     Returns:
         The kernel's states with a leading axis of chains, their shared `Params`, and a report
@@ -78,30 +80,43 @@ def tune(
         (10, False)
     """
     key = as_key(key)
-    chosen = at_the_door(sampler)
+    chosen = checked_sampler(sampler)
     num_warmup = checked_num_warmup(num_warmup)
     advice = "For one chain, add the axis with position[None]."
     require_chains(as_floats(positions, "positions"), "positions", advice)
     origin = origin_for(chosen, None, positions, None, ())
     count = len(origin.points)
-    warm_start = with_classes(warm_start, getattr(chosen, "params", None))
+    warm_start = with_classes(warm_start, chosen.params if isinstance(chosen, Recipe) else None)
     problem = Problem.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
     problem = guards.checked_at_start(problem)
 
-    def run(problem: Problem, key: Array) -> tuple[State, Any, Report]:
-        _, _, run, _, (params, _, num_steps, spent, found) = warm_up(
-            problem, key, count, num_warmup, axis_name
-        )
-        capped = found.capped | found.stalled | found.bad_start
-        capped |= found.bad_index is not None and found.bad_index.raised
-        # They are equal already. This tells `shard_map` so.
-        same = lambda x: lax.pmax(x, axis_name) if axis_name else x  # noqa: E731
-        moved = run.approach.moved if run.approach else jnp.zeros(count, bool)
-        report = Report(same(spent), same(num_steps), same(capped.astype(np.int32)) > 0, moved)
-        states = tree_state(run.chains.states, problem.space.layout)
-        position = problem.space.to_user(run.chains.states.position)
-        gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)
-        states = states._replace(position=position, gradient=gradient)
-        return states, params if problem.recipe.own else same(params), report
+    def same_on_all_shards(tree: PyTree) -> PyTree:
+        """These values are equal already, and this tells `shard_map` so."""
+        return lax.pmax(tree, axis_name) if axis_name else tree
 
-    return as_program(run, problem, key)
+    def run(problem: Problem, key: Array) -> tuple[State, Any, Report]:
+        loop = loop_for(problem, count, axis_name)
+        run, tuning = warm_up(problem, loop, key, count, num_warmup, checks=False)
+        found = tuning.report
+        capped = found.capped | found.stalled | found.bad_start
+        if found.bad_index is not None:
+            capped |= found.bad_index.raised
+        report = Report(
+            num_gradients=same_on_all_shards(tuning.num_gradients),
+            num_steps=same_on_all_shards(tuning.num_steps),
+            capped=same_on_all_shards(capped.astype(np.int32)) > 0,
+            moved=run.approach.moved if run.approach else jnp.zeros(count, bool),
+        )
+        is_shared = problem.recipe.warm_up.shares_params
+        params = same_on_all_shards(tuning.params) if is_shared else tuning.params
+        return _users_states(problem, run.chains.states), params, report
+
+    return as_program(run, problem, key, name=("tune", num_warmup, axis_name))
+
+
+def _users_states(problem: Problem, flat: State) -> State:
+    """With the user's pytree and dtypes for the position, whose Gibbs entries may be integers."""
+    states = tree_state(flat, problem.space.layout)
+    position = problem.space.to_user(flat.position)
+    gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)
+    return states._replace(position=position, gradient=gradient)

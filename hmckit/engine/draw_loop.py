@@ -2,6 +2,9 @@
 
 That number is traced, and so is how the step size adapts. So one program can serve warm-up and
 sampling alike, and the draws do not depend on where one block ends and the next begins.
+
+A step *counts* unless it is taken only because other lanes of a `vmap` still have steps to take.
+A step that does not count changes nothing.
 """
 
 from collections.abc import Callable
@@ -18,227 +21,254 @@ from hmckit.base import Kernel, Loop, Numeric, PyTree, State
 from hmckit.control import conform
 from hmckit.dynamics.lanes import any_lane, is_idle, lane_mean
 from hmckit.dynamics.metrics import Straightened
+from hmckit.engine.interface import Batching
 from hmckit.engine.keys import step_key
+from hmckit.engine.plan import Plan
 from hmckit.engine.ring import STANDARD, Columns, Ring
 from hmckit.engine.rounds import play_round
-from hmckit.engine.setup import Rules
+from hmckit.engine.spec import Spec
 from hmckit.engine.state import Chains, flat_state, tree_state
-from hmckit.engine.warmup import step_size
-from hmckit.engine.warmup.step_size import StepRule
+from hmckit.engine.warmup import step_updates
 from hmckit.parts import infos_of, map_parts, parts_of, standard_info, with_metric
 from hmckit.trees import Layout, select, varying_like
 
 
-class Block(NamedTuple):
-    """Which steps to take."""
+class Progress(NamedTuple):
+    """One chain, part of the way through a block.
 
-    first_step: Numeric
-    first_draw: Numeric
-    num_steps: Numeric
-    steps_per_draw: Numeric
+    Attributes:
+        num_steps: Those that it has taken in this block.
+        chain: Its key, state, params and memory.
+        tally: The statistics of the draw under way, which may take several steps.
+        ring: Where its draws are recorded.
+    """
 
-
-class Plan(NamedTuple):
-    """A block, and what all chains share in it."""
-
-    block: Block
-    rule: StepRule
-    metric: Any = None  # unless each chain has its own
-    map: Any = ()
-
-
-class _Chain(NamedTuple):
-    n: Array  # steps taken in this block
-    own: Chains
-    tally: Array  # the statistics of the draw under way
+    num_steps: Array
+    chain: Chains
+    tally: Array
     ring: Ring
+
+
+# For `vmap`, when all chains have taken the same number of steps.
+IN_LOCKSTEP: Any = Progress(None, 0, 0, 0)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class DrawLoop:
-    """A kernel's loops over flat states.
-
-    Attributes:
-        together: All chains have the same params, and so can adapt them as one.
-    """
+    """One block of a kernel's steps, over flat states."""
 
     kernel: Kernel
-    rules: Rules
+    spec: Spec
     layout: Layout
     columns: Columns
     plan: Plan
-    together: bool
 
-    def run(self, chains: Chains, ring: Ring, vectorised: bool) -> tuple[Chains, Ring]:
+    def run(self, chains: Chains, ring: Ring, batching: Batching) -> tuple[Chains, Ring]:
         """Advance a group of chains, in one `vmap` or one after another."""
-        if not vectorised or len(chains.keys) == 1:
+        if not batching.vectorised or len(chains.keys) == 1:
             return self._in_turn(chains, ring)
-        rings = jax.tree.map(lambda x: x[:, None], ring)
-        loop = self.kernel.loop
-        done = self._in_rounds(loop, chains, rings) if loop else self._in_lockstep(chains, rings)
-        return done.own, jax.tree.map(lambda x: x[:, 0], done.ring)
+        if self.kernel.loop:
+            done = self._in_rounds(self.kernel.loop, chains, ring.by_chain())
+        else:
+            done = self._in_lockstep(chains, ring.by_chain(), batching.shared_params)
+        return done.chain, done.ring.joined()
+
+    def begin(self, chain: Chains, ring: Ring) -> Progress:
+        """One chain before the block's first step."""
+        tally = jnp.zeros(ring.statistics.shape[-1], ring.statistics.dtype)
+        return varying_like(Progress(jnp.int32(0), chain, tally, ring), chain, self.plan.block)
+
+    def repeat(self, step: Callable[[Progress, Array], Progress], first: Progress) -> Progress:
+        """Call `step(progress, counts)` once for each step of the block."""
+        wanted = self.plan.block.num_steps
+
+        def is_running(progress: Progress) -> Array:
+            return any_lane(progress.num_steps < wanted)
+
+        def body(progress: Progress) -> Progress:
+            counts = ~is_idle(progress.num_steps < wanted)
+            following = step(progress, counts)._replace(num_steps=progress.num_steps + 1)
+            return varying_like(following, first)
+
+        return lax.while_loop(is_running, body, first)
+
+    def step(self, progress: Progress, params: Any, counts: Array) -> tuple[State, Any]:
+        """One step of the kernel."""
+        # A step that does not count gets the length 0, so that it does not hold up other lanes.
+        params = map_parts(lambda x: x._replace(length=jnp.where(counts, x.length, 0)), params)
+        return self.kernel.step(self._key(progress), *self._inputs(progress, params))
+
+    def record(
+        self, progress: Progress, state: State, info: Any, counts: Array, place: Numeric = 0
+    ) -> Progress:
+        """Take in a step's outcome, and write its draw to the ring's chain number `place`.
+
+        Each step of a draw overwrites the draw's row, so the row is right after the last one.
+        """
+        block = self.plan.block
+        chain = progress.chain
+        state = flat_state(state)
+
+        continues_draw = lax.rem(progress.num_steps, block.steps_per_draw) > 0
+        earlier = jnp.where(continues_draw, progress.tally, 0)
+        tally = self.columns.accumulate(earlier, self.columns.pack(state.logdensity, info))
+        motion = None if progress.ring.motions is None else self._motion(state, info, chain.params)
+
+        spare_row = np.int32(progress.ring.capacity)
+        draw = block.first_draw + lax.div(progress.num_steps, block.steps_per_draw)
+        row = lax.rem(draw, spare_row)
+
+        def write(rows: Array, new: Array) -> Array:
+            corner = jnp.int32(place), jnp.where(counts, row, spare_row), np.int32(0)
+            return lax.dynamic_update_slice(
+                rows, new[None, None], corner, allow_negative_indices=False
+            )
+
+        ring = jax.tree.map(write, progress.ring, Ring(state.position, tally, motion))
+        spent = chain.num_gradients + standard_info(info).num_gradients
+        moved = conform(chain._replace(states=state, num_gradients=spent), chain)
+        chain, tally = select(counts, (moved, tally), (chain, progress.tally))
+        return Progress(progress.num_steps, chain, tally, ring)
+
+    def feedback(self, progress: Progress, info: Any) -> PyTree:
+        """What the default's rule adapts the step size by, or None if it does not adapt."""
+        if progress.chain.step_memory is None:
+            return None
+        means = progress.tally / self.plan.block.steps_per_draw
+        by_name = dict(zip(STANDARD, means, strict=False))
+        return step_updates.feedback(self.spec, self.plan.control, info, by_name)
+
+    def adapt(self, progress: Progress, feedback: PyTree, counts: Array) -> Progress:
+        """Update the step size by the default's rule, if this step ends a draw."""
+        chain = progress.chain
+        control = self.plan.control
+        if chain.step_memory is None:
+            return progress
+        old = chain.params, chain.step_memory
+        new = step_updates.update(
+            self.spec, control, chain.params, chain.step_memory, chain.states, feedback
+        )
+        ends_draw = counts & (lax.rem(progress.num_steps + 1, self.plan.block.steps_per_draw) == 0)
+        params, memory = select(ends_draw & (control.gain > 0), conform(new, old), old)
+        return progress._replace(chain=chain._replace(params=params, step_memory=memory))
 
     def _in_turn(self, chains: Chains, ring: Ring) -> tuple[Chains, Ring]:
-        def run_chain(ring: Ring, each: tuple[Array, Chains]) -> tuple[Ring, Chains]:
-            def step(chain: _Chain, counts: Array) -> _Chain:
-                state, info = self._step(chain, chain.own.params, counts)
-                chain = self._recorded(chain, state, info, counts, place=each[0])
-                return self._adapted(chain, self._signal(chain, info), counts)
+        """Each chain goes through the whole block before the next begins."""
 
-            chain = self._repeat(step, self._first(each[1], ring))
-            return chain.ring, chain.own
+        def run_chain(ring: Ring, each: tuple[Array, Chains]) -> tuple[Ring, Chains]:
+            place, chain = each
+
+            def step(progress: Progress, counts: Array) -> Progress:
+                state, info = self.step(progress, progress.chain.params, counts)
+                progress = self.record(progress, state, info, counts, place)
+                return self.adapt(progress, self.feedback(progress, info), counts)
+
+            done = self.repeat(step, self.begin(chain, ring))
+            return done.ring, done.chain
 
         places = jnp.arange(len(chains.keys), dtype=np.int32)
         ring, chains = lax.scan(run_chain, varying_like(ring, chains), (places, chains))
         return chains, ring
 
-    def _in_lockstep(self, chains: Chains, rings: Ring) -> _Chain:
+    def _in_lockstep(self, chains: Chains, rings: Ring, shared_params: bool) -> Progress:
         """All chains take each step together."""
-        axes = _Chain(None, 0, 0, 0)  # type: ignore[arg-type]
 
-        def step(chains: _Chain, counts: Array) -> _Chain:
-            first = jax.tree.map(lambda x: x[0], chains.own)
+        def step(everyone: Progress, counts: Array) -> Progress:
+            first = jax.tree.map(lambda x: x[0], everyone.chain)
 
-            def move(chain: _Chain) -> tuple[_Chain, PyTree]:
-                params = chain.own.params
-                if self.together:  # unbatched, these give the kernel's loop one length and no masks
-                    state = chain.own.states._replace(num_draws=first.states.num_draws)
-                    chain = chain._replace(own=chain.own._replace(states=state))
+            def move(progress: Progress) -> tuple[Progress, PyTree]:
+                params = progress.chain.params
+                if shared_params:
+                    # The params and the count of draws decide a trajectory's length. If `vmap`
+                    # sees that they are shared, the kernel's loop has one length and needs no mask.
                     params = first.params
-                state, info = self._step(chain, params, counts)
-                chain = self._recorded(chain, state, info, counts)
-                return chain, self._signal(chain, info)
+                    state = progress.chain.states._replace(num_draws=first.states.num_draws)
+                    progress = progress._replace(chain=progress.chain._replace(states=state))
+                state, info = self.step(progress, params, counts)
+                progress = self.record(progress, state, info, counts)
+                return progress, self.feedback(progress, info)
 
-            chains, signals = jax.vmap(move, (axes,), (axes, 0))(chains)
-            if self.together:
-                signals = jax.tree.map(lambda x: jnp.full_like(x, x.mean()), signals)
-            return jax.vmap(self._adapted, (axes, 0, None), axes)(chains, signals, counts)
+            everyone, feedback = jax.vmap(move, (IN_LOCKSTEP,), (IN_LOCKSTEP, 0))(everyone)
+            if shared_params:  # equal feedback keeps them equal
+                feedback = jax.tree.map(lambda x: jnp.full_like(x, x.mean()), feedback)
+            adapt = jax.vmap(self.adapt, (IN_LOCKSTEP, 0, None), IN_LOCKSTEP)
+            return adapt(everyone, feedback, counts)
 
-        return self._repeat(step, jax.vmap(self._first, out_axes=axes)(chains, rings))
+        return self.repeat(step, jax.vmap(self.begin, out_axes=IN_LOCKSTEP)(chains, rings))
 
-    def _in_rounds(self, loop: Loop, chains: Chains, rings: Ring) -> _Chain:
-        """In each round, the chains that have ended a draw begin their next. None waits long.
+    def _in_rounds(self, loop: Loop, chains: Chains, rings: Ring) -> Progress:
+        """In each round, the chains that have ended a transition begin their next.
 
-        If lengths are uneven, a round is one step of the integrator. Otherwise see `play_round`.
+        So no chain waits long for another's trajectory. If the kernel's lengths are uneven, as
+        NUTS's are, a round is one step of the integrator. Otherwise `play_round` decides.
         """
-        num_steps = self.plan.block.num_steps
+        wanted = self.plan.block.num_steps
 
-        def inputs(chain: _Chain) -> tuple[State, Any]:
-            return self._inputs(chain, chain.own.params)
+        def inputs(progress: Progress) -> tuple[State, Any]:
+            return self._inputs(progress, progress.chain.params)
 
-        def start(own: Chains, ring: Ring) -> Any:
-            chain = self._first(own, ring)
-            # Only its shapes matter. Draws must all begin in a round, or they would round apart.
-            walk = jax.eval_shape(loop.begin, self._key(chain), *inputs(chain))
-            walk = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), walk)
-            return varying_like((chain, walk), chain)
+        def start(chain: Chains, ring: Ring) -> Any:
+            progress = self.begin(chain, ring)
+            # The first walk is a blank that is not running. A real one, begun outside the loop,
+            # could round differently, and the draws would then depend on where blocks end.
+            shapes = jax.eval_shape(loop.begin, self._key(progress), *inputs(progress))
+            walk = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            return varying_like((progress, walk), progress)
 
-        def begin(chain: _Chain, walk: Any) -> Any:
-            return select(walk.running, walk, loop.begin(self._key(chain), *inputs(chain)))
+        def begin_if_ended(progress: Progress, walk: Any) -> Any:
+            return select(walk.running, walk, loop.begin(self._key(progress), *inputs(progress)))
 
-        def advance(chain: _Chain, walk: Any) -> Any:
-            return loop.advance(walk, *inputs(chain))
+        def advance(progress: Progress, walk: Any) -> Any:
+            return loop.advance(walk, *inputs(progress))
 
-        def finish(chain: _Chain, walk: Any) -> _Chain:
-            ended = ~walk.running & (chain.n < num_steps)
-            state, info = loop.finish(walk, *inputs(chain))
-            chain = self._recorded(chain, state, info, ended)
-            chain = self._adapted(chain, self._signal(chain, info), ended)
-            return chain._replace(n=jnp.where(ended, chain.n + 1, chain.n))
+        def finish_if_ended(progress: Progress, walk: Any) -> Progress:
+            ended = ~walk.running & (progress.num_steps < wanted)
+            state, info = loop.finish(walk, *inputs(progress))
+            progress = self.record(progress, state, info, ended)
+            progress = self.adapt(progress, self.feedback(progress, info), ended)
+            num_steps = jnp.where(ended, progress.num_steps + 1, progress.num_steps)
+            return progress._replace(num_steps=num_steps)
 
         def one_round(carry: Any) -> Any:
-            chains, walks, credit = carry
-            walks = varying_like(jax.vmap(begin)(chains, walks), carry)
-            tick = partial(jax.vmap(advance), chains)
-            if self.rules.traits.uneven:
+            everyone, walks, credit = carry
+            walks = varying_like(jax.vmap(begin_if_ended)(everyone, walks), carry)
+            tick = partial(jax.vmap(advance), everyone)
+            if self.spec.traits.uneven:
                 walks = tick(walks)
             else:
-                walks, credit = play_round(tick, walks, chains.n < num_steps, credit)
-            return varying_like((jax.vmap(finish)(chains, walks), walks, credit), carry)
+                walks, credit = play_round(tick, walks, everyone.num_steps < wanted, credit)
+            everyone = jax.vmap(finish_if_ended)(everyone, walks)
+            return varying_like((everyone, walks, credit), carry)
 
         def unfinished(carry: Any) -> Array:
-            return any_lane((carry[0].n < num_steps).any())
+            everyone, _, _ = carry
+            return any_lane((everyone.num_steps < wanted).any())
 
-        credit = lane_mean(jnp.asarray(num_steps, np.float32)).astype(np.int32)
-        first = *jax.vmap(start)(chains, rings), credit
-        return lax.while_loop(unfinished, one_round, varying_like(first, first))[0]
-
-    def _repeat(self, step: Callable[[_Chain, Array], _Chain], first: _Chain) -> _Chain:
-        """Under the caller's `vmap`, the steps of a fit that has ended do not count."""
-        num_steps = self.plan.block.num_steps
-
-        def body(chain: _Chain) -> _Chain:
-            counts = ~is_idle(chain.n < num_steps)
-            return varying_like(step(chain, counts)._replace(n=chain.n + 1), first)
-
-        return lax.while_loop(lambda chain: any_lane(chain.n < num_steps), body, first)
-
-    def _first(self, own: Chains, ring: Ring) -> _Chain:
-        tally = jnp.zeros(ring.statistics.shape[-1], ring.statistics.dtype)
-        return varying_like(_Chain(jnp.int32(0), own, tally, ring), own, self.plan.block)
-
-    def _step(self, chain: _Chain, params: Any, counts: Array) -> tuple[State, Any]:
-        # A step that does not count must not hold up the others.
-        params = map_parts(lambda x: x._replace(length=jnp.where(counts, x.length, 0)), params)
-        return self.kernel.step(self._key(chain), *self._inputs(chain, params))
-
-    def _recorded(
-        self, chain: _Chain, state: State, info: Any, counts: Array, place: Numeric = 0
-    ) -> _Chain:
-        n, own, tally, ring = chain
-        block = self.plan.block
-        state = flat_state(state)
-        standard = standard_info(info)
-        earlier = jnp.where(lax.rem(n, block.steps_per_draw) > 0, tally, 0)
-        tally = self.columns.accumulate(earlier, self.columns.pack(state.logdensity, info))
-
-        motion = None if ring.motions is None else self._motion(state, info, own.params)
-        spare = np.int32(ring.capacity)
-        row = lax.rem(block.first_draw + lax.div(n, block.steps_per_draw), spare)
-
-        def write(rows: Array, new: Array) -> Array:
-            corner = jnp.int32(place), jnp.where(counts, row, spare), np.int32(0)
-            return lax.dynamic_update_slice(
-                rows, new[None, None], corner, allow_negative_indices=False
-            )
-
-        ring = jax.tree.map(write, ring, Ring(state.position, tally, motion))
-        moved = own._replace(states=state, num_gradients=own.num_gradients + standard.num_gradients)
-        own, tally = select(counts, (conform(moved, own), tally), (own, chain.tally))
-        return _Chain(n, own, tally, ring)
+        credit = lane_mean(jnp.asarray(wanted, np.float32)).astype(np.int32)
+        everyone, walks = jax.vmap(start)(chains, rings)
+        first = everyone, walks, credit
+        everyone, _, _ = lax.while_loop(unfinished, one_round, varying_like(first, first))
+        return everyone
 
     def _motion(self, state: State, info: Any, params: Any) -> Array:
-        lead = self.rules.lead
-        size = state.gradient.size
-        info = infos_of(info)[lead] if len(self.rules.parts) > 1 else info
-        time = jnp.asarray(standard_info(info).num_steps, state.gradient.dtype)
-        travel = time * parts_of(params)[lead].step_size * state.momentum[:size]
-        return jnp.concatenate(
-            [state.gradient, travel, jnp.zeros(size - travel.size, travel.dtype)]
-        )
+        """A row of `Ring.motions`."""
+        width = state.gradient.size
+        lead_info = infos_of(info)[self.spec.lead] if len(self.spec.parts) > 1 else info
+        num_steps = jnp.asarray(standard_info(lead_info).num_steps, state.gradient.dtype)
+        step_size = parts_of(params)[self.spec.lead].step_size
+        travel = num_steps * step_size * state.momentum[:width]
+        filler = jnp.zeros(width - travel.size, travel.dtype)  # for what Gibbs updates set
+        return jnp.concatenate([state.gradient, travel, filler])
 
-    def _signal(self, chain: _Chain, info: Any) -> PyTree:
-        if chain.own.adaptation is None:
-            return None
-        means = dict(zip(STANDARD, chain.tally / self.plan.block.steps_per_draw, strict=False))
-        return step_size.signals(self.rules, self.plan.rule, info, means)
+    def _key(self, progress: Progress) -> Array:
+        return step_key(progress.chain.keys, self.plan.block.first_step + progress.num_steps)
 
-    def _adapted(self, chain: _Chain, signal: PyTree, counts: Array) -> _Chain:
-        own = chain.own
-        block, rule, _, _ = self.plan
-        if own.adaptation is None:
-            return chain
-        old = own.params, own.adaptation
-        new = step_size.update(self.rules, rule, *old, own.states, signal)
-        ends_draw = counts & (lax.rem(chain.n + 1, block.steps_per_draw) == 0)
-        params, memory = select(ends_draw & (rule.gain > 0), conform(new, old), old)
-        return chain._replace(own=own._replace(params=params, adaptation=memory))
-
-    def _key(self, chain: _Chain) -> Array:
-        return step_key(chain.own.keys, self.plan.block.first_step + chain.n)
-
-    def _inputs(self, chain: _Chain, params: Any) -> tuple[State, Any]:
-        metric = self.plan.metric if chain.own.metric is None else chain.own.metric
-        metric = Straightened(self.plan.map, metric) if self.plan.map else metric
-        params = params if metric is None else with_metric(params, metric)
-        return tree_state(chain.own.states, self.layout), params
+    def _inputs(self, progress: Progress, params: Any) -> tuple[State, Any]:
+        """The state and the params as the kernel takes them."""
+        chain = progress.chain
+        metric = self.plan.metric if chain.metric is None else chain.metric
+        if self.plan.map:
+            metric = Straightened(self.plan.map, metric)
+        if metric is not None:
+            params = with_metric(params, metric)
+        return tree_state(chain.states, self.layout), params

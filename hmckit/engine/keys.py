@@ -9,25 +9,30 @@ from hmckit.dynamics.noise import nth_key
 from hmckit.trees import namespace
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
-_MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)  # MurmurHash3's
+_MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)  # the multipliers of MurmurHash3
+_ROUNDS = 4
 
 
 def chain_keys(key: Numeric, count: int, first: Numeric = 0) -> Numeric:
-    """The two words of each chain's key, from those of the run's, in NumPy or JAX.
+    """The two words of the keys of `count` chains, from number `first` on, in NumPy or JAX.
 
-    Threefry gives independent streams for any distinct keys, so a short Feistel network will do.
+    Threefry gives independent streams for any distinct keys. So it is enough to scramble the run's
+    two words with each chain's number, in a short Feistel network, which needs no compiling.
     """
     xp = namespace(key, first)
     numbers = (first + xp.arange(count)).astype(np.uint32)
-    left = key[0] + 0 * numbers
-    right = key[1] + 0 * numbers
-    for _ in range(4):
+    left = xp.broadcast_to(key[0], numbers.shape)
+    right = xp.broadcast_to(key[1], numbers.shape)
+    for _ in range(_ROUNDS):
         numbers = _mixed(numbers + _GOLDEN)
-        left, right = right, left ^ _mixed(right + numbers)
+        scrambled = left ^ _mixed(right + numbers)
+        left = right
+        right = scrambled
     return xp.stack([left, right], axis=1)
 
 
 def step_key(words: Array, step: Numeric) -> Array:
+    """The key of one step, from the two words of its chain's key."""
     return nth_key(jax.random.wrap_key_data(words, impl="threefry2x32"), step)
 
 

@@ -1,4 +1,4 @@
-"""Loop over plan, advance and review inside one program."""
+"""Loop over a run's stages inside one program, for `tune` and a traced `sample`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,97 +11,106 @@ from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree, State
 from hmckit.control import repeat_while
-from hmckit.engine import run as engine
+from hmckit.engine import sampling
+from hmckit.engine.interface import Batching, Kernels, Opening, WarmUp
 from hmckit.engine.ring import Columns, Ring
-from hmckit.engine.run import Kernels
 from hmckit.engine.setup import Setup
-from hmckit.engine.state import OPEN_ENDED, Run, Stage
+from hmckit.engine.state import Chains, Run, init_state
+from hmckit.engine.status import OPEN_ENDED, Stage
 from hmckit.trees import varying_like
 
-Carry = tuple[Run, Ring]
-# Given what it has kept so far, a ring, its first draw's number and how many rows are new:
-Observer = Callable[[PyTree, Ring, Numeric, Numeric], tuple[PyTree, PyTree]]
+_RunAndRing = tuple[Run, Ring | None]
+# Called after each chunk of draws as `observe(totals, ring, first_draw, num_draws)`. It returns its
+# new running totals, and the rows to keep.
+Observe = Callable[[PyTree, Ring, Numeric, Numeric], tuple[PyTree, PyTree]]
+
+_STAGES_WITH_DRAWS = (Stage.PER_CHAIN, Stage.POOLED, Stage.ADAPTING)
 
 
 @dataclass(frozen=True)
 class DeviceLoop:
-    """The chains are always vectorised."""
+    """A run whose chains are all in one `vmap`."""
 
     setup: Setup
+    warm_up: WarmUp
     kernels: Kernels
     columns: Columns
 
-    def warm_up(self, run: Run, has_params: bool) -> tuple[Run, Ring | None]:
-        """Run until sampling can begin.
+    def run_warm_up(self, chains: Chains, opening: Opening) -> _RunAndRing:
+        """Run until sampling can begin. Also returns the ring of the latest draws, if any."""
+        warm_up = self.warm_up
+        if warm_up.has_transforms:
+            chains = warm_up.begin_transforms(self.setup, self.kernels, chains)
+        run = warm_up.start(self.setup, chains, opening)
+        rows = warm_up.ring_rows(self.setup)
+        ring = self._empty_ring(run, rows, motions=True) if rows else None
 
-        Each stage has a loop of its own, not a branch: under `vmap`, a branch runs for every fit at
-        every turn, but a loop only while some fit is in its stage.
-        """
-        if self.setup.rules.adapts_itself:
-            loop = engine.adapting_loop(self.setup, self.kernels, vectorised=True)
-            run = run._replace(chains=loop.start(run.chains))
-            run = self._advance(Stage.ADAPTING, run, None, OPEN_ENDED)[0]
-            return run._replace(chains=loop.finish(run.chains)), None
-
-        def turn(stage: Stage, carry: Carry) -> Carry:
-            run, ring = carry
-            if stage in (Stage.PER_CHAIN, Stage.POOLED):
-                run, ring = self._advance(stage, run, ring, OPEN_ENDED)
-            evaluate = partial(self._states_at, run.chains.keys)
-            return engine.review(self.setup, stage, run, [ring], evaluate), ring
-
-        def every_stage(carry: Carry) -> Carry:
-            for stage in list(Stage)[: Stage.POOLED + (not has_params)]:
-                carry = repeat_while(partial(_is_in, stage), partial(turn, stage), carry)
+        def every_stage(carry: _RunAndRing) -> _RunAndRing:
+            # Each stage has a loop, not a branch. Under a caller's `vmap` a branch would run for
+            # every fit at every turn, but a loop runs only while some fit is in its stage.
+            for stage in warm_up.stages:
+                carry = repeat_while(partial(_is_in, stage), partial(self._turn, stage), carry)
             return carry
 
-        ring = self._ring(run, self.setup.ring_rows, motions=True)
-        return repeat_while(lambda x: ~_is_in(Stage.SAMPLING, x), every_stage, (run, ring))
+        run, ring = repeat_while(lambda x: ~_is_in(Stage.SAMPLING, x), every_stage, (run, ring))
+        if warm_up.has_transforms:
+            run = run._replace(chains=warm_up.end_transforms(self.setup, self.kernels, run.chains))
+        return run, ring
 
     def sample(
         self,
         run: Run,
         num_draws: int,
-        capacity: int,
-        together: bool,
-        observe: Observer,
-        kept: PyTree,
+        chunk_size: int,
+        shared_params: bool,
+        observe: Observe,
+        totals: PyTree,
     ) -> tuple[Run, PyTree, PyTree]:
-        """Draw in chunks of `capacity`. Returns what `observe` kept, and its rows by chain."""
+        """Draw in chunks. Returns the run, the last `totals`, and the kept rows of each chain."""
+        batching = Batching(vectorised=True, shared_params=shared_params)
 
-        def chunk(carry: PyTree, first: Array) -> tuple[PyTree, PyTree]:
-            run, kept = carry
-            count = jnp.minimum(capacity, num_draws - first)
-            ring = self._ring(run, capacity, motions=False)
-            run, ring = self._advance(Stage.SAMPLING, run, ring, count, together)
-            kept, rows = observe(kept, ring, first, count)
-            return varying_like((run, kept), carry), rows
+        def chunk(carry: PyTree, first_draw: Array) -> tuple[PyTree, PyTree]:
+            run, totals = carry
+            count = jnp.minimum(chunk_size, num_draws - first_draw)
+            ring = self._empty_ring(run, chunk_size, motions=False)
+            plan = sampling.plan(run, count)
+            chains, ring = sampling.advance(
+                self.setup, self.kernels, self.columns, plan, run.chains, ring, batching
+            )
+            run = sampling.take_in(run, chains, plan.block)
+            totals, rows = observe(totals, ring, first_draw, count)
+            return varying_like((run, totals), carry), rows
 
         def by_chain(chunks: Array) -> Array:
-            shape = chunks.shape[1], len(chunks) * capacity, *chunks.shape[3:]
-            return chunks.swapaxes(0, 1).reshape(shape)[:, :num_draws]
+            num_chunks, num_chains, _, *shape = chunks.shape
+            joined = chunks.swapaxes(0, 1).reshape(num_chains, num_chunks * chunk_size, *shape)
+            return joined[:, :num_draws]
 
-        firsts = jnp.arange(0, num_draws, capacity, dtype=np.int32)
-        (run, kept), rows = lax.scan(chunk, varying_like((run, kept), run), firsts)
-        return run, kept, jax.tree.map(by_chain, rows)
+        first_draws = jnp.arange(0, num_draws, chunk_size, dtype=np.int32)
+        (run, totals), rows = lax.scan(chunk, varying_like((run, totals), run), first_draws)
+        return run, totals, jax.tree.map(by_chain, rows)
 
-    def _advance(
-        self, stage: Stage, run: Run, ring: PyTree, most_draws: Numeric, together: bool = True
-    ) -> Carry:
-        plan, chains = engine.plan(self.setup, stage, run, most_draws)
-        fixed = self.setup, stage, self.kernels, self.columns
-        chains, ring = engine.advance(
-            *fixed, plan, chains, ring, vectorised=True, together=together
-        )
-        return engine.after_block(stage, run, chains, plan.block), ring
+    def _turn(self, stage: Stage, carry: tuple[Run, Ring]) -> _RunAndRing:
+        """One block of a stage, if that makes draws, and then its review."""
+        run, ring = carry
+        if stage in _STAGES_WITH_DRAWS:
+            plan, chains = self.warm_up.plan(self.setup, stage, run, OPEN_ENDED, rank=None)
+            batching = Batching(vectorised=True, shared_params=True)
+            chains, ring = self.warm_up.advance(
+                self.setup, stage, self.kernels, self.columns, plan, chains, ring, batching
+            )
+            run = self.warm_up.take_in(stage, run, chains, plan.block)
+        states_at = partial(self._states_at, run.chains.keys)
+        return self.warm_up.review(self.setup, stage, run, [ring], states_at), ring
 
-    def _ring(self, run: Run, capacity: int, motions: bool) -> Ring:
+    def _empty_ring(self, run: Run, capacity: int, motions: bool) -> Ring:
         return self.columns.ring(len(run.chains.keys), capacity, self.setup.width, motions).zeros()
 
     def _states_at(self, keys: Array, positions: Array) -> State:
-        init = partial(engine.init_state, self.kernels.kernel, self.setup.layout)
+        init = partial(init_state, self.kernels.kernel, self.setup.layout)
         return jax.vmap(init)(keys, positions)
 
 
-def _is_in(stage: Stage, carry: Carry) -> Numeric:
-    return carry[0].status.stage == stage
+def _is_in(stage: Stage, carry: _RunAndRing) -> Numeric:
+    run, _ = carry
+    return run.status.stage == stage

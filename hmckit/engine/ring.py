@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from hmckit.base import Info, Numeric
+from hmckit.engine import digits
 from hmckit.parts import further_fields, standard_info
 from hmckit.trees import namespace
 
@@ -18,59 +19,101 @@ _AVERAGED = ("acceptance", "energy_variance")
 _FLAGS_AND_COUNTS: dict[str, Any] = {
     "diverged": bool,
     "capped": bool,
-    "num_gradients": "i4",
-    "num_steps": "i4",
+    "num_gradients": np.int32,
+    "num_steps": np.int32,
 }
 
 
 class Ring(NamedTuple):
-    """Draw n of each chain is in row n modulo the capacity. One spare row takes idle writes."""
+    """The latest draws of a group of chains, in arrays shaped (chain, row, column).
 
-    positions: Numeric  # (chain, row, coordinate)
-    statistics: Numeric  # in one array, since each write to a row costs
-    motions: Numeric = None  # the gradient, then the momentum on arrival times the time taken
+    A chain's draw n is in row n modulo the capacity. There is one more row, to which a step writes
+    if it must not count.
+
+    Attributes:
+        positions: The flat positions.
+        statistics: As `Columns` lays them out. They share one array, since each write costs time.
+        motions: For the warm-up's reviews: the gradient, and then the momentum at the end of the
+            transition times the time that it took. None where no review will read them.
+    """
+
+    positions: Numeric
+    statistics: Numeric
+    motions: Numeric = None
 
     @property
     def capacity(self) -> int:
         return self.positions.shape[1] - 1
 
     def zeros(self) -> "Ring":
-        """For a ring of shapes."""
+        """An empty ring, from a ring of shapes."""
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self)
 
+    def by_chain(self) -> "Ring":
+        """A batch of rings for `vmap`, each of which holds one chain."""
+        return jax.tree.map(lambda x: x[:, None], self)
 
-History: TypeAlias = Sequence[Ring]  # one for each group of chains that runs apart
+    def joined(self) -> "Ring":
+        """The inverse of `by_chain`."""
+        return jax.tree.map(lambda x: x[:, 0], self)
+
+
+History: TypeAlias = Sequence[Ring]  # a ring for each group of chains that runs apart
+
+
+class Statistic(NamedTuple):
+    """One statistic of a draw. It takes several *digits* if one float cannot hold it."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    num_digits: int
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether it adds up over the steps of a draw. A flag is then set if any step set it."""
+        return self.name.startswith("num_") or self.name in _AVERAGED or self.dtype == np.bool_
 
 
 class Columns(NamedTuple):
-    """How the statistics of a draw lie in a row of floats.
+    """How the statistics of a draw lie in a row of floats of this `dtype`.
 
-    Where a draw is several steps, flags and the counts named `num_…` cover them all, the
-    acceptance and the energy variance are means, and the rest are the last step's.
+    The row holds the first digit of every statistic, and then any further digits. Where a draw is
+    several steps, flags and the counts named `num_…` cover them all, the acceptance and the energy
+    variance are means, and the rest are the last step's.
     """
 
-    fields: tuple[tuple[str, tuple[int, ...], np.dtype], ...]  # each one's name, shape and dtype
+    statistics: tuple[Statistic, ...]
     dtype: np.dtype
 
     @classmethod
-    def of(cls, further: dict[str, Any], dtype: np.dtype) -> "Columns":
-        """For a kernel whose info has these further fields."""
-        fields = [(name, (), np.dtype(_FLAGS_AND_COUNTS.get(name, dtype))) for name in STANDARD]
-        fields += [(name, x.shape, x.dtype) for name, x in further.items() if name not in STANDARD]
-        return cls(tuple(fields), dtype)
+    def of(cls, further: dict[str, Any], dtype: np.dtype, any_values: bool = False) -> "Columns":
+        """For a kernel whose info has these further fields.
+
+        A user's kernel may put `any_values` in them. A built-in one's counts are all small.
+        """
+
+        def statistic(name: str, shape: tuple[int, ...], own_dtype: Any) -> Statistic:
+            num_digits = digits.needed(np.dtype(own_dtype), dtype) if any_values else 1
+            return Statistic(name, shape, np.dtype(own_dtype), num_digits)
+
+        standard = [statistic(name, (), _FLAGS_AND_COUNTS.get(name, dtype)) for name in STANDARD]
+        others = [statistic(n, x.shape, x.dtype) for n, x in further.items() if n not in STANDARD]
+        return cls((*standard, *others), dtype)
 
     @property
     def sizes(self) -> list[int]:
-        return [math.prod(shape) for _, shape, _ in self.fields]
+        """The number of columns that each digit of each statistic takes, in the row's order."""
+        return [statistic.size for statistic, _ in self._slots]
 
     @property
     def num_bytes(self) -> int:
+        """Those of one row."""
         return sum(self.sizes) * self.dtype.itemsize
-
-    def accumulate(self, earlier: Array, row: Array) -> Array:
-        """The row of a draw, from that of its earlier steps and that of one more."""
-        adds = [n.startswith("num_") or n in _AVERAGED or t == np.bool_ for n, _, t in self.fields]
-        return row + jnp.where(np.repeat(adds, self.sizes), earlier, 0)
 
     def ring(self, num_chains: int, capacity: int, width: int, motions: bool) -> Ring:
         """The shapes of a ring, for flat positions of this width."""
@@ -81,25 +124,60 @@ class Columns(NamedTuple):
     def pack(self, logdensity: Array, info: Any) -> Array:
         """The row of one step. A further field that this info lacks is zero."""
         standard = standard_info(info)
-        further = further_fields(info)
         squared_error = jnp.where(standard.diverged, 0, jnp.square(standard.energy_error))
-        values = [logdensity, *standard, squared_error]
-        values += [further.get(n, np.zeros(s)) for n, s, _ in self.fields[len(STANDARD) :]]
-        values = [jnp.asarray(x, self.dtype).ravel() for x in values]
+        named = further_fields(info) | standard._asdict()
+        named |= {"logdensity": logdensity, "energy_variance": squared_error}
+
+        values = []
+        for statistic, digit in self._slots:
+            value = named.get(statistic.name, np.zeros(statistic.shape, statistic.dtype))
+            if statistic.num_digits > 1:
+                value = digits.split(jnp.asarray(value, statistic.dtype), self.dtype)[digit]
+            values.append(jnp.asarray(value, self.dtype).ravel())
         if any(x.size != 1 for x in values):
             return jnp.concatenate(values)
-        row = values[0]  # XLA would compile a kernel for each entry of a concatenation
-        for place, value in zip(np.eye(len(values), dtype=bool)[1:], values[1:], strict=True):
-            row = jnp.where(place, value, row)
+        # XLA would compile a kernel for each entry of a concatenation, but fuses these selections.
+        row = values[0]
+        for place, value in enumerate(values[1:], start=1):
+            row = jnp.where(np.arange(len(values)) == place, value, row)
         return row
+
+    def accumulate(self, earlier: Array, row: Array) -> Array:
+        """The row of a draw, from that of its earlier steps and that of one more."""
+        is_summed = np.repeat([statistic.is_summed for statistic, _ in self._slots], self.sizes)
+        row = row + jnp.where(is_summed, earlier, 0)
+
+        columns = self._columns_of_slots()
+        next_digit = np.full(len(is_summed), -1)
+        for statistic, digit in self._slots:
+            if digit > 0 and statistic.is_summed and statistic.dtype.kind in "iu":
+                next_digit[columns[statistic, digit - 1]] = columns[statistic, digit]
+        return digits.with_carries(row, next_digit)
 
     def unpack(self, rows: Numeric, steps_per_draw: Numeric) -> dict[str, Numeric]:
         """Split rows by name, and give each statistic its own shape and dtype again."""
-        named = {}
-        start = 0
         steps = namespace(rows).asarray(steps_per_draw, rows.dtype)
-        for (name, shape, dtype), size in zip(self.fields, self.sizes, strict=True):
-            column = rows[..., start : start + size].reshape(rows.shape[:-1] + shape)
-            named[name] = (column / steps if name in _AVERAGED else column).astype(dtype)
-            start += size
+        columns = self._columns_of_slots()
+
+        def read(statistic: Statistic, digit: int) -> Numeric:
+            first = columns[statistic, digit][0] if statistic.size else 0
+            values = rows[..., first : first + statistic.size]
+            return values.reshape(rows.shape[:-1] + statistic.shape)
+
+        named = {}
+        for statistic in self.statistics:
+            parts = [read(statistic, digit) for digit in range(statistic.num_digits)]
+            value = digits.join(parts, statistic.dtype)
+            named[statistic.name] = value / steps if statistic.name in _AVERAGED else value
         return named
+
+    @property
+    def _slots(self) -> list[tuple[Statistic, int]]:
+        """Each statistic with the number of one of its digits, in the row's order."""
+        further = [(x, digit) for x in self.statistics for digit in range(1, x.num_digits)]
+        return [(x, 0) for x in self.statistics] + further
+
+    def _columns_of_slots(self) -> dict[tuple[Statistic, int], np.ndarray]:
+        ends = np.cumsum(self.sizes)
+        pairs = zip(self._slots, self.sizes, ends, strict=True)
+        return {slot: np.arange(end - size, end) for slot, size, end in pairs}

@@ -1,107 +1,75 @@
-"""What is fixed for a whole run: the kernel's traits, the ensemble and the buffers' sizes."""
+"""What is fixed for a whole run: the sampler, the ensemble of chains and the buffers' sizes."""
 
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
 from hmckit.adapt.fisher_fit import ALWAYS_DENSE, MAX_RANK, history_size
-from hmckit.base import Numeric, PyTree, Traits
+from hmckit.base import Numeric, PyTree
+from hmckit.engine.spec import Spec
 from hmckit.trees import Layout
 
-QUARTER_ORBIT = 1.5  # the time in which a whitened Gaussian forgets its position
-MANY_CHAINS = 32  # from here, a share of the chains say all that the slowest would
-LARGEST_DENSE = 512  # a larger dense metric costs more than most gradients
-FEWEST_ROWS = 8  # in a window or a block; fewer cannot show a trend
+# The time in which Hamiltonian motion on a standard normal forgets its position: about π/2.
+QUARTER_ORBIT = 1.5
+# From so many chains, warm-up does not wait for the slowest of them to reach the typical set.
+MANY_CHAINS = 32
+# Beyond this dimension, applying a dense metric costs more than most gradients.
+LARGEST_DENSE = 512
+# The fewest draws in a window or a block. Fewer cannot show a trend.
+FEWEST_ROWS = 8
 
-_DRAWS_PER_BLOCK = 100  # of all chains: enough to know the acceptance within about 0.02
+# A block has so many draws of all chains together, which give the acceptance within about 0.02.
+_DRAWS_PER_BLOCK = 100
 _LONGEST_BLOCK = 50
-_LONGEST_UNADJUSTED_BLOCK = 25  # each of its draws has the evidence of many steps
-_OWN_DENSE_NUMBERS = 2**23  # for all chains' own dense metrics together
-_WINDOW_NUMBERS = 2**21  # a window of all chains may hold so many positions' coordinates
-_LONGEST_OWN_WINDOW = 32  # older draws of a chain that is climbing describe another place
-_FEWEST_MEMBERS = 64
-_QUORUM_CHAINS = 256  # so many would all but surely show a mode that draws 2% of the starts
-_QUORUM_SHARES = (0.25, 0.5)  # more copies of one chain would take long to part
+# An unadjusted kernel's draw is made of many steps, so fewer draws tell as much.
+_LONGEST_UNADJUSTED_BLOCK = 25
 
+# Limits on memory, in numbers: for all chains' own dense metrics, and for a window's positions.
+_OWN_DENSE_NUMBERS = 2**23
+_WINDOW_NUMBERS = 2**21
+# However large the position is, a fit pools the draws of at least so many chains.
+_FEWEST_CHAINS_IN_A_FIT = 64
+# While a chain climbs towards the typical set, draws older than this describe another place.
+_LONGEST_OWN_WINDOW = 32
+# A low-rank fit needs about so many draws for each direction.
+DRAWS_PER_DIRECTION = 8
 
-@dataclass(frozen=True)
-class Rules:
-    """What a run must know about its sampler.
-
-    Attributes:
-        parts: The traits of the kernel, or of each part of a composed one.
-        structure: How those parts nest in its params.
-        target: Of the acceptance; for an unadjusted kernel, of the energy variance.
-        target_is_fixed: The user chose it.
-        tolerance: Of the bias; None for an exact kernel.
-        lengthens_draws: A slow target gets several transitions in a draw.
-        reparameterise: An eager `sample` may learn a map that straightens funnels.
-        adapts_itself: The sampler brings its own adaptation.
-    """
-
-    parts: tuple[Traits, ...] = (Traits(applies_metric=True, length="time"),)
-    structure: Any = jax.tree.structure(0)  # noqa: RUF009
-    target: float = 0.8
-    target_is_fixed: bool = False
-    tolerance: float | None = None
-    lengthens_draws: bool = False
-    reparameterise: bool = True
-    adapts_itself: bool = False
-
-    @property
-    def lead(self) -> int:
-        """The part whose length is tuned, and whose step the reviews go by."""
-        ranks = [(part.length is None, part.acceptance == 1) for part in self.parts]
-        return ranks.index(min(ranks))
-
-    @property
-    def traits(self) -> Traits:
-        return self.parts[self.lead]
-
-    @property
-    def whitens(self) -> bool:
-        return not all(part.applies_metric for part in self.parts)
-
-    @property
-    def bounded(self) -> bool:
-        """Whether the density may not be called outside a box."""
-        return any(part.bounds is not None for part in self.parts)
-
-    @property
-    def has_trajectories(self) -> bool:
-        return self.traits.length in ("time", "distance")
-
-    @property
-    def raises_acceptance(self) -> bool:
-        """Where curvature varies, a shorter step mixes better and seldom runs out of halvings."""
-        return bool(self.traits.integrator) and not self.target_is_fixed
+# So many chains would all but surely find a mode that attracts 2% of the starts.
+_QUORUM_CHAINS = 256
+# With a smaller quorum, each chain that has arrived would be copied to more than three others,
+# and the copies would take long to become independent.
+_SMALLEST_QUORUM = 0.25
+_LARGEST_QUORUM = 0.5
 
 
 @dataclass(frozen=True)
 class Setup:
-    """The rules and the ensemble.
+    """The sampler and the ensemble. It is hashable, so compiled programs can be cached by it.
 
     Attributes:
-        layout: Of the flat position.
-        num_chains: Those of every shard of `axis_name`.
-        gibbs_leaves: The leaves that Gibbs updates set. The kernel moves the others.
-        may_be_warm: The run was given a warm start.
+        spec: The sampler's traits and aims.
+        layout: How the position lies in a flat vector.
+        num_chains: The chains of all shards of `axis_name` together.
+        axis_name: The axis of a `shard_map` or `vmap` over which further chains lie, if any.
+        gibbs_leaves: The leaves that Gibbs updates set. The kernel moves the other, *free* ones.
+        has_warm_start: The run was given a warm start.
         has_little_data: A gradient probably costs no more than the rest of a step.
     """
 
-    rules: Rules
+    spec: Spec
     layout: Layout
     num_chains: int
     axis_name: Hashable | None = None
     gibbs_leaves: tuple[int, ...] = ()
-    may_be_warm: bool = False
+    has_warm_start: bool = False
     has_little_data: bool = False
+
+    # The coordinates
 
     @cached_property
     def is_free(self) -> np.ndarray:
@@ -111,7 +79,7 @@ class Setup:
 
     @property
     def width(self) -> int:
-        """Of the flat position."""
+        """The number of coordinates in the flat position."""
         return len(self.is_free)
 
     @cached_property
@@ -120,99 +88,138 @@ class Setup:
         return int(self.is_free.sum())
 
     def free(self, vectors: Numeric) -> Numeric:
-        """Those coordinates."""
+        """The coordinates that the kernel moves, from the last axis of some flat vectors."""
         return vectors[..., np.flatnonzero(self.is_free)] if self.gibbs_leaves else vectors
 
-    def gather(self, tree: PyTree) -> PyTree:
-        """Join every shard's chains."""
-        if self.axis_name is None:
-            return tree
-        return jax.tree.map(lambda x: lax.all_gather(x, self.axis_name, tiled=True), tree)
+    def free_part(self, position: PyTree) -> PyTree:
+        """A position without the entries that Gibbs updates set."""
+        if not self.gibbs_leaves:
+            return position
+        paths = [path for path, _ in jax.tree.leaves_with_path(position)]
+        updated = {paths[i][0].key for i in self.gibbs_leaves}
+        return {name: entry for name, entry in position.items() if name not in updated}
 
-    def members(self, tree: PyTree) -> PyTree:
-        """The chains whose vectors are pooled: all, or as many as are cheap to fit."""
-        most = max(_FEWEST_MEMBERS, _WINDOW_NUMBERS // (2 * self.pooled_rows * self.dimension))
-        every = -(-self.num_chains // most)
-        return self.gather(tree if every == 1 else jax.tree.map(lambda x: x[::every], tree))
-
-    def any(self, flags: Numeric) -> Numeric:
-        """Whether any chain of any shard has the flag."""
-        return self.gather(flags).any()
+    @cached_property
+    def free_layout(self) -> Layout:
+        """How the leaves that the kernel moves lie in a flat vector."""
+        return Layout.of(self.free_part(self.layout.unflatten(np.zeros(self.width))))
 
     @property
-    def is_hamiltonian(self) -> bool:
-        return bool(self.rules.traits.length or self.rules.traits.integrator)
+    def logdensity_sd(self) -> float:
+        """About the standard deviation of the log density over a typical set."""
+        return math.sqrt(self.width / 2) + 0.5
+
+    # The units of the step size and the length
+
+    def unit(self, is_distance: bool) -> float:
+        """What one unit of time comes to. A microcanonical kernel covers the distance √d in it."""
+        return math.sqrt(max(self.dimension, 2)) if is_distance else 1.0
+
+    @property
+    def step_unit(self) -> float:
+        """The step size that stands for one unit of time."""
+        return self.unit(self.spec.traits.step_is_distance)
+
+    @property
+    def length_unit(self) -> float:
+        """The length that stands for one unit of time."""
+        return self.unit(self.spec.traits.length in ("distance", "decoherence"))
+
+    @property
+    def first_length(self) -> float:
+        """The best length for a standard normal."""
+        return QUARTER_ORBIT * self.length_unit
+
+    @property
+    def gaussian_step_time(self) -> float:
+        """About the time that a step of HMC can take on a standard normal."""
+        return self.dimension**-0.25
 
     def time_per_gradient(self, step_size: Numeric) -> Numeric:
-        """In whitened coordinates, where it decides stability."""
-        return step_size / (max(len(self.rules.traits.integrator or ()) // 2, 1) * self.step_unit)
+        """The time that the integrator covers for each gradient, which decides its stability."""
+        gradients_per_step = max(len(self.spec.traits.integrator or ()) // 2, 1)
+        return step_size / (gradients_per_step * self.step_unit)
+
+    def steps_per_trajectory(self, step_size: Numeric, length: Numeric) -> Numeric:
+        """Steps that cover `length`. NUTS has no length, and is taken to go a quarter orbit."""
+        length = length if self.spec.traits.length else self.first_length
+        return length / step_size * self.step_unit / self.length_unit
+
+    def length_of(self, num_steps: Numeric, step_size: Numeric) -> Numeric:
+        """The length that so many steps cover."""
+        return num_steps * step_size / self.step_unit * self.length_unit
+
+    def difficulty(self, num_steps: Numeric) -> Numeric:
+        """A trajectory's steps, over roughly those that it takes on a standard normal."""
+        return num_steps / self.dimension**0.25
+
+    # The chains
 
     @property
-    def many(self) -> bool:
+    def has_many_chains(self) -> bool:
         return self.num_chains >= MANY_CHAINS
 
     @property
     def quorum(self) -> float:
         """The share of many chains that must arrive before the rest are moved to them."""
-        least, most = _QUORUM_SHARES
-        return min(max(_QUORUM_CHAINS / self.num_chains, least), most)
+        return min(max(_QUORUM_CHAINS / self.num_chains, _SMALLEST_QUORUM), _LARGEST_QUORUM)
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """Join the chains of every shard."""
+        if self.axis_name is None:
+            return tree
+        return jax.tree.map(lambda x: lax.all_gather(x, self.axis_name, tiled=True), tree)
+
+    def gather_for_fit(self, tree: PyTree) -> PyTree:
+        """Like `gather`, but with only every n-th chain if a fit cannot afford them all."""
+        numbers_per_chain = 2 * self.pooled_rows * self.dimension  # positions and gradients
+        affordable = max(_FEWEST_CHAINS_IN_A_FIT, _WINDOW_NUMBERS // numbers_per_chain)
+        stride = math.ceil(self.num_chains / affordable)
+        if stride > 1:
+            tree = jax.tree.map(lambda x: x[::stride], tree)
+        return self.gather(tree)
+
+    def any(self, flags: Numeric) -> Numeric:
+        """Whether any chain of any shard has the flag."""
+        return self.gather(flags).any()
+
+    # The sizes of blocks, windows and metrics
 
     @property
-    def step_unit(self) -> float:
-        return self.unit(self.rules.traits.step_is_distance)
-
-    @property
-    def length_unit(self) -> float:
-        return self.unit(self.rules.traits.length in ("distance", "decoherence"))
-
-    def unit(self, is_distance: bool) -> float:
-        """What a unit of time comes to: √d for a distance."""
-        return math.sqrt(max(self.dimension, 2)) if is_distance else 1.0
-
-    @property
-    def first_length(self) -> float:
-        """The best length for a whitened Gaussian."""
-        return QUARTER_ORBIT * self.length_unit
-
-    @property
-    def spread(self) -> float:
-        """About the standard deviation of the log density over a typical set."""
-        return math.sqrt(self.width / 2) + 0.5
-
-    @property
-    def block(self) -> int:
-        """The fewest draws between two pooled reviews."""
-        longest = _LONGEST_UNADJUSTED_BLOCK if self.rules.tolerance else _LONGEST_BLOCK
+    def block_size(self) -> int:
+        """The fewest draws of each chain between two refits of the pooled stage."""
+        longest = _LONGEST_UNADJUSTED_BLOCK if self.spec.is_unadjusted else _LONGEST_BLOCK
         return min(max(_DRAWS_PER_BLOCK // self.num_chains, FEWEST_ROWS), longest)
 
     @property
     def own_dense(self) -> bool:
-        """Whether each chain can afford a dense metric of its own."""
+        """Whether each chain can afford a dense metric of its own in the per-chain stage."""
         d = self.dimension
         return d <= 2 * ALWAYS_DENSE and self.num_chains * d * d <= _OWN_DENSE_NUMBERS
 
     @property
-    def rank(self) -> int:
+    def max_rank(self) -> int:
         """The most directions in which the pooled metric can depart from a diagonal."""
         if self.dimension <= LARGEST_DENSE:
             return self.dimension
-        return min(MAX_RANK, self.num_chains * self.pooled_rows // 8)
+        return min(MAX_RANK, self.num_chains * self.pooled_rows // DRAWS_PER_DIRECTION)
 
     @property
     def own_rows(self) -> int:
-        """The longest window of the per-chain stage."""
+        """The most draws in a window of the per-chain stage."""
         if self.own_dense:
             return 3 * max(FEWEST_ROWS, self.dimension)
         return int(np.clip(self._affordable_rows, FEWEST_ROWS, _LONGEST_OWN_WINDOW))
 
     @property
     def pooled_rows(self) -> int:
-        """The longest pooled window. It has one more row than transitions."""
-        fewest = int(np.clip(self._affordable_rows, FEWEST_ROWS, 3 * FEWEST_ROWS)) + 1
-        return max(fewest, history_size(self.dimension) // self.num_chains)
+        """The most draws in a window of the pooled stage."""
+        transitions = int(np.clip(self._affordable_rows, FEWEST_ROWS, 3 * FEWEST_ROWS))
+        return max(transitions + 1, history_size(self.dimension) // self.num_chains)
 
     @property
     def ring_rows(self) -> int:
+        """The draws that the default warm-up's ring must hold for the windows of both stages."""
         return max(self.own_rows, self.pooled_rows)
 
     @property

@@ -1,89 +1,90 @@
-"""A run's whole memory, but for its ring of recent draws."""
+"""A run's whole memory, except for its ring of recent draws."""
 
-from enum import IntEnum
 from typing import Any, NamedTuple
 
-from hmckit.base import Numeric, PyTree, State
-from hmckit.trees import Layout, flatten
+import jax
+import numpy as np
 
-OPEN_ENDED = 2**30  # the budget of steps when none is given
-
-
-class Stage(IntEnum):
-    PER_CHAIN = 0
-    ASCENT = 1
-    POOLING = 2
-    POOLED = 3
-    ADAPTING = 4
-    SAMPLING = 5
+from hmckit.base import Kernel, Numeric, PyTree, State
+from hmckit.engine.status import Status
+from hmckit.kernels.jitter import with_jitter_start
+from hmckit.trees import Layout, flatten, namespace
 
 
 class Chains(NamedTuple):
-    """What a block of draws reads and changes. Every leaf has a leading axis of chains."""
+    """What a block of draws reads and changes. Every leaf has a leading axis of chains.
 
-    keys: Numeric  # two 32-bit words each
-    states: Any  # a `State`, with a vector for the position and the gradient
-    params: Any  # with no metric, unless the user gave or adapts one for each chain
-    adaptation: PyTree  # the memory of whatever adapts at each draw, or None
+    Attributes:
+        keys: The two 32-bit words of each chain's key.
+        states: The kernel's `State`, with flat vectors for the position and the gradient.
+        params: The kernel's params. They hold a metric only if the user gave or adapts one for
+            each chain, since a shared one is in `Run.metric`.
+        num_gradients: Those that each chain has spent.
+        step_memory: The memory of the default's rule for the step size, while that adapts.
+        transforms: The memory of the user's transforms, while they adapt.
+        metric: Each chain's own metric, for one block of the per-chain stage.
+    """
+
+    keys: Numeric
+    states: Any
+    params: Any
     num_gradients: Numeric
-    metric: Any = None  # each chain's own, for one block
+    step_memory: PyTree = None
+    transforms: PyTree = None
+    metric: Any = None
 
 
 class Approach(NamedTuple):
-    """How each chain is getting on towards the typical set."""
+    """Each chain's progress towards the typical set, with a leading axis of chains.
+
+    Attributes:
+        step_size: Its own step size.
+        metric: Its own metric.
+        settled: Whether its log density has stopped rising.
+        moved: Whether it was moved to the position of another chain.
+        trapped: Whether that was because it lay in a mode of negligible mass.
+    """
 
     step_size: Numeric
     metric: Any
     settled: Numeric
-    moved: Numeric  # to another chain
-    trapped: Numeric  # in a mode of negligible mass, before it was moved
-
-
-class Status(NamedTuple):
-    """The scalars, which are all that the host needs to plan by."""
-
-    stage: Numeric
-    budget: Numeric  # of steps in the warm-up
-    num_steps: Numeric
-    num_draws: Numeric  # in this stage, as are the next two
-    next_review: Numeric
-    last_review: Numeric
-    steps_per_draw: Numeric
-    has_params: Numeric  # from the caller, so the chains need only arrive
-    is_warm: Numeric  # the tuning began from an earlier run's
-    step_size: Numeric  # of a composed kernel's leading part
-    other_steps: tuple[Numeric, ...]  # of its other parts
-    length: Numeric
-    rank: Numeric  # of the directions in which the metric is not diagonal
-    target: Numeric  # of the acceptance, or of the energy variance
-    jump: Numeric  # of the slowest feature; see `lengths.Mixing`
-    cost: Numeric  # the gradients of one of the latest transitions
-    divergence_rate: Numeric  # of the latest transitions
-    bias: Numeric  # over the step size squared; infinite until it has been estimated
-    bias_at: Numeric
-    tail_at: Numeric  # the coordinate that may have a heavy tail, or −1
-    agreed: Numeric  # all chains had about the same log density when they were pooled
-    watching: Numeric  # for a better mode, since a worse one is known
-    finishing: Numeric  # only the step size is still tuned
-    capped: Numeric
-    stalled: Numeric  # a smaller step would not help, so the tuning gave up
-    suspect: Numeric  # the step is smaller than a Gaussian would need
+    moved: Numeric
+    trapped: Numeric
 
 
 class Run(NamedTuple):
-    """A run between two blocks of draws."""
+    """A run between two blocks of draws.
+
+    Attributes:
+        approach: An `Approach` during the default warm-up, and otherwise None.
+        metric: The metric that all chains share. During the default warm-up it is the linear
+            metric of the reparameterised coordinates, in a form whose shapes never change.
+        map: The layers of the reparameterisation during the default warm-up; see `dynamics.maps`.
+    """
 
     chains: Chains
-    approach: Any  # an `Approach`, in the default warm-up
+    approach: Any
     status: Status
-    metric: Any  # the shared one. In warm-up it is a `LowRank` of fixed shape, under `map`.
+    metric: Any
     map: Any = ()
-
-    def with_status(self, **changes: Numeric) -> "Run":
-        return self._replace(status=self.status._replace(**changes))
 
     def with_chains(self, **changes: Any) -> "Run":
         return self._replace(chains=self.chains._replace(**changes))
+
+    def with_status(self, **changes: Any) -> "Run":
+        return self._replace(status=self.status._replace(**changes))
+
+    def with_step(self, **changes: Any) -> "Run":
+        return self.with_status(step=self.status.step._replace(**changes))
+
+    def with_measured(self, **changes: Numeric) -> "Run":
+        return self.with_status(measured=self.status.measured._replace(**changes))
+
+    def with_stopping(self, **changes: Numeric) -> "Run":
+        return self.with_status(stopping=self.status.stopping._replace(**changes))
+
+    def with_warm(self, **changes: Numeric) -> "Run":
+        return self.with_status(warm=self.status.warm._replace(**changes))
 
 
 def flat_state(state: State) -> State:
@@ -96,3 +97,18 @@ def tree_state(state: State, layout: Layout) -> State:
     position = layout.unflatten(state.position)
     gradient = layout.unflatten(state.gradient)
     return state._replace(position=position, gradient=gradient)
+
+
+def init_state(kernel: Kernel, layout: Layout, words: jax.Array, position: jax.Array) -> State:
+    """One chain's flat state at a flat position. `words` are those of the chain's key."""
+    # The complement of the words gives a stream that none of the chain's steps uses.
+    key = jax.random.wrap_key_data(~words, impl="threefry2x32")
+    state = kernel.init(key, layout.unflatten(position))
+    # With no jitter start of their own, all chains take equally many steps in each draw.
+    return flat_state(with_jitter_start(state, None))
+
+
+def for_each(tree: PyTree, num_chains: int) -> PyTree:
+    """A copy of the tree for each chain, along a new leading axis."""
+    xp = namespace(tree)
+    return jax.tree.map(lambda x: xp.full((num_chains, *np.shape(x)), x), tree)

@@ -104,3 +104,19 @@ def test_sample_follows_a_ref_under_strict_promotion(strict):
     for mean in (Y, -Y):
         ref[...] = mean
         assert_moments(draws(0), mean, 1)
+
+
+def test_tune_and_run_trace_with_a_ref_under_strict_promotion(strict):
+    ref = jax.new_ref(jnp.asarray(Y))
+
+    def density(x):
+        return normal(x, ref[...])
+
+    def tune_and_run(key):
+        states, params, _ = hmckit.tune(key, density, np.stack([X, -X]), "nuts")
+        run = partial(hmckit.run, key, hmckit.nuts(density), params=params, num_steps=5)
+        states, *_ = jax.vmap(run)(states)
+        return states.position
+
+    positions = jax.eval_shape(tune_and_run, jax.random.key(0))
+    assert (positions.shape, positions.dtype) == ((2, 3), np.float32)

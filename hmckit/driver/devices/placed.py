@@ -1,4 +1,9 @@
-"""The engine's functions, run where the chains are: on threads, in a batch or across a mesh."""
+"""The steps of a warm-up and of sampling, run where the chains are.
+
+The host keeps a `Run` whose status it can always read. This class runs each step on that run in
+the cheapest way that suits it: in NumPy, as a program for each group of chains, or as one program
+for all of them.
+"""
 
 import time
 from collections.abc import Callable, Hashable
@@ -8,229 +13,205 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmckit.adapt.fisher_fit import ALWAYS_DENSE
 from hmckit.base import Numeric, PyTree, State
-from hmckit.driver.devices.bundles import Bundle, Unbundled
+from hmckit.driver.devices.blocks import BlockPrograms, pack_plan, unpack_plan
 from hmckit.driver.devices.ensemble import Ensemble
+from hmckit.driver.devices.pace import Pace
 from hmckit.driver.devices.placement import fetch
-from hmckit.driver.devices.programs import Inputs, Program, family, form_of, shapes_of
-from hmckit.driver.model import tuned
-from hmckit.driver.model.named import hmc_or_mams
-from hmckit.dynamics.metrics import split
-from hmckit.engine import run as engine
-from hmckit.engine.draw_loop import Block, Plan
-from hmckit.engine.ring import Ring
-from hmckit.engine.state import Chains, Run, Stage
-from hmckit.engine.warmup import step_size
-from hmckit.engine.warmup.step_size import StepRule
-from hmckit.parts import metric_of
+from hmckit.driver.devices.programs import Inputs, Program, family, form_of
+from hmckit.driver.tuning import begin_warm_up
+from hmckit.engine.interface import Batching
+from hmckit.engine.plan import Plan
+from hmckit.engine.ring import History, Ring
+from hmckit.engine.state import Chains, Run, init_state
+from hmckit.engine.status import Stage
 from hmckit.tracing import settings
-
-_THREADS_FROM = 3e-3  # seconds; a shorter call gains less than it costs to wake a thread
-_SECONDS_PER_CALL = 1.0  # so that progress, Ctrl-C and checkpoints get their turn
-_LONGER_IF_VECTORISED = 10  # such chains wait for each other at the end of a call
 
 
 class PlacedEngine:
-    """`start`, `advance` and `review`, for a `Run` whose status is always on the host."""
+    """A problem's `WarmUp` and its sampling, on threads, in a batch or across a mesh."""
 
     def __init__(self, ensemble: Ensemble):
         self.ensemble = ensemble
         self.placement = ensemble.placement
         self.setup = ensemble.setup
         self.problem = ensemble.problem
-        recipe = ensemble.problem.recipe
-        small = self.placement.in_numpy and self.setup.dimension <= ALWAYS_DENSE
-        is_mams = recipe.is_built_in and recipe.kernel_name == "mams" and not recipe.gibbs
-        self._fuses = small and is_mams and not (self.placement.vectorised or recipe.options)
-        self._reviews = (
-            family((self.setup, self.placement, settings())) if not self.placement.in_numpy else {}
-        )
-        self._seconds_per_step = 0.1  # a guess, until there has been a call
-        self._serial_seconds = 1e-4  # for a step of all groups, one after another
+        self.warm_up = ensemble.problem.recipe.warm_up
+        self.pace = Pace(self.placement)
+        self._blocks = BlockPrograms(ensemble)
 
     def start(self, states: State, spent: Numeric, num_warmup: int | None) -> Run:
         """The warm-up at its first step."""
         setup = self.setup
+        warm_up = self.warm_up
         keys = self.ensemble.keys
-        params, shared = tuned.opening(self.problem, setup, len(keys), num_warmup)
-        chains = Chains(keys, states, params, None, spent)
-        if setup.rules.adapts_itself:
-            return engine.start(setup, self._adapting("start", chains), *shared)
+        chains, opening = begin_warm_up(self.problem, setup, keys, states, spent, num_warmup)
+        if warm_up.has_transforms:
+            chains = self._on_all_chains("begin", warm_up.begin_transforms, chains)
 
-        def start(chains: Chains, shared: PyTree, _: None) -> PyTree:
-            return _by_placement(engine.start(setup, chains, *shared))
+        def start(chains: Chains, opening: PyTree, _: None) -> Inputs:
+            return _as_inputs(warm_up.start(setup, chains, opening))
 
-        return self.between_blocks("start", start, Inputs(chains, shared))
+        return self._between_blocks("start", start, Inputs(chains, opening))
 
-    def prepare(self, states: State, ring: Ring) -> Program:
-        """Trace the program of the first block, given the shapes of a group's states."""
+    def end(self, run: Run) -> Run:
+        """The run once the user's transforms, if it has any, have had their last word."""
+        if not self.warm_up.has_transforms:
+            return run
+        chains = self._on_all_chains("end", self.warm_up.end_transforms, run.chains)
+        return run._replace(chains=chains)
+
+    def prepare(self, states: State, ring: Ring) -> Program | None:
+        """Trace the program of the first block early, given only the shapes of a group's states.
+
+        That is not possible if the user's transforms or a warm start decide what comes first.
+        """
+        if self.warm_up.has_transforms or self.setup.has_warm_start:
+            return None
         blank = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), states)
-        chains = Chains(self.ensemble.keys[:1], blank, None, None, np.zeros(1, np.int32))
-        run = engine.start(self.setup, chains, 1, False, None)
-        return self._block_program(
-            Stage.PER_CHAIN, *engine.plan(self.setup, Stage.PER_CHAIN, run, 1), ring
-        )[0]
-
-    def affordable_draws(self, steps_per_draw: int) -> int:
-        """How many draws to make in one call."""
-        if jax.process_count() > 1:  # hosts must all make the same calls, whatever their speed
-            return 2**30 // steps_per_draw
-        seconds = _SECONDS_PER_CALL * (_LONGER_IF_VECTORISED if self.placement.vectorised else 1)
-        return max(1, int(min(seconds / self._seconds_per_step, 2**30) / steps_per_draw))
+        keys = self.ensemble.keys[:1]
+        spent = np.zeros(1, np.int32)
+        chains, opening = begin_warm_up(self.problem, self.setup, keys, blank, spent, 1)
+        run = self.warm_up.start(self.setup, chains, opening)
+        stage = self.warm_up.stages[0]
+        plan, chains = self.warm_up.plan(self.setup, stage, run, 1, None)
+        return self._blocks.call_for(stage, plan, chains, ring, shared_params=True).program
 
     def advance(
-        self, stage: Stage, plan: Plan, chains: Chains, rings: list[Ring], together: bool
+        self, stage: Stage, plan: Plan, chains: Chains, rings: list[Ring], shared_params: bool
     ) -> tuple[Chains, list[Ring]]:
         """Run a block. The rings that are passed in cannot be used again."""
         num_steps = int(plan.block.num_steps)
-        threads = self._serial_seconds * num_steps > _THREADS_FROM
-        if stage == Stage.ADAPTING:
-            block = np.array(plan.block, np.int32)
-            self._adapting_program("run", chains, block).compile().result()
-            began = time.perf_counter()
-            chains = self._adapting("run", chains, block)
-        else:
-            program, bundle, inputs = self._block_program(stage, plan, chains, rings[0], together)
-            program.compile().result()
-            began = time.perf_counter()
-            shared = (inputs.shared, self.ensemble.constants)
-            packed, rings = program.on_groups(bundle.pack(inputs.each), shared, rings, threads)
-            chains = bundle.unpack(packed)
-        self._seconds_per_step = (time.perf_counter() - began) / num_steps
-        # Falls at once but rises slowly, so that one slow call does not bring in the threads.
-        recent = self._seconds_per_step * (self.placement.num_groups**0.5 if threads else 1)
-        self._serial_seconds = min(recent, 2 * self._serial_seconds)
+        if self.warm_up.needs_all_chains(stage):
+            return self._advance_all(stage, plan, chains, rings)
+        call = self._blocks.call_for(stage, plan, chains, rings[0], shared_params)
+        call.program.compile().result()
+        on_threads = self.pace.threads_pay(num_steps)
+        began = time.perf_counter()
+        packed, rings = call.program.on_groups(
+            call.bundle.pack(call.chains), (call.plan, self.ensemble.constants), rings, on_threads
+        )
+        chains = call.bundle.unpack(packed)
+        self.pace.note(time.perf_counter() - began, num_steps, on_threads)
         return chains, rings
 
     def review(self, stage: Stage, run: Run, rings: list[Ring]) -> Run:
-        """In NumPy for a small run on a CPU, and otherwise as a program."""
+        """The warm-up's review: in NumPy for a small run on a CPU, and otherwise as a program."""
         ensemble = self.ensemble
         setup = self.setup
-        placement = self.placement
+        warm_up = self.warm_up
+        if self.placement.in_numpy:
+            return warm_up.review(setup, stage, run, fetch(rings), ensemble.states_at)
         binder = self.problem.binder
-        if stage == Stage.ADAPTING:
-            run = run._replace(chains=self._adapting("finish", run.chains))
-            return run.with_status(stage=np.int32(Stage.SAMPLING))
-        if placement.in_numpy:
-            return engine.review(setup, stage, run, fetch(rings), ensemble.states_at)
+        over_chains = self.placement.over_chains
 
-        def review(constants: Any, each: PyTree, shared: PyTree, rings: list[Ring]) -> PyTree:
-            def evaluate(positions: jax.Array) -> State:
-                init = partial(engine.init_state, binder.kernels(constants).kernel, setup.layout)
-                return placement.over_chains(init, each[0].keys, positions)
+        def review(constants: Any, each: PyTree, shared: PyTree, rings: History) -> Inputs:
+            run = Run(*each, *shared)
 
-            return _by_placement(engine.review(setup, stage, Run(*each, *shared), rings, evaluate))
+            def states_at(positions: jax.Array) -> State:
+                init = partial(init_state, binder.kernels(constants).kernel, setup.layout)
+                return over_chains(init, run.chains.keys, positions)
 
-        inputs = Inputs(*_by_placement(run)[:2], rings)
-        if stage != Stage.ASCENT:  # no other review calls the density, so any model can reuse it
-            return self.between_blocks(stage, partial(review, None), inputs)
-        program = ensemble.program((stage, setup), review, inputs)
+            return _as_inputs(warm_up.review(setup, stage, run, rings, states_at))
+
+        inputs = _as_inputs(run)._replace(ring=rings)
+        if stage != Stage.ASCENT:  # no other review calls the density
+            return self._between_blocks(stage, partial(review, None), inputs)
+        program = ensemble.program((stage, setup), lambda *x: tuple(review(*x)), inputs)
         return _as_run(program(inputs.each, (inputs.shared, ensemble.constants), rings))
 
-    def apply(self, function: Callable[[Any, Run], Run], run: Run) -> Run:
-        """Any other pure function of the setup and the run."""
+    def apply(self, function: Callable[..., Run], run: Run, rings: list[Ring]) -> Run:
+        """Any other array code, as `function(warm_up, setup, run, history)`."""
+        setup = self.setup
+        warm_up = self.warm_up
 
-        def applied(each: PyTree, shared: PyTree, _: None) -> PyTree:
-            return _by_placement(function(self.setup, Run(*each, *shared)))
+        def applied(each: PyTree, shared: PyTree, rings: History) -> Inputs:
+            return _as_inputs(function(warm_up, setup, Run(*each, *shared), rings))
 
-        return self.between_blocks(function, applied, _by_placement(run))
-
-    def between_blocks(self, name: Hashable, function: Any, inputs: Inputs) -> Run:
-        if self.placement.in_numpy:
-            return _as_run(function(*inputs))
-        key = name, form_of(inputs), self.ensemble.space.dtype
-        if key not in self._reviews:
-            self._reviews[key] = Program(self.placement, lambda *x: tuple(function(*x)), inputs)
-        return _as_run(self._reviews[key](*inputs))
+        rings = fetch(rings) if self.placement.in_numpy else rings
+        return self._between_blocks(function, applied, _as_inputs(run)._replace(ring=rings))
 
     def ring_shapes(self, capacity: int, motions: bool) -> Ring:
-        return self.problem.columns.ring(
-            self.placement.group_size, capacity, self.setup.width, motions
-        )
+        """Those of one group's ring."""
+        size = self.placement.group_size
+        return self.problem.columns.ring(size, capacity, self.setup.width, motions)
 
     def empty_rings(self, like: Ring) -> list[Ring]:
-        """One for each group."""
-        zeros = lambda x: self.placement.zeros(x.shape[1:], x.dtype)  # noqa: E731
+        """A ring of these shapes for each group."""
+
+        def zeros(x: jax.ShapeDtypeStruct) -> Any:
+            return self.placement.zeros(x.shape[1:], x.dtype)
+
         return [jax.tree.map(zeros, like) for _ in range(self.placement.num_groups)]
 
-    def _block_program(
-        self, stage: Stage, plan: Plan, chains: Chains, ring: Ring, together: bool = True
-    ) -> tuple[Program, Bundle | Unbundled, Inputs]:
-        """The program for a block, how it takes its chains, and its arguments.
+    def _between_blocks(
+        self, name: Hashable, function: Callable[..., Inputs], inputs: Inputs
+    ) -> Run:
+        """Run array code that does not call the density."""
+        if self.placement.in_numpy:
+            return _as_run(function(*inputs))
+        if self.problem.traced_sampler:  # the run may hold the user's classes and dtypes
+            programs = self.ensemble.programs
+        else:  # any other model of the same shapes can use the same programs
+            programs = family((self.setup, self.warm_up, self.placement, settings()))
+        key = name, self.setup, form_of(inputs)
+        if key not in programs:
+            programs[key] = Program(self.placement, lambda *x: tuple(function(*x)), inputs)
+        return _as_run(programs[key](*inputs))
 
-        To compile less, stages are given the same shapes and so one program, where they can be.
-        """
-        setup = self.setup
+    def _on_all_chains(self, name: str, function: Callable[..., Chains], chains: Chains) -> Chains:
+        """Run `function(setup, kernels, chains)` as one program, so that it can pool over them."""
+        setup = self.problem.setup(self.setup.num_chains)
+        binder = self.problem.binder
+
+        def call(constants: Any, chains: Chains, *_: None) -> PyTree:
+            return function(setup, binder.kernels(constants), chains), None, None
+
+        program = self.ensemble.program(name, call, Inputs(chains, None), by_shard=False)
+        return self._finished(program(chains, (None, self.ensemble.constants), None).each)
+
+    def _advance_all(
+        self, stage: Stage, plan: Plan, chains: Chains, rings: list[Ring]
+    ) -> tuple[Chains, list[Ring]]:
+        """A block in which the user's transforms see all chains, so their groups are joined."""
         placement = self.placement
+        setup = self.problem.setup(self.setup.num_chains)
+        warm_up = self.warm_up
+        binder = self.problem.binder
         columns = self.problem.columns
-        binder = self.problem.binder
-        if stage == Stage.SAMPLING and ring.motions is not None:
-            chains = chains._replace(adaptation=step_size.restart(setup.rules, chains.params))
-        fused = self._fuses and not (plan.map or split(plan.metric).map or metric_of(chains.params))
-        if fused and plan.metric is not None:
-            chains = chains._replace(metric=engine.for_each(plan.metric, len(chains.keys)))
-            plan = plan._replace(metric=None)
-        stage = Stage.PER_CHAIN if stage == Stage.PER_CHAIN and not fused else Stage.POOLED
-        together = together and placement.vectorised
+        vectorised = placement.vectorised or placement.mesh is not None
+        batching = Batching(vectorised, shared_params=False)
 
-        def run(constants: Any, packed: PyTree, shared: PyTree, ring: Ring) -> PyTree:
-            plan = Plan(Block(*shared[0]), StepRule(*shared[1]), *shared[2:])
+        def advance(constants: Any, chains: Chains, packed: PyTree, ring: Ring) -> PyTree:
             kernels = binder.kernels(constants)
-            halvings = setup.rules.traits.max_halvings
-            if fused:
-                kernel = hmc_or_mams(
-                    binder.density(constants), plan.rule.approaching == 0, halvings
-                )
-                kernels = kernels._replace(kernel=kernel)
-            inputs = setup, stage, kernels, columns, plan, bundle.unpack(packed), ring
-            chains, ring = engine.advance(
-                *inputs, vectorised=placement.vectorised, together=together
+            plan = unpack_plan(packed)
+            chains, ring = warm_up.advance(
+                setup, stage, kernels, columns, plan, chains, ring, batching
             )
-            return bundle.pack(chains), None, ring
+            return chains, None, ring
 
-        dtype = self.ensemble.space.dtype
-        shared = np.array(plan.block, np.int32), np.array(plan.rule, dtype), *plan[2:]
-        name = stage, together, fused
-        key = name, form_of((shapes_of(chains[2:], 1), shared, ring))
-        if key not in self.ensemble.programs:
-            bundle = Bundle.of(chains) if placement.in_numpy else Unbundled()
-            example = Inputs(shapes_of(bundle.pack(chains), placement.group_size), shared, ring)
-            options = {"donates": True, "may_merge": placement.may_merge}
-            self.ensemble.programs[key] = (
-                self.ensemble.program(key, run, example, **options),
-                bundle,
-            )
-        program, bundle = self.ensemble.programs[key]
-        return program, bundle, Inputs(chains, shared)
+        rings = fetch(rings) if placement.in_numpy else rings
+        ring = placement.join(rings) if rings else None
+        packed = pack_plan(plan, self.problem.space.dtype)
+        inputs = Inputs(chains, packed, ring)
+        program = self.ensemble.program(("all", stage), advance, inputs, by_shard=False)
+        program.compile().result()
+        began = time.perf_counter()
+        chains, _, ring = self._finished(program(chains, (packed, self.ensemble.constants), ring))
+        self.pace.note(time.perf_counter() - began, int(plan.block.num_steps), on_threads=False)
+        return chains, placement.split(ring) if rings else []
 
-    def _adapting(self, method: str, chains: Chains, block: Any = None) -> Chains:
-        program = self._adapting_program(method, chains, block)
-        chains = program(chains, (block, self.ensemble.constants), None).each
-        return fetch(chains) if self.placement.in_numpy else jax.block_until_ready(chains)
-
-    def _adapting_program(self, method: str, chains: Chains, block: Any) -> Program:
-        """All chains are in one program, since the user's transforms may pool over them."""
-        setup = self.setup
-        binder = self.problem.binder
-        vectorised = self.placement.vectorised or self.placement.mesh is not None
-
-        def call(constants: Any, chains: Chains, block: Any, _: None) -> PyTree:
-            loop = engine.adapting_loop(setup, binder.kernels(constants), vectorised)
-            return (
-                getattr(loop, method)(chains, *([] if block is None else [Block(*block)])),
-                None,
-                None,
-            )
-
-        return self.ensemble.program(method, call, Inputs(chains, block), by_shard=False)
+    def _finished(self, outputs: PyTree) -> PyTree:
+        return fetch(outputs) if self.placement.in_numpy else jax.block_until_ready(outputs)
 
 
-def _by_placement(run: Run) -> Inputs:
-    return Inputs(tuple(run[:2]), tuple(run[2:]))
+def _as_inputs(run: Run) -> Inputs:
+    """A run's fields, sorted into those with an axis of chains and those that the chains share."""
+    return Inputs(each=(run.chains, run.approach), shared=(run.status, run.metric, run.map))
 
 
 def _as_run(outputs: Inputs) -> Run:
-    status, metric, layers = outputs.shared
+    """The inverse of `_as_inputs`, with what the host must read brought to it."""
     chains, approach = outputs.each
+    status, metric, layers = outputs.shared
     return Run(chains, approach, fetch(status), metric, fetch(layers))

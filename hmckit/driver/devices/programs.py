@@ -1,5 +1,6 @@
 """Compile programs in the background, keep them for later calls, and run them on every group."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +13,7 @@ from jax.sharding import PartitionSpec
 from hmckit.base import PyTree
 from hmckit.driver.devices import merging
 from hmckit.driver.devices.placement import Placement, num_cores
+from hmckit.fences import fenced
 from hmckit.tracing import plain_settings
 
 # XLA's older code generator compiles these many small kernels twice as fast, and they run as well.
@@ -58,9 +60,9 @@ class Program:
         self.outputs: Inputs = Inputs(*shapes_of(traced.out_info[0]))
         self._compiled: Future[Any] | None = None
         if may_merge and merging.can_merge(traced.jaxpr, shapes.ring):
-            as_one = jit(merging.merged(function), out_shardings=(shardings, shardings[1]))
-            lowered = as_one.lower(*shapes)
-            if merging.reads_every_argument(lowered, shapes):
+            jit_merged = functools.partial(jit, out_shardings=(shardings, shardings[1]))
+            lowered = merging.lower_merged(jit_merged, function, shapes)
+            if lowered is not None:
                 self._build = functools.partial(_compile_merged, lowered, traced, _uses_x64())
                 return
         self._build = functools.partial(_compile, traced.lower(), placement.device.platform)
@@ -141,20 +143,31 @@ def compile_quickly(lowered: Any) -> Any:
     return _compile(lowered, jax.default_backend())
 
 
-def _compile(lowered: Any, platform: str, wanted: dict[str, Any] = _QUICK_COMPILE) -> Any:
-    """With those of the wanted options that this XLA has."""
+def _compile(lowered: Any, platform: str) -> Any:
+    """On a CPU, with the options for a quick compilation if XLA takes them."""
+    if platform == "cpu":
+        # An error that has another cause is raised again below.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return _compile_with_known(lowered, _QUICK_COMPILE)
+    return lowered.compile()
+
+
+def _compile_with_known(lowered: Any, wanted: dict[str, Any]) -> Any:
+    """With those of the wanted options that this XLA has. Its error names one that it lacks."""
     try:
-        return lowered.compile(wanted if platform == "cpu" else None)
+        return lowered.compile(wanted)
     except jax.errors.JaxRuntimeError as error:
         others = {name: x for name, x in wanted.items() if name not in str(error)}
         if others == wanted:
             raise
-    return _compile(lowered, platform, others)
+    return _compile_with_known(lowered, others)
 
 
 def _compile_merged(lowered: Any, plain: Any, x64: bool) -> Any:
-    try:
-        return _compile(lowered, "cpu", _QUICK_COMPILE | _NO_LIBRARIES)
-    except jax.errors.JaxRuntimeError:  # XLA made an operation that it cannot merge
-        with jax.enable_x64(x64):
-            return _compile(plain.lower(), "cpu")
+    """The merged program, or the plain one if XLA makes an operation that it cannot merge."""
+    options = _QUICK_COMPILE | _NO_LIBRARIES
+    compiled = fenced(merging.FENCE, lambda: _compile_with_known(lowered, options), None)
+    if compiled is not None:
+        return compiled
+    with jax.enable_x64(x64):
+        return _compile(plain.lower(), "cpu")

@@ -1,26 +1,34 @@
-"""The arguments `params` and `warm_start`, checked against the sampler."""
+"""The params that the caller gives, whole or in part, checked against the sampler."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from hmckit import protocols
 from hmckit.base import Params, PyTree
 from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.model.recipes import Recipe
 from hmckit.dynamics import metrics
 from hmckit.engine.setup import Setup
-from hmckit.parts import in_dtype, is_part, is_standard, parts_of
+from hmckit.parts import in_dtype, is_part, is_standard, parts_of, with_metric
 from hmckit.trees import namespace
 
 _NUMBERS = int | float | np.generic | np.ndarray | jax.Array
 
 
 class Given(NamedTuple):
-    """At most one of them, as arrays."""
+    """The caller's numbers, as arrays in the position's dtype.
+
+    Attributes:
+        params: The argument `params`, or None.
+        warm_start: The argument `warm_start`, or None. At most one of these two is given.
+        held: The values that the recipe holds, by their name in `Params`.
+    """
 
     params: PyTree
     warm_start: PyTree
+    held: dict[str, Any]
 
     @classmethod
     def of(
@@ -35,22 +43,17 @@ class Given(NamedTuple):
         def checked(argument: str, value: PyTree) -> PyTree:
             if value is None:
                 return None
-            if hasattr(recipe.own, "accept_params"):
-                value = recipe.own.accept_params(value, argument)
+            if isinstance(recipe.source, protocols.AcceptsParams):
+                value = recipe.source.accept_params(value, argument)
             value = recipe.for_parts(value)
             _require_form(argument, value, recipe)
-            value = value if is_traced(value) else jax.device_get(value)
+            value = _on_host(value)
             for part in parts_of(value):
                 _require_sound(argument, part, recipe, setup, dtype)
-            return for_mams(recipe, setup, in_dtype(value, dtype))
+            return nuts_as_mams(recipe, setup, in_dtype(value, dtype))
 
-        return cls(checked("params", params), checked("warm_start", warm_start))
-
-    @staticmethod
-    def is_for_nuts(params: PyTree) -> bool:
-        """In format 2, "auto" could choose NUTS, and marked its params by an infinite length."""
-        known = isinstance(params, Params) and not is_traced(params)
-        return known and bool(np.isinf(params.length).all())
+        held = _checked_held(recipe.held, setup, dtype)
+        return cls(checked("params", params), checked("warm_start", warm_start), held)
 
     def first(self, recipe: Recipe, dtype: np.dtype) -> PyTree:
         """The params that a `Sampler` begins with."""
@@ -58,46 +61,65 @@ class Given(NamedTuple):
         return in_dtype(recipe.params, dtype) if given is None else given
 
     def example(self, recipe: Recipe, dtype: np.dtype) -> PyTree:
-        """One chain's params, for their shapes."""
+        """One chain's params, for their shapes and for any code of the user's in their metric."""
         params = self.first(recipe, dtype)
-        if not recipe.own and is_standard(params):
-            return in_dtype(recipe.params, dtype)
+        if recipe.warm_up.shares_params and is_standard(params):
+            return with_metric(in_dtype(recipe.params, dtype), self.held.get("metric"))
         return jax.tree.map(lambda x: x[0], params) if is_per_chain(params, recipe) else params
 
 
 def is_per_chain(params: PyTree, recipe: Recipe) -> bool:
-    """Whether they have a leading axis of chains. Those of a sampler's own type have one more."""
+    """Whether the params have a leading axis of chains."""
     if is_standard(params):
         return np.ndim(parts_of(params)[0].step_size) > 0
-    if not recipe.own:
+    if recipe.warm_up.shares_params:
         return False
-    ours, usual = (dict(jax.tree.leaves_with_path(x)) for x in (params, recipe.params))
-    return {np.ndim(ours[path]) - np.ndim(usual[path]) for path in ours.keys() & usual} == {1}
+    # Params of a sampler's own type do if every array has one more axis than in its first params.
+    ours = dict(jax.tree.leaves_with_path(params))
+    first = dict(jax.tree.leaves_with_path(recipe.params))
+    return {np.ndim(ours[path]) - np.ndim(first[path]) for path in ours.keys() & first} == {1}
 
 
-def for_mams(recipe: Recipe, setup: Setup, params: PyTree) -> PyTree:
-    """Convert NUTS's params, as marked in format 2, where it is too late to change the kernel."""
+def are_for_nuts(params: PyTree) -> bool:
+    """In format 2, "auto" could choose NUTS, and marked its params by an infinite length."""
+    is_known = isinstance(params, Params) and not is_traced(params)
+    return is_known and bool(np.isinf(params.length).all())
+
+
+def nuts_as_mams(recipe: Recipe, setup: Setup, params: PyTree) -> PyTree:
+    """Convert such params for MAMS, where they are traced or it is too late to change kernels."""
     if recipe.name != "auto":
         return params
     xp = namespace(params)
-    changes = (
-        (params.step_size * setup.step_unit, params.step_size),
-        (setup.first_length, params.length),
-    )
-    step_size, length = (xp.where(xp.isinf(params.length), *pair)[()] for pair in changes)
-    return Params(step_size, length, params.metric)
+    is_nuts = xp.isinf(params.length)
+    step_size = xp.where(is_nuts, params.step_size * setup.step_unit, params.step_size)
+    length = xp.where(is_nuts, setup.first_length, params.length)
+    return Params(step_size[()], length[()], params.metric)
+
+
+def _on_host(tree: PyTree) -> PyTree:
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def _checked_held(held: dict[str, Any], setup: Setup, dtype: np.dtype) -> dict[str, Any]:
+    params = Params(1.0)._replace(**_on_host(held))
+    _require_metric_fits(params.metric, setup, dtype, prefix="")
+    params = in_dtype(params, dtype)
+    return {field: getattr(params, field) for field in held}
 
 
 def _require_form(argument: str, params: Any, recipe: Recipe) -> None:
+    takes_any = not recipe.warm_up.shares_params
     if is_standard(params):
-        fits = recipe.own or jax.tree.structure(params, is_part) == recipe.rules.structure
-    else:  # a kernel of the user's may have params of its own type
-        takes_any = recipe.own or (argument == "params" and not recipe.is_built_in)
+        fits = takes_any or jax.tree.structure(params, is_part) == recipe.spec.structure
+    else:  # a kernel of the user's may have params of its own type, if it need not be tuned
+        takes_any |= argument == "params" and not recipe.is_built_in
         is_numeric = all(isinstance(x, _NUMBERS) for x in jax.tree.leaves(params))
-        fits = takes_any and is_numeric and not hasattr(params, "draws")
+        is_a_result = hasattr(params, "draws")
+        fits = takes_any and is_numeric and not is_a_result
     if fits:
         return
-    count = len(recipe.rules.parts)
+    count = len(recipe.spec.parts)
     wanted = "a hmckit.Params" if count == 1 else f"a tuple of {count} hmckit.Params"
     raise TypeError(f"{argument} must be {wanted}, such as result.params, not {params!r}.")
 
@@ -106,7 +128,7 @@ def _require_sound(
     argument: str, part: Params, recipe: Recipe, setup: Setup, dtype: np.dtype
 ) -> None:
     if np.ndim(part.step_size) > 0:
-        if argument == "warm_start" and not recipe.own:
+        if argument == "warm_start" and recipe.warm_up.shares_params:
             raise ValueError(
                 "warm_start must be one tuning for all chains, but it has a leading axis. Take one "
                 "with jax.tree.map(lambda x: x[0], params)."
@@ -115,12 +137,24 @@ def _require_sound(
             raise ValueError(
                 f"{argument} must be shared, or have a leading axis of {setup.num_chains} chains."
             )
+    _require_metric_fits(part.metric, setup, dtype, prefix=f"{argument}.")
+    if is_traced(part):
+        return
+    step_size = np.asarray(part.step_size)
+    length = np.asarray(part.length)
+    if not ((step_size > 0) & np.isfinite(step_size)).all() or not (length > 0).all():
+        raise ValueError(
+            f"{argument} needs a positive step_size and length, not {step_size} and {length}."
+        )
+
+
+def _require_metric_fits(metric: Any, setup: Setup, dtype: np.dtype, prefix: str) -> None:
+    """The error names the argument that the metric came in, by this `prefix`."""
     try:
-        metrics.checked(part.metric, np.zeros(setup.dimension, dtype))
+        metrics.checked(jax.tree.map(_as_array, metric), np.zeros(setup.dimension, dtype))
     except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("params.", f"{argument}.")) from None
-    if not is_traced(part):
-        step_size = np.asarray(part.step_size)
-        length = np.asarray(part.length)
-        if not ((step_size > 0) & np.isfinite(step_size)).all() or not (length > 0).all():
-            raise ValueError(f"{argument} needs a positive step_size and length, not {part[:2]}.")
+        raise type(error)(str(error).replace("params.", prefix)) from None
+
+
+def _as_array(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, int | float) else leaf

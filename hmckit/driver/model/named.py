@@ -1,5 +1,8 @@
 """The samplers that have names."""
 
+import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +11,6 @@ from jax import Array
 from hmckit.base import Info, Kernel, LogDensity, Params, State, traits_of
 from hmckit.dynamics.balanced import for_leapfrog as isokinetic
 from hmckit.dynamics.flows import canonical
-from hmckit.dynamics.integrators import leapfrog
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
 from hmckit.kernels.compose import compose
@@ -20,6 +22,9 @@ from hmckit.kernels.mclmc import mclmc
 from hmckit.kernels.nuts import nuts
 from hmckit.kernels.trajectory import trajectory_kernel
 from hmckit.trees import select
+from hmckit.validate import require_choice
+
+KernelFactory = Callable[[LogDensity], Any]
 
 NAMED: dict[str, Any] = {
     "auto": mams,
@@ -32,6 +37,42 @@ NAMED: dict[str, Any] = {
     "adaptive_step_hmc": adaptive_step_hmc,
     "billiard": billiard,
 }
+NAMES = [*NAMED, "tempered"]
+# The arguments of `recipe` itself, which an error about a misspelt option should offer too.
+_RECIPE_ARGUMENTS = (
+    *("target_acceptance", "tolerance", "reparameterise", "gibbs"),
+    *("step_size", "length", "metric"),
+)
+
+
+def factory_for(name: Any, options: dict[str, Any]) -> tuple[str, KernelFactory]:
+    """From the first argument of `recipe`: the sampler's label, and its factory."""
+    if hasattr(name, "step") and not isinstance(name, type):
+        raise TypeError(
+            "recipe takes a function from a log density to a kernel, not a kernel. Pass "
+            "hmckit.hmc, say, and not hmckit.hmc(logdensity)."
+        )
+    if callable(name):
+        labels = [label for label, known in NAMED.items() if known is name and label != "auto"]
+        label = labels[0] if labels else "custom"
+    else:
+        require_choice("sampler", name, NAMES)
+        label = name
+    factory = NAMED.get(label, name)
+    if label in NAMED:
+        _require_options(label, options)
+    if label == "billiard":
+        factory = billiard_cycle
+    return label, partial(factory, **options) if options else factory
+
+
+def _require_options(label: str, options: dict[str, Any]) -> None:
+    others = set(options) - {"max_halvings"}
+    if label == "auto" and others:
+        raise TypeError(f"'auto' takes no kernel options, such as {min(others)!r}. Name a kernel.")
+    _, *accepted = inspect.signature(NAMED[label]).parameters
+    for option in options:
+        require_choice("option", option, [*accepted, *_RECIPE_ARGUMENTS])
 
 
 def billiard_cycle(logdensity: LogDensity, **options: Any) -> Kernel:
@@ -49,9 +90,9 @@ def billiard_cycle(logdensity: LogDensity, **options: Any) -> Kernel:
 
 
 def hmc_or_mams(logdensity: LogDensity, is_mams: Array, max_halvings: int) -> Kernel:
-    """MAMS, and the HMC that brings its chains to the typical set, in one program.
+    """MAMS at its defaults if `is_mams`, which may be traced, and otherwise plain HMC.
 
-    For a small model, compiling is most of a run.
+    A small run needs both, and with this kernel it compiles one program for them.
     """
     flow = isokinetic._replace(
         momentum=lambda noise: jnp.where(is_mams, isokinetic.momentum(noise), noise),
@@ -59,6 +100,13 @@ def hmc_or_mams(logdensity: LogDensity, is_mams: Array, max_halvings: int) -> Ke
         kick=lambda p, time: select(is_mams, isokinetic.kick(p, time), canonical.kick(p, time)),
     )
     halvings = jnp.where(is_mams, max_halvings, 0).astype(jnp.int32) if max_halvings else 0
+    defaults = inspect.signature(mams).parameters
     return trajectory_kernel(
-        logdensity, flow, leapfrog, 0.5, 1024, max_halvings=halvings, min_dimension=2
+        logdensity,
+        flow,
+        defaults["integrator"].default,
+        defaults["jitter"].default,
+        defaults["max_steps"].default,
+        max_halvings=halvings,
+        min_dimension=2,
     )

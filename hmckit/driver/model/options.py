@@ -1,13 +1,14 @@
 """How much to draw and what to keep of it, checked before anything runs."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hmckit.driver.model.density import Keep
-from hmckit.engine.state import OPEN_ENDED
+from hmckit.engine.status import OPEN_ENDED
 from hmckit.validate import require_count
 
 MOST_STEPS = 2**30  # between two draws; the compiled loop counts in 32 bits
@@ -15,7 +16,12 @@ MOST_STEPS = 2**30  # between two draws; the compiled loop counts in 32 bits
 
 @dataclass(frozen=True)
 class Options:
-    """All that defines a run but its key, its `Problem` and where it runs."""
+    """All that defines a run but its key, its `Problem` and where it runs.
+
+    Attributes:
+        watched: Names of draws that are stored but not checked, as a model's deterministic sites.
+        checks: The caller's own. The other attributes are the arguments of `sample`.
+    """
 
     num_chains: int
     num_draws: int
@@ -24,9 +30,15 @@ class Options:
     keep: Keep
     min_ess: float | None
     watched: Collection[str] | None
+    checks: Sequence[Callable[..., Any]]
 
     def __post_init__(self) -> None:
         require_thin(self.thin)
+        if not isinstance(self.checks, Sequence) or not all(map(callable, self.checks)):
+            raise TypeError(
+                "checks must be a list of functions of (draws, stats, params), as in "
+                f"checks=[my_check], not {self.checks!r}."
+            )
         wanted = self.min_ess
         is_number = isinstance(wanted, numbers.Real) and not isinstance(wanted, bool)
         if wanted is not None and not (is_number and 0 < wanted < np.inf):

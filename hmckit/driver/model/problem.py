@@ -9,29 +9,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmckit import protocols
 from hmckit.base import Info, LogDensity, Numeric, PyTree
 from hmckit.driver.model import gibbs
 from hmckit.driver.model.density import Space
-from hmckit.driver.model.given import Given
-from hmckit.driver.model.recipes import Recipe, recipe, resolve_sampler
+from hmckit.driver.model.given import Given, are_for_nuts
+from hmckit.driver.model.recipes import Recipe, as_recipe, recipe
 from hmckit.driver.model.starts import Origin, require_one_origin
 from hmckit.dynamics.halving import HalvingInfo
-from hmckit.engine.adapting import AXIS, UNADAPTED
+from hmckit.dynamics.metrics import split
+from hmckit.engine.interface import CHAIN_AXIS, Kernels
 from hmckit.engine.ring import Columns
-from hmckit.engine.run import Kernels
 from hmckit.engine.setup import Setup
+from hmckit.engine.warmup.metric_forms import is_ours
 from hmckit.kernels.adaptive_step import check_sigma
 from hmckit.kernels.density_use import require_density_used
+from hmckit.kernels.whiten import whitened
 from hmckit.parts import further_fields
 from hmckit.tracing import Computation, check_indices, trace
 from hmckit.trees import Layout
 
-_HALVING = HalvingInfo(*Info(), np.int32(0), np.int32(0), np.False_, np.False_)  # for its dtypes
-_LITTLE_DATA = 32  # numbers for each coordinate; a low-rank metric reads as many
+_HALVING_EXAMPLE = HalvingInfo(*Info(), np.int32(0), np.int32(0), np.False_, np.False_)
+# A density has little data if it reads at most so many numbers for each coordinate. A low-rank
+# metric reads as many.
+_LITTLE_DATA = 32
 
 
 class Asked(NamedTuple):
-    """The sampler's name and the params just as they were given, by which a checkpoint goes."""
+    """The sampler's name and the params just as they were given, which identify a checkpoint."""
 
     name: str
     params: PyTree
@@ -43,8 +48,13 @@ class Problem:
     """What `sample` and `tune` both begin with.
 
     Attributes:
+        origin: The starts, and the space that they lie in.
+        recipe: The sampler.
+        given: The params that the caller gave.
+        density: The log density of the unconstrained position.
         sweep: The Gibbs updates, if there are any.
         bad_index: Under `jit`, the outcome of the check for indices out of range.
+        asked: Some of the arguments, before they were converted.
     """
 
     origin: Origin
@@ -68,29 +78,41 @@ class Problem:
         warm_start: PyTree = None,
         halves: bool = False,
     ) -> "Problem":
-        """Trace and check. `origin` is from `origin_for`."""
+        """Trace and check. `origin` is from `origin_for`, and `halves` allows halved steps."""
         space = origin.space
-        density = cache(lambda: space.trace_density(logdensity, args))  # after the quick checks
-        if hasattr(sampler, "for_model"):  # its shapes depend on the position's
-            bound = density().bind(density().constants)
-            sampler = sampler.for_model(bound, origin.first, space.constraints)
-        chosen = resolve_sampler(sampler)
+
+        @cache
+        def density() -> Computation:
+            """Tracing can be slow, so it waits until the quick checks have been made."""
+            return space.trace_density(logdensity, args)
+
+        def unconstrained(position: PyTree) -> Numeric:
+            return density().bind(density().constants)(position)
+
+        if isinstance(sampler, protocols.PreparesForModel):
+            density()  # outside whatever the sampler may trace
+            sampler = sampler.for_model(unconstrained, origin.first, space.constraints)
+        chosen = as_recipe(sampler)
         asked = Asked(chosen.name, params, warm_start)
-        if chosen.name == "auto" and Given.is_for_nuts(params):
+        if chosen.name == "auto" and are_for_nuts(params):
             chosen = recipe("nuts", gibbs=chosen.gibbs, **chosen.options)
-        chosen = chosen.with_halvings() if halves else chosen
+        if params is not None:
+            chosen = chosen.without_tuning()
+        if halves:
+            chosen = chosen.with_halvings()
+
+        setup = Setup(chosen.spec, space.layout, num_chains, gibbs_leaves=gibbs.gibbs_leaves(space))
+        free_start = setup.free_part(origin.first)
         origin.require_inside(chosen.bounds)
-        if chosen.is_built_in and (sigma := chosen.options.get("sigma")) is not None:
-            check_sigma(sigma, _free_part(origin.first, space), "z_range" in chosen.options)
+        if chosen.is_built_in and chosen.options.get("sigma") is not None:
+            check_sigma(chosen.options["sigma"], free_start, "z_range" in chosen.options)
         sweep = gibbs.trace_sweep(chosen.gibbs, space, args) if chosen.gibbs else None
-        setup = Setup(chosen.rules, space.layout, num_chains, None, gibbs.gibbs_leaves(space))
         given = Given.of(params, warm_start, chosen, setup, space.dtype)
-        # A kernel that is given a whitened density is checked by `whitened` itself.
-        if chosen.own or not (chosen.is_built_in or chosen.rules.whitens):
+        if chosen.adapter not in (None, whitened):  # `whitened` makes this check itself
             require_density_used(
                 chosen.kernel,
-                lambda position: density().bind(density().constants)(position),
-                _free_part(origin.first, space),
+                unconstrained,
+                free_start,
                 given.example(chosen, space.dtype),
                 is_constrained=space.constraints is not None,
                 varies=bool(chosen.gibbs),
@@ -103,8 +125,31 @@ class Problem:
         return self.origin.space
 
     @property
+    def free_layout(self) -> Layout:
+        """The layout of the leaves that the kernel moves."""
+        return self.setup(1).free_layout
+
+    @property
+    def tunes(self) -> bool:
+        """Whether the warm-up is to find the params, since the caller gave none."""
+        return self.given.params is None
+
+    def setup(self, num_chains: int, axis_name: Hashable | None = None) -> Setup:
+        """What the engine needs to know, for so many chains in all."""
+        data_size = sum(np.size(x) for x in jax.tree.leaves(self.density.constants))
+        return Setup(
+            spec=self.recipe.spec,
+            layout=self.space.layout,
+            num_chains=num_chains,
+            axis_name=axis_name,
+            gibbs_leaves=gibbs.gibbs_leaves(self.space),
+            has_warm_start=self.given.warm_start is not None,
+            has_little_data=data_size <= _LITTLE_DATA * self.space.dimension,
+        )
+
+    @property
     def constants(self) -> tuple[Any, Any]:
-        """The data, to be passed to compiled programs."""
+        """The data of the density and of the Gibbs updates, to be passed to compiled programs."""
         return self.density.constants, self.sweep.constants if self.sweep else []
 
     @property
@@ -113,95 +158,90 @@ class Problem:
         return self.origin.points, self.given, self.constants, self.bad_index
 
     def with_numbers(self, numbers: PyTree) -> "Problem":
-        points, given, (constants, of_sweep), bad_index = numbers
+        """The same problem with other `numbers`, such as the arguments of a program."""
+        points, given, (of_density, of_sweep), bad_index = numbers
         return replace(
             self,
             origin=self.origin._replace(points=points),
             given=given,
-            density=replace(self.density, constants=constants),
-            sweep=self.sweep and replace(self.sweep, constants=of_sweep),
+            density=replace(self.density, constants=of_density),
+            sweep=replace(self.sweep, constants=of_sweep) if self.sweep else None,
             bad_index=bad_index,
         )
 
     @property
-    def free_layout(self) -> Layout:
-        """Of the leaves that the kernel moves."""
-        return Layout.of(_free_part(self._example, self.space))
-
-    def setup(self, num_chains: int, axis_name: Hashable | None = None) -> Setup:
-        leaves = gibbs.gibbs_leaves(self.space)
-        is_warm = self.given.warm_start is not None
-        data = sum(np.size(x) for x in jax.tree.leaves(self.density.constants))
-        traits = leaves, is_warm, data <= _LITTLE_DATA * self.space.dimension
-        return Setup(self.recipe.rules, self.space.layout, num_chains, axis_name, *traits)
-
-    @property
     def binder(self) -> "Binder":
-        adaptation = self.recipe.adaptation if self.adapts else UNADAPTED
-        return Binder(self.recipe, self.density.bind, self.sweep and self.sweep.bind, adaptation)
-
-    @property
-    def adapts(self) -> bool:
-        return self.given.params is None
+        bind_sweep = self.sweep.bind if self.sweep else None
+        return Binder(replace(self.recipe, held={}), self.density.bind, bind_sweep)
 
     @cached_property
     def columns(self) -> Columns:
+        """How this kernel's statistics are recorded."""
         if self.traced_sampler:
             further = self.traced_sampler.outputs[0]
+        elif self.recipe.spec.traits.max_halvings:
+            further = further_fields(_HALVING_EXAMPLE)
         else:
-            further = further_fields(_HALVING) if self.recipe.rules.traits.max_halvings else {}
-        return Columns.of(further, self.space.dtype)
+            further = {}
+        return Columns.of(further, self.space.dtype, any_values=not self.recipe.is_built_in)
 
     @cached_property
     def traced_sampler(self) -> Computation | None:
-        """What the user's own kernel and adaptation compute, which identifies them.
+        """What the user's own kernel, transforms and metric compute, which identifies them.
 
-        Its outputs begin with the further fields of the info. None if no code is the user's.
+        It is a function of a key, a position and params. Its outputs are the further fields
+        of the kernel's info, a state, an info, and what the transforms make a chain hold.
+        It is None if none of the sampler's code is the user's.
         """
-        plain = all(
-            type(x) in (bool, int, float, str) for x in jax.tree.leaves(self.recipe.options)
-        )
-        if self.recipe.is_built_in and plain:
+        if not self._sampler_has_users_code:
             return None
-        factory = self.recipe.factory
-        params = self.given.example(self.recipe, self.space.dtype)
-        adaptation = self.recipe.adaptation if self.adapts else None
+        chosen = self.recipe
+        setup = self.setup(1)
 
         def stand_in(position: PyTree) -> Numeric:  # the density has an identity of its own
             return -sum(jnp.sum(x**2) for x in jax.tree.leaves(position))
 
         def transition(key: jax.Array, position: PyTree, params: PyTree) -> PyTree:
-            kernel = factory(stand_in)
+            kernel = chosen.factory(stand_in)
             first = kernel.init(key, position)
             state, info = kernel.step(key, first, params)
             further = {name: jnp.asarray(x) for name, x in further_fields(info).items()}
-            if adaptation is None:
-                return further, state, info
+            if not chosen.warm_up.has_transforms:
+                return further, state, info, None
 
             def adapt() -> PyTree:
-                tuning = adaptation.init(params, first)
-                tuned, tuning = adaptation.update(tuning, params, state, info)
-                return adaptation.final(tuning, tuned)
+                return chosen.warm_up.rehearse(setup, chosen.transforms, params, state, info)
 
             # Only this needs the axis of chains, and batching a kernel's loops is slow to trace.
-            tuned = jax.tree.map(lambda x: x[0], jax.vmap(adapt, axis_size=2, axis_name=AXIS)())
+            adapted = jax.vmap(adapt, axis_size=2, axis_name=CHAIN_AXIS)()
+            tuned, others = jax.tree.map(lambda x: x[0], adapted)
             # A kernel may branch on the form of its params, which adaptation can change.
-            return further, *kernel.step(key, state, tuned)
+            return further, *kernel.step(key, state, tuned), others
 
-        return trace(transition, gibbs.example_key(), _free_part(self._example, self.space), params)
+        position = setup.free_layout.unflatten(np.zeros(setup.dimension, self.space.dtype))
+        params = self.given.example(chosen, self.space.dtype)
+        return trace(transition, gibbs.example_key(), position, params)
 
     @cached_property
     def key(self) -> Hashable:
-        """Equal keys mean the same programs, up to the values in `constants`."""
-        sampler: Any = self.recipe.name, repr(self.recipe.options)
-        if traced := self.traced_sampler:  # its own numbers are compiled in
-            sampler = traced.key, traced.fingerprint()["data"], self.columns
-        sweep = self.sweep and self.sweep.key
-        return self.density.key, sweep, self.space, sampler, self.recipe.rules, self.adapts
+        """Equal keys mean the same programs, up to the values in `numbers`."""
+        chosen = self.recipe
+        sampler: Any = chosen.name, repr(chosen.options)
+        if self.traced_sampler:  # the numbers that it closes over are compiled in
+            data = self.traced_sampler.fingerprint()["data"]
+            sampler = self.traced_sampler.key, data, self.columns
+        sweep = self.sweep.key if self.sweep else None
+        return self.density.key, sweep, self.space, sampler, chosen.spec, chosen.warm_up, self.tunes
 
     @property
-    def _example(self) -> PyTree:
-        return self.space.layout.unflatten(np.zeros(self.space.dimension, self.space.dtype))
+    def _sampler_has_users_code(self) -> bool:
+        chosen = self.recipe
+        options = jax.tree.leaves(chosen.options)
+        has_plain_options = all(type(x) in (bool, int, float, str) for x in options)
+        metric = split(self.given.held.get("metric")).linear
+        has_own_metric = metric is not None and not is_ours(metric)
+        is_ours_alone = chosen.is_built_in and has_plain_options and not has_own_metric
+        return chosen.warm_up.has_transforms or not is_ours_alone
 
 
 @dataclass(frozen=True)
@@ -211,30 +251,26 @@ class Binder:
     recipe: Recipe
     bind_density: Any
     bind_sweep: Any
-    adaptation: Any
 
     def density(self, constants: Any) -> LogDensity:
-        return self.bind_density(constants[0])
+        of_density, _ = constants
+        return self.bind_density(of_density)
 
     def kernels(self, constants: Any) -> Kernels:
-        updates = (self.bind_sweep(constants[1]),) if self.bind_sweep else ()
+        _, of_sweep = constants
+        updates = (self.bind_sweep(of_sweep),) if self.bind_sweep else ()
         chosen = replace(self.recipe, gibbs=updates)
         logdensity = self.density(constants)
-        return Kernels(chosen.build(logdensity), chosen.build_approach(logdensity), self.adaptation)
+        approach = chosen.build_approach(logdensity)
+        return Kernels(chosen.build(logdensity), approach, chosen.transforms)
 
 
 def origin_for(
     sampler: Any, position: PyTree, positions: PyTree, constraints: Any, args: Any
 ) -> Origin:
     """The starts, in the space that the sampler's Gibbs updates call for."""
-    if updates := getattr(sampler, "gibbs", ()):
+    if isinstance(sampler, Recipe) and sampler.gibbs:
         require_one_origin(position, positions)
         one = position if positions is None else jax.tree.map(lambda x: x[0], positions)
-        constraints = gibbs.with_updated(constraints, updates, one, args)
+        constraints = gibbs.with_updated(constraints, sampler.gibbs, one, args)
     return Origin.of(position, positions, constraints)
-
-
-def _free_part(position: PyTree, space: Space) -> PyTree:
-    paths = [path for path, _ in jax.tree.leaves_with_path(position)]
-    updated = {paths[i][0].key for i in gibbs.gibbs_leaves(space)}
-    return {k: x for k, x in position.items() if k not in updated} if updated else position

@@ -1,4 +1,4 @@
-"""What `sampler=` takes: a name, a `recipe` or a `Sampler`. Each becomes a `Recipe` at the door."""
+"""What `sampler=` takes: a name, a `recipe` or a `Sampler`. Each of them becomes a `Recipe`."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -9,36 +9,41 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hmckit import protocols
 from hmckit.adapt.by_parts import by_parts
 from hmckit.adapt.warmup import for_parts
-from hmckit.base import Adaptation, Kernel, LogDensity, Params, Traits, traits_of
-from hmckit.driver.model.named import NAMED, billiard_cycle
+from hmckit.base import Adaptation, Kernel, LogDensity, Params
+from hmckit.driver.model import replaced
+from hmckit.driver.model.named import NAMED, NAMES, KernelFactory, factory_for
+from hmckit.driver.model.specs import spec_for, with_aims
 from hmckit.dynamics.hamiltonians import Power
-from hmckit.engine.setup import Rules
+from hmckit.engine.default_warmup import DefaultWarmUp
+from hmckit.engine.interface import WarmUp
+from hmckit.engine.own_warmup import OwnWarmUp
+from hmckit.engine.spec import Spec
+from hmckit.engine.status import OPEN_ENDED
 from hmckit.kernels.caches import kept_fresh
-from hmckit.kernels.complete import completed, require_kernel
+from hmckit.kernels.complete import completed
 from hmckit.kernels.gibbs import Update, with_gibbs
 from hmckit.kernels.hmc import hmc
 from hmckit.kernels.jitter import carrying_jitter
 from hmckit.kernels.whiten import whitened
-from hmckit.parts import is_part
 from hmckit.tempering import Tempered
 from hmckit.tempering.kernel import tempered
-from hmckit.validate import require_choice, require_fraction
+from hmckit.validate import require_choice
 
-KernelFactory = Callable[[LogDensity], Any]
-HALVINGS = 7  # that `sample` allows: a step can shrink 128 times
-_SAMPLER_STEPS = 1000  # of a `Sampler`'s warm-up
-_TOLERANCE = 0.1
-_NAMES = [*NAMED, "tempered"]
-_OWN_OPTIONS = ("target_acceptance", "tolerance", "reparameterise", "gibbs")
+HALVINGS = 7  # that `sample` allows by default, so that a step can shrink 128 times
+_HALVING_KERNELS = ("auto", "mams", "hmc", "nuts")
+_SAMPLER_STEPS = 1000  # in a `Sampler`'s warm-up, by default
+_ANY_PARAMS = Params(1.0)
 
 
 class Sampler(NamedTuple):
     """Your own pairing of a kernel and its adaptation, for `sample` and `tune`.
 
     Each chain adapts alone, unless its transforms are given `axis_name="chains"`. The warm-up
-    has 1,000 steps by default. For the default warm-up, use `recipe` instead.
+    has 1,000 steps by default. To replace only some rules of the default warm-up, use `recipe`
+    instead. `hmckit.protocols` lists what else a sampler may have.
 
     Attributes:
         kernel: A function from a log density to a `Kernel`, such as `hmckit.nuts`.
@@ -52,7 +57,7 @@ class Sampler(NamedTuple):
 
     def build(self, logdensity: LogDensity) -> Kernel:
         """The kernel that the states and params from `tune` belong to."""
-        return resolve_sampler(self).build(logdensity)
+        return as_recipe(self).build(logdensity)
 
 
 @dataclass(frozen=True)
@@ -62,79 +67,85 @@ class Recipe:
     Attributes:
         name: As it was asked for, or "custom".
         kernel: Its factory, with the options applied.
+        adapter: Wraps a user's factory, so that its kernels fill their state and apply the metric
+            as the warm-up needs. It is None for a built-in kernel, which does so already.
+        spec: Its traits, and the aims of its tuning.
+        warm_up: The default warm-up, or a `Sampler`'s own.
+        transforms: The user's adaptation, in the form that `warm_up` takes.
+        held: The values that the user holds fixed, by their name in `Params`.
+        first_params: Where a `Sampler` starts. For the default warm-up they only show the form.
+        budget: The most steps of warm-up, unless the caller gives `num_warmup`.
+        options: The keyword arguments of the kernel.
+        gibbs: The user's Gibbs updates.
         bounds: The box that the kernel keeps to, if any.
-        own: The `Sampler` that this stands for, if any.
+        source: The `Sampler` that this was made from, if any. Its `protocols` are asked of it.
     """
 
     name: str
     kernel: Callable[..., Any]
-    rules: Rules
+    adapter: Callable[[KernelFactory], KernelFactory] | None
+    spec: Spec
+    warm_up: WarmUp
+    transforms: Any
+    held: dict[str, Any] = field(default_factory=dict)
+    first_params: Any = _ANY_PARAMS
+    budget: int = OPEN_ENDED
     options: dict[str, Any] = field(default_factory=dict)
     gibbs: tuple[Update, ...] = ()
     bounds: Any = None
-    own: Any = None
+    source: Any = None
 
     def __repr__(self) -> str:
-        options = "".join(f", {name}={value!r}" for name, value in self.options.items())
-        return f"hmckit.recipe({self.name if self.name in NAMED else self.kernel!r}{options})"
+        kernel = self.name if self.name in NAMED else self.kernel
+        options = "".join(f", {k}={value!r}" for k, value in (self.options | self.held).items())
+        return f"hmckit.recipe({kernel!r}{options})"
 
     def build(self, logdensity: LogDensity) -> Kernel:
         """The kernel that the states and params from `tune` belong to."""
-        return self._among_updates(self.factory)(logdensity)
+        return self._between_updates(self.factory)(logdensity)
 
     def build_approach(self, logdensity: LogDensity) -> Kernel:
         """The HMC that takes its chains to the typical set."""
-        return self._among_updates(partial(hmc, bounds=self.bounds))(logdensity)
+        return self._between_updates(partial(hmc, bounds=self.bounds))(logdensity)
 
     @property
     def factory(self) -> KernelFactory:
-        """Of a kernel that applies the metric and fills its state, whatever the user's does."""
-        if self.is_built_in:
-            return self.kernel
-        if self.rules.whitens and not self.own:
-            return whitened(self.kernel)
-
-        def build(logdensity: LogDensity) -> Kernel:
-            kernel = completed(self.kernel(logdensity), logdensity)
-            # Nothing else moves a `Sampler`'s chains, and only built-in kernels have a loop.
-            return carrying_jitter(kernel if self.own or kernel.loop else kept_fresh(kernel))
-
-        return build
+        """The kernel's factory as a run uses it, but without any Gibbs updates."""
+        return self.adapter(self.kernel) if self.adapter else self.kernel
 
     @property
     def is_built_in(self) -> bool:
-        return self.name in NAMED and not self.own
+        """Whether the kernel is one of `NAMED`, as opposed to the user's code."""
+        return self.adapter is None
 
     @property
     def kernel_name(self) -> str:
         return "mams" if self.name == "auto" else self.name
 
     @property
-    def adaptation(self) -> Adaptation | None:
-        return by_parts(self.own.adaptation) if self.own else None
-
-    @property
     def params(self) -> Any:
-        """Where a `Sampler` starts; for a recipe, an example."""
-        return self.for_parts(self.own.params if self.own else Params(1.0))
-
-    @property
-    def num_warmup(self) -> int | None:
-        return getattr(self.own, "num_warmup", _SAMPLER_STEPS) if self.own else None
+        """`first_params`, with one `Params` for each part of a composed kernel."""
+        return self.for_parts(self.first_params)
 
     def for_parts(self, params: Any) -> Any:
-        return for_parts(params, jax.tree.unflatten(self.rules.structure, self.rules.parts))
+        """A lone `Params` for a composed kernel stands for one in each part."""
+        return for_parts(params, jax.tree.unflatten(self.spec.structure, self.spec.parts))
 
     def with_halvings(self) -> "Recipe":
         """As `sample` runs it: halving its steps, if it can and the user has not chosen."""
-        can_halve = self.is_built_in and self.name in ("auto", "mams", "hmc", "nuts")
-        if not can_halve or "max_halvings" in self.options or self.rules.tolerance or self.bounds:
+        can_halve = self.is_built_in and self.name in _HALVING_KERNELS and not self.bounds
+        if not can_halve or "max_halvings" in self.options or self.spec.is_unadjusted:
             return self
-        parts = (self.rules.traits._replace(max_halvings=HALVINGS),)
+        parts = (self.spec.traits._replace(max_halvings=HALVINGS),)
         kernel = partial(self.kernel, max_halvings=HALVINGS)
-        return replace(self, kernel=kernel, rules=replace(self.rules, parts=parts))
+        return replace(self, kernel=kernel, spec=replace(self.spec, parts=parts))
 
-    def _among_updates(self, factory: KernelFactory) -> KernelFactory:
+    def without_tuning(self) -> "Recipe":
+        """As it runs when the caller gives `params=`, which are then used as they are."""
+        warm_up, transforms = self.warm_up.without_tuning()
+        return replace(self, warm_up=warm_up, transforms=transforms, held={})
+
+    def _between_updates(self, factory: KernelFactory) -> KernelFactory:
         return with_gibbs(factory, self.gibbs) if self.gibbs else factory
 
 
@@ -145,11 +156,16 @@ def recipe(
     tolerance: float | None = None,
     reparameterise: bool = True,
     gibbs: Sequence[Update] = (),
+    step_size: Any = replaced.DEFAULT_RULE,
+    length: Any = replaced.DEFAULT_RULE,
+    metric: Any = replaced.DEFAULT_RULE,
     **options: Any,
 ) -> Any:
     """A kernel with options and the default warm-up, for `sample` and `tune`.
 
-    `recipe(...).build(logdensity)` is the kernel that `tune`'s states and params belong to.
+    Each of `step_size`, `length` and `metric` takes a transform, which replaces the default's rule
+    for that field of `Params`, or a value, which is held. The rest of the warm-up goes on as
+    usual. If your factory has an option of one of these names, the value goes to it instead.
 
     Args:
         name: Any name that `sample` takes, or a function from a log density to a kernel. Unless
@@ -160,58 +176,81 @@ def recipe(
             warm-up raises that as far as 0.96 on a target far from Gaussian.
         tolerance: For an unadjusted sampler, the bias to allow in any coordinate's mean or
             standard deviation, as a fraction of that standard deviation. The default is 0.1.
-        reparameterise: Whether an eager `sample` may learn a map that straightens funnels.
+        reparameterise: Whether an eager `sample` may learn a change of variables that straightens
+            funnels.
         gibbs: Functions `update(key, position, *args)`, applied in order before each step. Each
             returns a dict of new values for some entries of the position, and must leave the
             density invariant. The kernel moves the other entries.
+        step_size: An `Adaptation`, or a positive number in the metric's units.
+        length: An `Adaptation`, or a positive number in the metric's units.
+        metric: An `Adaptation`, or a metric of the unconstrained position: one of
+            `hmckit.metrics`, or any pytree with `dimension`, `apply` and `apply_transpose`.
         **options: Keyword arguments of the kernel. With `constraints`, a kernel sees the
             unconstrained position.
+
+    Returns:
+        A value for `sampler=`. Its `build(logdensity)` is the kernel that the states and params
+        from `tune` belong to.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If a name is unknown, or two arguments cannot be used together.
 
     Examples:
         >>> hmckit.recipe("hmc", bounds=(0.0, None))
         hmckit.recipe('hmc', bounds=(0.0, None))
+        >>> hmckit.recipe("mclmc", step_size=hmckit.adapt.energy_variance(1e-7), length=300.0)
+        hmckit.recipe('mclmc', length=300.0)
     """
     if not isinstance(reparameterise, bool | np.bool_):
         raise TypeError(f"reparameterise must be True or False, not {reparameterise!r}.")
     if not isinstance(gibbs, Sequence) or not all(map(callable, gibbs)):
         raise TypeError(f"gibbs must be a list of functions, as in gibbs=[update], not {gibbs!r}.")
+    given = {"step_size": step_size, "length": length, "metric": metric}
+    choices, for_factory = replaced.sorted_out(name, given)
+    options |= for_factory
     if name is tempered or name == "tempered":
-        return _tempered(target_acceptance, tolerance, gibbs, options)
-    label, factory = _factory_for(name, options)
-    rules, bounds = _rules_for(factory)
-    rules = replace(rules, lengthens_draws=label == "auto", reparameterise=bool(reparameterise))
-    if rules.whitens and bounds is not None:
-        raise ValueError(
-            "A kernel with bounds cannot be composed with one that is given a whitened density. "
-            "Use constraints= in place of bounds."
-        )
-    if gibbs and (options.get("weighted") or options.get("hamiltonian", Power(1)) != Power(1)):
-        raise ValueError(
-            "gibbs cannot be used with a kernel whose draws are weighted, as the two keep "
-            "different laws. Leave out weighted= and hamiltonian=."
-        )
-    if all(part.exact for part in rules.parts):
-        rules = _exact(label, rules, target_acceptance, tolerance)
-    else:
-        rules = _unadjusted(label, rules, target_acceptance, tolerance)
-    return Recipe(label, factory, rules, options, tuple(gibbs), bounds)
+        return _tempered(target_acceptance, tolerance, gibbs, choices, options)
+
+    label, factory = factory_for(name, options)
+    spec, bounds = spec_for(factory)
+    _require_compatible(spec, bounds, gibbs, options)
+    spec = with_aims(label, spec, target_acceptance, tolerance)
+    rules, transforms, held = replaced.read(label, spec, choices)
+    spec = replace(
+        spec,
+        lengthens_draws=label == "auto",
+        reparameterise=bool(reparameterise),
+        tunes_step="step_size" not in choices,
+    )
+    adapter = whitened if spec.whitens else _completed_and_kept_fresh
+    return Recipe(
+        name=label,
+        kernel=factory,
+        adapter=None if label in NAMED else adapter,
+        spec=spec,
+        warm_up=DefaultWarmUp(rules),
+        transforms=transforms,
+        held=held,
+        options=options,
+        gibbs=tuple(gibbs),
+        bounds=bounds,
+    )
 
 
-def at_the_door(sampler: Any) -> Any:
-    """Check the argument of `sample` or `tune`.
-
-    A sampler whose shapes depend on the model has `for_model`, which makes a `Sampler` later.
-    """
+def checked_sampler(sampler: Any) -> Recipe | protocols.PreparesForModel:
+    """The argument of `sample` or `tune` as a `Recipe`, unless it must first see the model."""
     sampler = recipe(sampler) if isinstance(sampler, str) else sampler
-    return sampler if hasattr(sampler, "for_model") else resolve_sampler(sampler)
+    return sampler if isinstance(sampler, protocols.PreparesForModel) else as_recipe(sampler)
 
 
-def resolve_sampler(sampler: Any) -> Recipe:
+def as_recipe(sampler: Any) -> Recipe:
+    """A `Recipe` as it is, or one for any object with the attributes of a `Sampler`."""
     if isinstance(sampler, Recipe):
         return sampler
     if not all(hasattr(sampler, name) for name in Sampler._fields):
         raise TypeError(
-            f"sampler must be a name ({', '.join(_NAMES)}), a hmckit.recipe(name or kernel, "
+            f"sampler must be a name ({', '.join(NAMES)}), a hmckit.recipe(name or kernel, "
             f"**options) or a hmckit.Sampler(kernel, adaptation), not {sampler!r}."
         )
     if not callable(sampler.kernel):
@@ -221,76 +260,69 @@ def resolve_sampler(sampler: Any) -> Recipe:
             "Sampler.adaptation must be an Adaptation, not a function. Call it, as in "
             "hmckit.adapt.dual_averaging()."
         )
-    rules = replace(_rules_for(sampler.kernel)[0], adapts_itself=True)
-    return Recipe(getattr(sampler, "name", "custom"), sampler.kernel, rules, own=sampler)
+    spec, _ = spec_for(sampler.kernel)
+    has_budget = isinstance(sampler, protocols.HasNumWarmup)
+    return Recipe(
+        name=sampler.name if isinstance(sampler, protocols.HasName) else "custom",
+        kernel=sampler.kernel,
+        adapter=_completed,
+        spec=replace(spec, tunes_step=False),
+        warm_up=OwnWarmUp(),
+        transforms=by_parts(sampler.adaptation),
+        first_params=sampler.params,
+        budget=sampler.num_warmup if has_budget else _SAMPLER_STEPS,
+        source=sampler,
+    )
+
+
+def _completed(factory: KernelFactory) -> KernelFactory:
+    """For a `Sampler`, whose chains nothing but its own kernel moves."""
+    return lambda logdensity: carrying_jitter(completed(factory(logdensity), logdensity))
+
+
+def _completed_and_kept_fresh(factory: KernelFactory) -> KernelFactory:
+    """For the default warm-up, which moves chains itself and so can make a cache stale."""
+
+    def build(logdensity: LogDensity) -> Kernel:
+        kernel = completed(factory(logdensity), logdensity)
+        # Only built-in kernels have a loop, and they cache nothing of their own.
+        return carrying_jitter(kernel if kernel.loop else kept_fresh(kernel))
+
+    return build
 
 
 def _tempered(
-    target: float | None, tolerance: Any, gibbs: Any, options: dict[str, Any]
+    target: float | None,
+    tolerance: float | None,
+    gibbs: Sequence[Update],
+    choices: dict[str, Any],
+    options: dict[str, Any],
 ) -> Tempered:
     if gibbs or tolerance is not None:
         raise ValueError("'tempered' takes neither gibbs nor tolerance. Leave them out.")
+    if choices:
+        raise ValueError(
+            f"'tempered' tunes each of its levels by itself, and takes no {min(choices)}. To "
+            "replace its adaptation, see hmckit.tempering and hmckit.Sampler."
+        )
     for option in options:
         require_choice("option", option, list(inspect.signature(Tempered).parameters))
-    return Tempered(**options if target is None else options | {"target_acceptance": target})
-
-
-def _factory_for(name: Any, options: dict[str, Any]) -> tuple[str, KernelFactory]:
-    if hasattr(name, "step") and not isinstance(name, type):
-        raise TypeError(
-            "recipe takes a function from a log density to a kernel, not a kernel. Pass "
-            "hmckit.hmc, say, and not hmckit.hmc(logdensity)."
-        )
-    if callable(name):
-        label = next((n for n, known in NAMED.items() if known is name and n != "auto"), "custom")
-    else:
-        require_choice("sampler", name, _NAMES)
-        label = name
-    if label == "auto" and (others := set(options) - {"max_halvings"}):
-        raise TypeError(f"'auto' takes no kernel options, such as {min(others)!r}. Name a kernel.")
-    factory = NAMED.get(label, name)
-    for option in options if label in NAMED else ():
-        accepted = list(inspect.signature(factory).parameters)[1:]
-        require_choice("option", option, [*accepted, *_OWN_OPTIONS])
-    factory = billiard_cycle if label == "billiard" else factory
-    return label, partial(factory, **options) if options else factory
-
-
-def _rules_for(factory: KernelFactory) -> tuple[Rules, Any]:
-    """From the kernel's traits. A bad option is refused here, before any tracing."""
-    kernel = factory(lambda position: 0.0)
-    require_kernel(kernel)
-    parts: list[Traits]
-    parts, structure = jax.tree.flatten(traits_of(kernel), is_part)
-    for part in parts:
-        if part.length is not None:
-            require_choice("Traits.length", part.length, ("time", "distance", "decoherence"))
-        if part.acceptance != 1:
-            require_fraction("Traits.acceptance", part.acceptance)
-    bounds = next((part.bounds for part in parts if part.bounds is not None), None)
-    hashable = tuple(x if x.bounds is None else x._replace(bounds=True) for x in parts)
-    rules = Rules(hashable, structure)
-    return replace(rules, target=rules.traits.acceptance), bounds
-
-
-def _exact(name: str, rules: Rules, target: float | None, tolerance: float | None) -> Rules:
-    if tolerance is not None:
-        raise ValueError(f"{name} is exact, so it takes no tolerance of bias.")
-    if target is None:
-        return rules
-    require_fraction("target_acceptance", target)
-    return replace(rules, target=float(target), target_is_fixed=True)
-
-
-def _unadjusted(name: str, rules: Rules, target: float | None, tolerance: float | None) -> Rules:
-    if len(rules.parts) > 1:
-        raise ValueError(
-            "The default warm-up cannot bound the bias of a composed kernel with an unadjusted "
-            "part. Give it its own adaptation, with hmckit.Sampler."
-        )
     if target is not None:
-        raise ValueError(f"This {name} has no accept test. Give tolerance, not target_acceptance.")
-    tolerance = _TOLERANCE if tolerance is None else tolerance
-    require_fraction("tolerance", tolerance)
-    # On a Gaussian, leapfrog's energy variance is about 4b³ at a bias b of the variance.
-    return replace(rules, tolerance=float(tolerance), target=0.5 * float(tolerance) ** 3)
+        options = options | {"target_acceptance": target}
+    return Tempered(**options)
+
+
+def _require_compatible(
+    spec: Spec, bounds: Any, gibbs: Sequence[Update], options: dict[str, Any]
+) -> None:
+    if spec.whitens and bounds is not None:
+        raise ValueError(
+            "A kernel with bounds cannot be composed with one that is given a whitened density. "
+            "Use constraints= in place of bounds."
+        )
+    is_weighted = options.get("weighted") or options.get("hamiltonian", Power(1)) != Power(1)
+    if gibbs and is_weighted:
+        raise ValueError(
+            "gibbs cannot be used with a kernel whose draws are weighted, as the two keep "
+            "different laws. Leave out weighted= and hamiltonian=."
+        )

@@ -14,8 +14,8 @@ from hmckit.driver.model.density import Space
 from hmckit.dynamics.noise import uniforms
 from hmckit.dynamics.reflection import flat_bounds, require_inside
 from hmckit.engine.keys import step_key
-from hmckit.engine.run import init_state
 from hmckit.engine.setup import Setup
+from hmckit.engine.state import init_state
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 _RADIUS = 2.0

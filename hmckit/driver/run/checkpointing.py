@@ -5,13 +5,12 @@ import numpy as np
 
 from hmckit.base import PyTree, State
 from hmckit.diagnostics.warmup import WarmupReport
-from hmckit.driver.conclude import check_settings
+from hmckit.driver.conclude import check_settings, users_checks
 from hmckit.driver.devices.placement import Placement, fetch
-from hmckit.driver.model.given import for_mams
+from hmckit.driver.model.given import nuts_as_mams
 from hmckit.driver.model.kept import empty_moments
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
-from hmckit.driver.model.tuned import Tuning, total
 from hmckit.driver.run.map_search import Trial
 from hmckit.driver.run.runner import Carry, Runner
 from hmckit.driver.storage.identity import (
@@ -22,19 +21,24 @@ from hmckit.driver.storage.identity import (
     fingerprint,
 )
 from hmckit.driver.storage.saving import SavedTuning, Saver, Snapshot
+from hmckit.driver.tuning import Tuning, total
 from hmckit.engine.ring import Ring
+from hmckit.parts import with_metric
 
 
 def call_of(key: np.ndarray, problem: Problem, options: Options, placement: Placement) -> Call:
     """What identifies this run."""
     recipe = problem.recipe
-    rules = problem.recipe.rules
-    name = problem.asked.name + ("" if rules.reparameterise else ", not reparameterised")
-    name += ", with Gibbs updates" if recipe.gibbs else ""
+    spec = recipe.spec
     traces = [digest_of(x) for x in (problem.traced_sampler, problem.sweep) if x]
-    if recipe.own:  # its trace has the shapes of its first params, but not their values
-        traces.append(fingerprint(recipe.params))
-    described = describe_recipe(name, rules.target, recipe.options)
+    if recipe.source is None:
+        name = problem.asked.name + ("" if spec.reparameterise else ", not reparameterised")
+        name += ", with Gibbs updates" if recipe.gibbs else ""
+        name += "".join(f", with a transform for {field}" for field in recipe.transforms)
+        sampler = describe_recipe(name, spec.target, recipe.options | problem.given.held)
+    else:
+        sampler = describe_sampler(recipe.source)
+        traces.append(fingerprint(recipe.params))  # its trace has only their shapes
     return Call(
         key=key,
         density=problem.density,
@@ -46,8 +50,8 @@ def call_of(key: np.ndarray, problem: Problem, options: Options, placement: Plac
         vectorised=placement.vectorised,
         params=problem.asked.params,
         warm_start=problem.asked.warm_start,
-        sampler=describe_sampler(recipe.own) if recipe.own else described,
-        rules={"target_acceptance was given": rules.target_is_fixed, "traits": repr(rules.parts)},
+        sampler=sampler,
+        rules={"target_acceptance was given": spec.target_is_fixed, "traits": repr(spec.parts)},
         traces=traces,
     )
 
@@ -58,7 +62,7 @@ class Checkpointing:
     def __init__(self, saver: Saver, runner: Runner):
         self.saver = saver
         self.runner = runner
-        self._saved: Carry | None = None
+        self._saved: Carry | None = None  # what the folder is known to hold
 
     def __call__(self, carry: Carry, pausing: bool) -> None:
         if carry is self._saved or not (pausing or self.saver.due):
@@ -66,25 +70,24 @@ class Checkpointing:
         arrays = [x for x in jax.tree.leaves(carry.rings) if isinstance(x, jax.Array)]
         if not carry.tuning and any(x.is_deleted() for x in arrays):
             return  # a block was interrupted while it rewrote the ring, so the last save stands
-        self.saver.save(self._snapshot(carry), *self._arrays())
+        self.saver.save(self._snapshot(carry), *self.runner.recorder.stored())
         self._saved = None if self.saver.failure else carry
 
     def resume(self, fresh: Carry) -> Carry:
         """What the folder has reached, or `fresh` if it is new."""
         runner = self.runner
-        ensemble = self.runner.placed.ensemble
-        options = self.runner.options
-        if options.min_ess:
+        ensemble = runner.placed.ensemble
+        if runner.options.min_ess:  # the folder may hold more draws than were asked for
             runner.recorder.reserve(self.saver.num_draws)
-        count = ensemble.placement.num_chains
-        template = self._snapshot(fresh)
+        num_chains = ensemble.placement.num_chains
+        moments = empty_moments(runner.options.keep, num_chains)
         saved = self.saver.resume(
-            template._replace(moments=empty_moments(options.keep, count)),
-            *self._arrays(),
+            self._snapshot(fresh)._replace(moments=moments),
+            *runner.recorder.stored(),
             evaluate=ensemble.evaluate,
             keep_one=runner.recorder.keep_one,
             states_at=ensemble.states_at,
-            params=runner.problem.given.first(runner.problem.recipe, runner.problem.space.dtype),
+            params=self._classes_of_params(fresh),
         )
         if saved is None:
             return fresh
@@ -93,27 +96,37 @@ class Checkpointing:
             self._saved = self._sampling(states, saved)
         elif saved.warmup is not None:
             self._saved = self._warming(states, saved.warmup, fresh)
-        else:
-            self._saved = runner.begin(
-                states, np.full(count, saved.num_gradients // count + 1, np.int32)
-            )
+        else:  # an unfinished warm-up of another version begins again from its chains
+            spent = np.full(num_chains, saved.num_gradients // num_chains + 1, np.int32)
+            self._saved = runner.begin(states, spent)
         return self._saved
 
+    def _classes_of_params(self, fresh: Carry) -> PyTree:
+        """Params with the user's own classes in them, which a file cannot hold."""
+        problem = self.runner.problem
+        params = problem.given.first(problem.recipe, problem.space.dtype)
+        if not problem.tunes or fresh.run.metric is None:
+            return params
+        return with_metric(params, fresh.run.metric)
+
     def _sampling(self, states: State, saved: Snapshot) -> Carry:
-        assert saved.tuned is not None
-        params, steps_per_draw, num_steps, _, facts, *_ = saved.tuned
-        report = WarmupReport(
-            **{name: facts[name] for name in WarmupReport._fields if name in facts}
+        tuned = saved.tuned
+        assert tuned is not None
+        facts = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
+        tuning = Tuning(
+            params=nuts_as_mams(self.runner.problem.recipe, self.runner.placed.setup, tuned.params),
+            steps_per_draw=tuned.stride,
+            num_steps=tuned.num_steps,
+            num_gradients=saved.num_gradients,
+            report=WarmupReport(**facts),
         )
-        params = for_mams(self.runner.problem.recipe, self.runner.placed.setup, params)
-        tuning = Tuning(params, steps_per_draw, num_steps, saved.num_gradients, report)
-        moments, first = self._placed((saved.moments, saved.first_positions))
         carry = self.runner.begin_sampling(states, tuning, saved.num_draws)
-        return carry._replace(moments=moments, first_positions=first)
+        moments, first_positions = self._placed((saved.moments, saved.first_positions))
+        return carry._replace(moments=moments, first_positions=first_positions)
 
     def _warming(self, states: State, warmup: PyTree, fresh: Carry) -> Carry:
         run, ring, trial = warmup
-        chains, approach = self._placed(run[:2])
+        chains, approach = self._placed((run.chains, run.approach))
         run = run._replace(chains=chains._replace(states=states), approach=approach)
         rings = fresh.rings if ring is None else self.runner.placed.placement.split(Ring(*ring))
         return Carry(run, rings, Trial(*trial))
@@ -122,24 +135,32 @@ class Checkpointing:
         placement = self.runner.placed.placement
         return each if placement.in_numpy else placement.put(each, by_chain=True)
 
-    def _arrays(self) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
-        recorder = self.runner.recorder
-        stats = recorder.stats(recorder.arrays[0].shape[1])
-        return recorder.arrays[: -len(stats)], stats
-
     def _snapshot(self, carry: Carry) -> Snapshot:
-        run, rings, trial, tuning, *sampled = carry
-        runner = self.runner
+        problem = self.runner.problem
+        options = self.runner.options
+        run = carry.run
+        tuning = carry.tuning
         states = run.chains.states
         if tuning is None:
-            has_draws = rings and run.status.num_draws
-            ring = tuple(runner.placed.placement.join(fetch(rings))) if has_draws else None
-            warmup = run.with_chains(states=None), ring, tuple(trial)
+            ring = None
+            if carry.rings and run.status.num_draws:
+                ring = tuple(self.runner.placed.placement.join(fetch(carry.rings)))
+            warmup = run.with_chains(states=None), ring, tuple(carry.trial)
             return Snapshot(states, total(fetch(run.chains.num_gradients)), warmup)
-        checks = check_settings(runner.problem, runner.options, states)
-        name = runner.problem.recipe.kernel_name
-        facts = tuning.report._asdict()
         tuned = SavedTuning(
-            *tuning[:3], name, facts, checks, hasattr(runner.problem.recipe.own, "checks")
+            params=tuning.params,
+            stride=tuning.steps_per_draw,
+            num_steps=tuning.num_steps,
+            sampler=problem.recipe.kernel_name,
+            facts=tuning.report._asdict(),
+            checks=check_settings(problem, options, states),
+            has_own_checks=bool(users_checks(problem, options)),
         )
-        return Snapshot(states, tuning.num_gradients, None, tuned, carry.num_draws, *sampled)
+        return Snapshot(
+            states,
+            tuning.num_gradients,
+            tuned=tuned,
+            num_draws=carry.num_draws,
+            moments=carry.moments,
+            first_positions=carry.first_positions,
+        )

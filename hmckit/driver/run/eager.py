@@ -26,7 +26,8 @@ from hmckit.driver.run.memory import TooLarge, buffer_bytes, require_room
 from hmckit.driver.run.progress import Show, progress_bar
 from hmckit.driver.run.runner import Carry, Observer, Runner
 from hmckit.driver.storage.saving import Saver
-from hmckit.engine.state import OPEN_ENDED, Stage
+from hmckit.engine.status import OPEN_ENDED, Stage
+from hmckit.fences import is_callback_error
 from hmckit.parts import parts_of
 from hmckit.tracing import gradient_mismatch
 
@@ -55,7 +56,7 @@ def sample_eagerly(
         mesh,
         options.num_chains,
         problem.space.dimension,
-        not recipe.own and any(part.uneven for part in recipe.rules.parts),
+        recipe.warm_up.shares_params and any(part.uneven for part in recipe.spec.parts),
         problem.constants,
         problem.density.has_linalg,
     )
@@ -86,7 +87,7 @@ def _checked_start(runner: Runner) -> Carry:
     starter = ensemble.starter(problem.origin.points)[0]
     program = None
     starter.compile()
-    if not (problem.recipe.own or runner.options.num_warmup == 0 or problem.given.warm_start):
+    if runner.options.num_warmup != 0:
         program = runner.placed.prepare(starter.outputs.each.states, runner.warmup_ring)
     states, spent, *_ = ensemble.start()
     if problem.density.needs_gradient_check:
@@ -107,7 +108,7 @@ def _report_gradient(problem: Problem, name: str) -> None:
         f"The gradient for {name} disagrees with finite differences of the log density. Check "
         "any custom_vjp, custom_jvp or stop_gradient."
     )
-    if problem.recipe.rules.tolerance:
+    if problem.recipe.spec.is_unadjusted:
         raise ValueError(f"{message} An unadjusted sampler would draw from another distribution.")
     warnings.warn(
         f"{message} The run goes on, but may be very slow.", SamplingWarning, stacklevel=6
@@ -152,8 +153,8 @@ def _show(show: Show, runner: Runner, num_draws: int, carry: Carry, pausing: boo
         show("sampling", count, num_draws, steps | {"divergences": diverged})
     elif stage != Stage.SAMPLING:
         details = {"stage": _DOING.get(stage, "finding the typical set")}
-        details |= {"step size": f"{status.step_size:.3g}"} if stage == Stage.POOLED else {}
-        details |= {"divergences": f"{status.divergence_rate:.0%}"} if carry.rings else {}
+        details |= {"step size": f"{status.step.size:.3g}"} if stage == Stage.POOLED else {}
+        details |= {"divergences": f"{status.measured.divergence_rate:.0%}"} if carry.rings else {}
         total = None if status.budget == OPEN_ENDED else int(status.budget)
         show("warm-up", int(status.num_steps), total, details)
 
@@ -185,8 +186,10 @@ def _advice_on_failure() -> Iterator[None]:
     """Warm-up tries points far from the posterior, where a solver in the density may give up."""
     try:
         yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "callback" not in str(error).lower() or "logdensity" in str(error).partition("\n")[0]:
+    except Exception as error:
+        # hmckit's own errors name the argument in their first line, and have their own advice.
+        is_our_own = "logdensity" in str(error).partition("\n")[0]
+        if is_our_own or not is_callback_error(error):
             raise
         raise type(error)(
             "The log density raised an error while the chains ran. They try points far from the "

@@ -1,114 +1,167 @@
-"""When the pooled stage looks for funnels, and whether it keeps the map that it finds.
+"""When the pooled stage looks for funnels, and whether it keeps the reparameterisation it finds.
 
-Only this needs the host, since a map's shapes depend on values. With a new map, the stage starts
-again from where the chains are. The tuning that it had without one is put by, and comes back if
-the chains then mix worse.
+In the code a reparameterisation is called a *map*. Only this part of the warm-up needs the host,
+since a map's shapes depend on values. With a new map, the stage starts again from where the chains
+are. The tuning that it had before is put by, and comes back if the chains then mix worse.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from hmckit.control import conform
+from hmckit.base import PyTree
+from hmckit.control import as_numpy_would, conform
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.run.probing import Prober
-from hmckit.dynamics.maps import Map
+from hmckit.dynamics import maps
 from hmckit.dynamics.metrics import in_dtype
-from hmckit.engine.ring import Ring
+from hmckit.engine.default_warmup import DefaultWarmUp
+from hmckit.engine.ring import History, Ring
 from hmckit.engine.setup import Setup
-from hmckit.engine.state import Run, Stage, Status
-from hmckit.engine.warmup import lengths, pooled
+from hmckit.engine.state import Run
+from hmckit.engine.status import Stage, Status
+from hmckit.engine.warmup import pooled, schedule
+from hmckit.engine.warmup.rule import Rules
 
 _MOST_FITS = 3
-_FIRST_LOOK = 2  # blocks. A funnel's warm-up is slow, so it pays to look as soon as one can.
-_CANNOT_WAIT = 10  # a difficulty at which one more block would cost more than a wasted look
-_NEXT_LOOK = 3  # times the draws at the look before
-_BLOCKS_TO_RETUNE = 3  # that a fixed budget must have left
-# Chains that have not yet met a neck seem to mix well. A map may seem so many times slower.
+# The first look comes after so many blocks. A funnel's warm-up is slow, so it pays to look early.
+_FIRST_LOOK = 2
+# Above this `Setup.difficulty` it comes after one, since a block costs more than a wasted look.
+_CANNOT_WAIT = 10
+# Each later look comes after so many times the draws of the one before.
+_NEXT_LOOK = 3
+# A fixed budget must have so many blocks left, in which to tune the kernel under a new map.
+_BLOCKS_TO_RETUNE = 3
+# Without a map, chains that have not yet met a neck seem to mix well. So a map is dropped only if
+# the chains seem so many times slower under it.
 _BENEFIT_OF_DOUBT = 5.0
 
 
 class Trial(NamedTuple):
-    """The search's memory."""
+    """The search's memory.
 
-    plain: Any = None  # the status and the metric before the first map, while a map is on trial
-    looked_at: int = 0  # draws into the stage
+    Attributes:
+        before: While a new map is on trial, what to go back to: the leaves of the status and of the
+            metric, and any map that a warm start brought.
+        looked_at: The stage's draws at the latest look.
+        num_fits: The maps found so far.
+        num_gradients: Those that the looks have spent.
+    """
+
+    before: Any = None
+    looked_at: int = 0
     num_fits: int = 0
-    num_gradients: int = 0  # of the probes
+    num_gradients: int = 0
 
 
 def after_review(
     engine: PlacedEngine, run: Run, rings: list[Ring], trial: Trial
 ) -> tuple[Run, Trial]:
     """Look for funnels if it is time, and at the end drop a map that has not paid."""
+    assert isinstance(engine.warm_up, DefaultWarmUp)  # no other has a pooled stage
     setup = engine.setup
+    rules = engine.warm_up.rules
     status = run.status
-    if status.stage == Stage.PER_CHAIN:  # the chains have parted, and will pool again
+    if status.stage in (Stage.PER_CHAIN, Stage.POOLING):  # the warm-up begins again
+        if maps.is_identity(run.map):  # a warm start's map was switched off, and costs time
+            run = run._replace(map=())
         return run, trial._replace(looked_at=0)
-    if _may_fit(setup, run, trial) and _is_due(setup, status, trial):
+
+    if _may_fit(setup, rules, status, trial) and _is_due(setup, status, trial):
         prober = Prober(engine.ensemble)
         found = prober.look(rings, int(status.num_draws), run.map)
         spent = trial.num_gradients + prober.num_gradients
         trial = trial._replace(looked_at=int(status.num_draws), num_gradients=spent)
         if found:
-            plain = trial.plain or (tuple(status), tuple(fetch(run.metric)))
-            trial = trial._replace(plain=plain, looked_at=0, num_fits=trial.num_fits + 1)
-            return _begin_with(engine, in_dtype(found, status.length.dtype), run, rings), trial
-    if trial.plain and status.stage == Stage.SAMPLING:
-        plain = Status(*trial.plain[0])
-        if _BENEFIT_OF_DOUBT * _efficiency(status) < _efficiency(plain):
-            stage = Stage.POOLED if status.num_steps < status.budget else Stage.SAMPLING
-            plain = _reopened(plain)._replace(stage=stage, num_draws=0, num_steps=status.num_steps)
-            metric = type(run.metric)(*trial.plain[1])
-            run = run._replace(status=conform(plain, status), metric=metric, map=())
-            return engine.apply(_resume, run), trial._replace(plain=None, num_fits=_MOST_FITS)
+            before = trial.before or (jax.tree.leaves(fetch((status, run.metric))), run.map)
+            trial = trial._replace(before=before, looked_at=0, num_fits=trial.num_fits + 1)
+            layers = in_dtype(found, status.length.dtype)
+            return _begin_with(engine, rules, layers, run, rings), trial
+
+    if trial.before and status.stage == Stage.SAMPLING:
+        leaves, layers = trial.before
+        old_status, old_metric = _like((status, run.metric), leaves)
+        if _BENEFIT_OF_DOUBT * _efficiency(status) < _efficiency(old_status):
+            old = run._replace(status=old_status, metric=old_metric, map=layers)
+            return _go_back(engine, old, status), trial._replace(before=None, num_fits=_MOST_FITS)
     return run, trial
 
 
-def _may_fit(setup: Setup, run: Run, trial: Trial) -> bool:
-    """Probes need a density that may be called anywhere, and a new map needs time to be tuned."""
-    rules = setup.rules
-    status = run.status
-    if not rules.reparameterise or rules.bounded or setup.gibbs_leaves or status.stalled:
-        return False
-    from_warm_start = bool(run.map) and not trial.plain
-    left = (status.budget - status.num_steps) // status.steps_per_draw
-    has_room = trial.num_fits < _MOST_FITS and left >= _BLOCKS_TO_RETUNE * setup.block
-    return bool(has_room and not from_warm_start)
+def _may_fit(setup: Setup, rules: Rules, status: Status, trial: Trial) -> bool:
+    # A held metric belongs to the present coordinates, and a new map would change them.
+    is_wanted = setup.spec.reparameterise and not rules.metric.is_held
+    # A look calls the density away from the draws, which bounds and Gibbs entries do not allow.
+    can_probe = not (setup.spec.bounded or setup.gibbs_leaves or status.stall.gave_up)
+    draws_left = (status.budget - status.num_steps) // status.steps_per_draw
+    has_time = trial.num_fits < _MOST_FITS and draws_left >= _BLOCKS_TO_RETUNE * setup.block_size
+    return bool(is_wanted and can_probe and has_time)
 
 
 def _is_due(setup: Setup, status: Status, trial: Trial) -> bool:
-    if status.num_draws < max(setup.block, _NEXT_LOOK * trial.looked_at):
+    if status.num_draws < max(setup.block_size, _NEXT_LOOK * trial.looked_at):
         return False
-    planned = lengths.steps_per_trajectory(setup, status.step_size, status.length)
-    costly = lengths.difficulty(setup, max(planned, status.cost)) > _CANNOT_WAIT  # with halvings
-    ripe = costly or status.num_draws >= _FIRST_LOOK * setup.block
-    return bool(status.stage == Stage.SAMPLING or (ripe and status.last_review == status.num_draws))
+    if status.stage == Stage.SAMPLING:  # this is the last chance
+        return True
+    # With halvings, a trajectory may cost more than its planned steps.
+    planned = setup.steps_per_trajectory(status.step.size, status.length)
+    is_costly = setup.difficulty(max(planned, status.measured.cost)) > _CANNOT_WAIT
+    is_time = is_costly or status.num_draws >= _FIRST_LOOK * setup.block_size
+    has_just_refitted = status.last_review == status.num_draws
+    return bool(is_time and has_just_refitted)
 
 
-def _begin_with(engine: PlacedEngine, layers: Map, run: Run, rings: list[Ring]) -> Run:
-    """Fit a metric at once to the draws as the map straightens them, and forget all else."""
+def _begin_with(
+    engine: PlacedEngine, rules: Rules, layers: maps.Map, run: Run, rings: list[Ring]
+) -> Run:
+    """Fit a metric at once to the draws as a new map straightens them, and forget all else."""
     setup = engine.setup
     like = run.status
-    run = run._replace(map=layers, status=conform(_reopened(like), like))
+    run = _reopened(run._replace(map=layers), like)
     run = engine.review(Stage.POOLED, run, rings)
-    status = pooled.untuned(setup, _reopened(run.status), setup.dimension**-0.25)
-    status = status._replace(num_draws=0, bias=np.inf, capped=False, stalled=False)
-    return engine.apply(_resume, run._replace(status=conform(status, like)))
+    if not rules.metric.whitens:  # a user's transform has seen only the old coordinates so far
+        run = engine.apply(_with_fresh_fit, run, rings)
+    run = schedule.with_first_guesses(setup, rules, run, setup.gaussian_step_time)
+    run = run.with_step(bias=np.inf).with_stopping(capped=False)
+    run = run.with_status(num_draws=0, stall=run.status.stall._replace(gave_up=False))
+    return engine.apply(_restarted, _reopened(run, like), [])
 
 
-def _reopened(status: Status) -> Status:
-    return status._replace(
-        stage=Stage.POOLED, last_review=0, finishing=False, agreed=False, is_warm=False
-    )
+def _go_back(engine: PlacedEngine, old: Run, now: Status) -> Run:
+    """Take up the tuning from before the first map again, and check it if the budget allows."""
+    stage = Stage.POOLED if now.num_steps < now.budget else Stage.SAMPLING
+    run = _reopened(old, now).with_status(stage=stage, num_draws=0, num_steps=now.num_steps)
+    return engine.apply(_restarted, run._replace(status=conform(run.status, now)), [])
 
 
-def _resume(setup: Setup, run: Run) -> Run:
-    return conform(pooled.resume(setup, run), run)
+def _reopened(run: Run, like: Status) -> Run:
+    """In the pooled stage with a refit due, and with a status in the dtypes of `like`."""
+    run = run.with_stopping(finishing=False).with_warm(has_tuning=False, has_map=False)
+    modes = run.status.modes._replace(chains_agreed=False)
+    run = run.with_status(stage=Stage.POOLED, last_review=0, modes=modes)
+    return run._replace(status=conform(run.status, like))
+
+
+@as_numpy_would()
+def _with_fresh_fit(warm_up: DefaultWarmUp, setup: Setup, run: Run, history: History) -> Run:
+    return conform(pooled.with_fresh_fit(setup, warm_up.rules, run, history), run)
+
+
+@as_numpy_would()
+def _restarted(warm_up: DefaultWarmUp, setup: Setup, run: Run, history: History) -> Run:
+    restarted = run
+    for rule in warm_up.rules:
+        restarted = rule.restart(restarted)
+    return conform(schedule.next_block(setup, warm_up.rules, restarted), run)
+
+
+def _like(template: PyTree, leaves: list[Any]) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
 def _efficiency(status: Status) -> float:
     """Effective draws of the slowest feature for each gradient."""
-    jump = min(status.jump, 1)
-    return float(jump / (2 - jump) / max(status.cost * status.steps_per_draw, 1))
+    decorrelation = min(status.measured.decorrelation, 1)
+    ess_per_draw = decorrelation / (2 - decorrelation)
+    return float(ess_per_draw / max(status.measured.cost * status.steps_per_draw, 1))

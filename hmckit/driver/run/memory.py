@@ -6,10 +6,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from hmckit.base import PyTree
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
-from hmckit.engine.adapting import AXIS
+from hmckit.engine.setup import Setup
 
 _USABLE_SHARE = 0.9  # of the free memory
 _COPIES = 3  # of the warm-up's buffers: themselves, a review's window, and its temporaries
@@ -57,31 +56,26 @@ def buffer_bytes(problem: Problem, num_chains: int) -> int:
     setup = problem.setup(num_chains)
     itemsize = problem.space.dtype.itemsize
     state = _VECTORS_IN_A_STATE * setup.width * itemsize
-    if problem.recipe.own:
-        return _COPIES * (state + _sampler_bytes(problem))
+    return _COPIES * (state + _review_numbers(problem, setup) * itemsize + _users_bytes(problem))
+
+
+def _review_numbers(problem: Problem, setup: Setup) -> int:
+    """The numbers in one chain's ring of recent draws and in its own metric, if it has them."""
+    num_rows = problem.recipe.warm_up.ring_rows(setup)
+    if not num_rows:
+        return 0
     row = _VECTORS_IN_A_ROW * setup.width + sum(problem.columns.sizes)
-    ring = (setup.ring_rows + 1) * row * itemsize
-    metric_size = setup.dimension**2 if setup.own_dense else setup.dimension
-    return _COPIES * (state + ring + metric_size * itemsize)
+    metric = setup.dimension**2 if setup.own_dense else setup.dimension
+    return (num_rows + 1) * row + metric
 
 
-def _sampler_bytes(problem: Problem) -> int:
-    """One chain's state, params and adaptation state under a `Sampler`, by their shapes alone."""
+def _users_bytes(problem: Problem) -> int:
+    """Those of one chain's state, params and memory under the user's transforms."""
+    if not problem.recipe.warm_up.has_transforms:
+        return 0
     assert problem.traced_sampler is not None
-    _, state, info = problem.traced_sampler.outputs
-    adaptation = problem.binder.adaptation
-
-    def adapt(params: PyTree, state: PyTree, info: PyTree) -> PyTree:
-        # An update may enlarge the params, as when it gives them a dense metric.
-        tuning = adaptation.init(params, state)
-        return adaptation.update(tuning, params, state, info)
-
-    def as_one_chain(*inputs: PyTree) -> PyTree:
-        return jax.vmap(lambda: adapt(*inputs), axis_size=1, axis_name=AXIS)()
-
-    params = problem.given.example(problem.recipe, problem.space.dtype)
-    params_and_tuning = jax.eval_shape(as_one_chain, params, state, info)
-    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((state, params_and_tuning)))
+    _, state, _, params_and_memory = problem.traced_sampler.outputs
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((state, params_and_memory)))
 
 
 def _free_memory() -> float:

@@ -15,6 +15,7 @@ from hmckit.driver.model.density import flat_value_and_gradient
 from hmckit.driver.model.problem import Binder
 from hmckit.dynamics import maps
 from hmckit.engine.ring import Ring
+from hmckit.fences import is_callback_error
 from hmckit.trees import Layout, namespace
 
 _MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
@@ -30,6 +31,7 @@ class Prober:
     def __init__(self, ensemble: Ensemble):
         self.ensemble = ensemble
         self.num_gradients = 0
+        self.num_fillers = 0  # of those gradients, the ones that only filled up a batch
 
     def look(self, rings: list[Ring], num_draws: int, current: maps.Map) -> maps.Map:
         """Look for funnels around the latest of a stage's draws."""
@@ -59,24 +61,36 @@ class Prober:
         return [x[:size].astype(float) for x in fetch(draws)]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Log densities and gradients. They are NaN where a solver in the density gives up."""
-        placement = self.ensemble.placement
+        """Log densities and gradients, in double precision."""
+        is_few = self.ensemble.placement.num_chains <= _FEW_CHAINS and len(points) <= _FEW_POINTS
+        values, gradients = self._evaluate(points, as_starts=is_few)
+        return values.astype(float), gradients.astype(float)
+
+    def evaluate_without_compiling(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same in the run's own precision, and if it can with a program that the run has."""
+        return self._evaluate(points, as_starts=True)
+
+    def _evaluate(self, points: np.ndarray, as_starts: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The values are NaN if a solver in the density gives up."""
+        ensemble = self.ensemble
         count = len(points)
-        evaluate = self.ensemble.evaluate
-        if placement.in_numpy and placement.num_chains <= _FEW_CHAINS and count <= _FEW_POINTS:
-            # Whole ensembles, so that the count does not depend on the number of cores.
-            filler = np.zeros(-count % placement.num_chains, int)
-            points = np.vstack([points, points[filler]])
-            evaluate = self.ensemble.evaluate_as_starts
+        evaluate = ensemble.evaluate
+        if as_starts and ensemble.placement.in_numpy:
+            # Fill up whole ensembles, so that the count does not depend on the number of cores.
+            fillers = np.zeros(-count % ensemble.placement.num_chains, int)
+            points = np.vstack([points, points[fillers]])
+            evaluate = ensemble.evaluate_as_starts
         self.num_gradients += len(points)
+        self.num_fillers += len(points) - count
         try:
             values, gradients = evaluate(points)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if "callback" not in str(error).lower():
+            # Either sign is enough, so that a new wording of JAX's error cannot stop a run.
+            if not (is_callback_error(error) or ensemble.problem.density.calls_host):
                 raise
-            values = np.full(len(points), np.nan)
-            gradients = np.full(points.shape, np.nan)
-        return values[:count].astype(float), gradients[:count].astype(float)
+            values = np.full(len(points), np.nan, ensemble.space.dtype)
+            gradients = np.full(points.shape, np.nan, ensemble.space.dtype)
+        return values[:count], gradients[:count]
 
 
 def _greatest_surprise(

@@ -113,6 +113,10 @@ class Recorder:
             self._programs["one"] = Program(self.placement, apply, inputs)
         return fetch(self._programs["one"](*inputs).shared)
 
+    def stored(self) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
+        """The whole arrays of the kept leaves and of the statistics, with unfilled rows too."""
+        return self.arrays[: -len(self._names)], self.stats(self.arrays[0].shape[1])
+
     def draws(self, count: int) -> PyTree:
         """The first `count` draws, or None if none are kept."""
         leaves = [x[:, :count] for x in self.arrays[: -len(self._names)]]

@@ -4,16 +4,14 @@ Where the log density is like −e^(400·x), no step size keeps the energy error
 of the gradient still show the way, and they are all that the climbing rule `Rprop` needs.
 """
 
-from collections.abc import Callable
-
 from hmckit.adapt.hill_climbing import Points, Rprop, climb
 from hmckit.base import Numeric, State
+from hmckit.engine.interface import StatesAt
 from hmckit.engine.setup import Setup
-from hmckit.engine.state import Status
+from hmckit.engine.status import Status
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
-Evaluate = Callable[[Numeric], State]  # from flat positions to fresh states there
 NUM_STEPS = 24  # of one ascent, in which a coordinate can move about four times its own size
 _CHECKS = (12, 24, 48)  # the numbers of draws after which the warm-up looks for stalled chains
 _EARLY_PARTS = 4  # chains are lifted only in the first quarter of a budget, to leave time to tune
@@ -36,19 +34,19 @@ def is_due(setup: Setup, status: Status, draws: Window) -> Numeric:
     is_early = status.num_steps < status.budget // _EARLY_PARTS
     # Lifting restarts every chain's approach. A large ensemble needs only a quorum of its chains
     # to arrive, so until the last check it can leave the rest stalled.
-    can_wait = setup.many & (status.num_draws < _CHECKS[-1])
+    can_wait = setup.has_many_chains & (status.num_draws < _CHECKS[-1])
     allowed_share = xp.where(can_wait, 1 - setup.quorum, 0)
     is_needed = setup.gather(stalled(draws)).mean() > allowed_share
-    return passed_a_check & is_early & is_needed & (not setup.rules.bounded)
+    return passed_a_check & is_early & is_needed & (not setup.spec.bounded)
 
 
-def ascend(evaluate: Evaluate, states: State, which: Numeric) -> State:
+def ascend(states_at: StatesAt, states: State, which: Numeric) -> State:
     """The highest points of `NUM_STEPS` steps uphill. Chains not in `which` stay put."""
     xp = namespace(states)
     sizes = _FIRST_SIZE * (1 + abs(states.position))
     sizes = xp.where(which[:, None], sizes, 0)
     rule = Rprop(states.position, xp.sign(states.gradient), sizes, running=which)
-    best = climb(lambda x: _points_of(evaluate(x)), _points_of(states), rule, NUM_STEPS).best
+    best = climb(lambda x: _points_of(states_at(x)), _points_of(states), rule, NUM_STEPS).best
     return states._replace(**best._asdict())
 
 

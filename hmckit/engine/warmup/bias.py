@@ -12,15 +12,35 @@ The energy error is an average over coordinates, and does not show the second.
 import numpy as np
 
 from hmckit.base import Metric, Numeric
+from hmckit.control import choose
 from hmckit.dynamics.balanced import corrected_share
 from hmckit.dynamics.integrators import Integrator, leapfrog
+from hmckit.engine.setup import Setup
+from hmckit.engine.state import Run
+from hmckit.engine.warmup.evidence import Evidence
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
 # Where an integrator cancels these terms, others remain. This is the coefficient measured for
 # minimal_norm on stochastic volatility, against NUTS; its α + β is half as much.
-_LEAST = 0.025
-_MOST_NOISE = 0.5  # of a squared correlation; a short window must not explain everything away
+_LEAST_COEFFICIENT = 0.025
+# At most this squared correlation is put down to chance, or a short window would hide any bias.
+_MOST_NOISE = 0.5
+
+
+def review(setup: Setup, run: Run, evidence: Evidence) -> Run:
+    """Estimate the worst bias, by which the step size is limited and the run is checked."""
+    if not setup.spec.is_unadjusted:
+        return run
+    xp = namespace(evidence.mixing)
+    window = evidence.window
+    num_draws = len(window.rows.position) * window.size
+    effective_draws = num_draws * xp.minimum(evidence.mixing.mean_decorrelation, 1) / 2
+    integrator = setup.spec.traits.integrator
+    worst, coordinate = worst_bias(window, evidence.new.metric, integrator, effective_draws)
+    estimated = run.with_step(bias=worst / setup.step_unit**2, bias_at=coordinate)
+    # While the chains still drift the estimate is too large, and long steps bring them in sooner.
+    return choose(evidence.is_drifting, run, estimated)
 
 
 def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
@@ -29,16 +49,9 @@ def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
     drifts = np.array(integrator[1::2])
     kicked = np.cumsum(kicks)[:-1]
     time = np.append(0, np.cumsum(drifts))
-    return float(1 / 3 - drifts @ kicked**2) / -2, float(kicks @ time**2 - 1 / 3) / 2
-
-
-def _coefficients(integrator: Integrator | None, dimension: int) -> tuple[float, float]:
-    """Of the two effects. None stands for the balanced step, which cancels most of both."""
-    if integrator is None:
-        # At the default tolerance, this keeps each coordinate within half its stable step.
-        return _LEAST, sum(shadow_coefficients(leapfrog)) / 4 * (1 - corrected_share(dimension))
-    alpha, beta = shadow_coefficients(integrator)
-    return max(abs(beta - alpha), _LEAST / 2), max(abs(alpha + beta), _LEAST)
+    alpha = float(1 / 3 - drifts @ kicked**2) / -2
+    beta = float(kicks @ time**2 - 1 / 3) / 2
+    return alpha, beta
 
 
 def worst_bias(
@@ -46,19 +59,29 @@ def worst_bias(
 ) -> tuple[Numeric, Numeric]:
     """The largest bias over h², in posterior standard deviations, and its coordinate."""
     xp = namespace(window.rows)
-    own, hierarchical = _coefficients(integrator, metric.dimension)
-
-    def mean(values: Numeric) -> Numeric:
-        return window.mean(values).mean(axis=0)
+    mean = window.pooled_mean
+    of_variance, of_mean = _coefficients(integrator, metric.dimension)
 
     x = window.centred(window.rows.position)
-    squared = metric.apply_transpose(window.rows.gradient) ** 2
-    force = window.centred(squared.sum(axis=2))
+    squared_force = metric.apply_transpose(window.rows.gradient) ** 2
+    power = window.centred(squared_force.sum(axis=2))  # ‖g‖²
     sd_x = xp.sqrt(mean(x**2))
-    sd_force = xp.sqrt(mean(force**2))
-    correlation = mean(force[..., None] * x) / xp.maximum(sd_x * sd_force, xp.finfo(x.dtype).tiny)
+    sd_power = xp.sqrt(mean(power**2))
+    correlation = mean(power[..., None] * x) / xp.maximum(sd_x * sd_power, xp.finfo(x.dtype).tiny)
     # The largest squared correlation that chance would give among so many coordinates.
     noise = xp.minimum(2 * float(np.log(2 * x.shape[2])) / effective_draws, _MOST_NOISE)
     signal = xp.sqrt(xp.maximum(correlation**2 - noise * (1 - correlation**2), 0))
-    bias = xp.maximum(own * mean(squared), hierarchical * signal * sd_force)
+    bias = xp.maximum(of_variance * mean(squared_force), of_mean * signal * sd_power)
     return bias.max(), bias.argmax()
+
+
+def _coefficients(integrator: Integrator | None, dimension: int) -> tuple[float, float]:
+    """Those of the two effects. None stands for the balanced step, which cancels most of both."""
+    if integrator is None:
+        uncorrected = sum(shadow_coefficients(leapfrog)) / 4 * (1 - corrected_share(dimension))
+        # At the default tolerance, the first keeps each coordinate within half its stable step.
+        return _LEAST_COEFFICIENT, uncorrected
+    alpha, beta = shadow_coefficients(integrator)
+    of_variance = max(abs(beta - alpha), _LEAST_COEFFICIENT / 2)
+    of_mean = max(abs(alpha + beta), _LEAST_COEFFICIENT)
+    return of_variance, of_mean

@@ -2,6 +2,8 @@
 
 It runs short HMC trajectories under its own step size and Fisher metric. With a good metric,
 a quarter of an orbit falls to the mode from any distance, much like a step of Newton's method.
+
+Differences of log density are counted here in *sds*: multiples of `Setup.logdensity_sd`.
 """
 
 from typing import Any, NamedTuple
@@ -11,35 +13,46 @@ from hmckit.base import Numeric
 from hmckit.control import choose, when
 from hmckit.dynamics import maps
 from hmckit.dynamics.metrics import Dense, Diagonal, marginal_variances
+from hmckit.engine.interface import StatesAt
 from hmckit.engine.ring import History
 from hmckit.engine.setup import FEWEST_ROWS, Setup
-from hmckit.engine.state import OPEN_ENDED, Approach, Run, Stage, Status
+from hmckit.engine.state import Approach, Run
+from hmckit.engine.status import OPEN_ENDED, Stage, Status
 from hmckit.engine.warmup import ascent
 from hmckit.engine.warmup.window import Window, window
 from hmckit.trees import namespace
 
 MAX_DRAWS = 1000
-PATIENCE = 100  # draws after which chains that have stopped climbing need not agree
-AGREEMENT = 4  # spreads of the log density within which two chains agree
-FAR_BELOW = 10  # spreads by which a chain that has not arrived lies below, or has climbed
+# After so many draws, chains that have stopped climbing need no longer agree with each other.
+PATIENCE = 100
+# Two chains agree if their log densities lie within so many sds.
+AGREEMENT = 4
+# A chain that lies so many sds below another, or has just climbed so many, has not arrived.
+FAR_BELOW = 10
+
 _FIRST_STEP = 0.3
-_MIN_DRAWS = 16  # in many dimensions, the first metric takes a few refits to become usable
+# In many dimensions, a chain's first metric takes a few refits to become usable.
+_MIN_DRAWS = 16
+# The draws before the first review, and at first between two reviews.
 _FIRST_REVIEW = 4
 _REVIEW_EVERY = 2
-# Each so many draws add one to the gap between reviews. For few chains, a review costs more time
-# than the gradients that it saves.
+# Each so many draws add one to the gap between reviews. With few chains the gap grows faster, since
+# a review then costs more time than the gradients that it saves.
 _SLOWING = 10
 _SLOWING_IF_MANY = 24
-_DENSE_PATIENCE = 4  # more draws for each dimension, so that a dense fit gets its chance
-_LEADERS = 0.9  # the quantile of the log densities that the others must match
-_PATIENT_QUORUM = 0.9  # of many chains; once these have settled anywhere, the rest are late
+# The patience grows by so many draws for each dimension, so that a dense fit gets its chance.
+_DENSE_PATIENCE = 4
+# The quantile of the chains' log densities that the others must match.
+_LEADERS = 0.9
+# Once this share of many chains has settled anywhere, the rest are not waited for.
+_PATIENT_QUORUM = 0.9
 
 
 class Standing(NamedTuple):
-    """How each chain is doing."""
+    """For each chain: whether it has stopped climbing, and whether it agrees with the highest."""
 
-    level: Numeric  # it has stopped climbing
-    near_leaders: Numeric  # in log density
+    is_level: Numeric
+    near_leaders: Numeric
 
 
 def begin(setup: Setup, run: Run) -> Run:
@@ -55,20 +68,23 @@ def begin(setup: Setup, run: Run) -> Run:
         moved=run.approach.moved if run.approach else none,
         trapped=run.approach.trapped if run.approach else none,
     )
-    left = _steps_left(run.status)
+    steps_left = _steps_left(run.status)
     return run._replace(approach=approach).with_status(
-        stage=xp.where(left > 0, Stage.PER_CHAIN, Stage.POOLING),
+        stage=xp.where(steps_left > 0, Stage.PER_CHAIN, Stage.POOLING),
         num_draws=0,
         last_review=0,
-        next_review=xp.clip(left, 0, _FIRST_REVIEW),
+        next_review=xp.clip(steps_left, 0, _FIRST_REVIEW),
         steps_per_draw=1,
     )
 
 
 def last_gradients(setup: Setup, run: Run) -> Numeric:
-    """Each chain's gradient, as the kernel sees it."""
-    position, logdensity, gradient = run.chains.states[:3]
-    return maps.straighten(run.map, setup.free(position), logdensity, setup.free(gradient))[2]
+    """Each chain's gradient, in the coordinates that the metric has."""
+    states = run.chains.states
+    _, _, gradient = maps.straighten(
+        run.map, setup.free(states.position), states.logdensity, setup.free(states.gradient)
+    )
+    return gradient
 
 
 def recent(setup: Setup, run: Run, history: History) -> Window:
@@ -80,84 +96,100 @@ def recent(setup: Setup, run: Run, history: History) -> Window:
 def review(setup: Setup, run: Run, history: History) -> Run:
     """Refit each chain's metric, and see whether enough chains have arrived."""
     xp = namespace(run.chains)
-    approach = run.approach
     status = run.status
-    draws = recent(setup, run, history)
     num_draws = status.num_draws
-    level, near = standing(setup, draws)
-    patience = PATIENCE + setup.own_dense * _DENSE_PATIENCE * setup.dimension
-    settled = ((approach.settled | level) & near) | (level & (num_draws >= patience))
-    settled &= num_draws >= _MIN_DRAWS
+    draws = recent(setup, run, history)
+    now = standing(setup, draws)
 
-    all_settled, arrived, values = setup.gather((settled, settled & near, draws.mean_logdensity))
-    enough = all_settled.all()
-    if setup.many:
-        quorum = (arrived.mean() >= setup.quorum) | (all_settled.mean() >= _PATIENT_QUORUM)
-        # A chain far above the rest may be on its way to a better mode.
-        above = values > _lead(values) + setup.spread * AGREEMENT
-        enough |= quorum & ~(above & ~all_settled).any()
+    patience = PATIENCE + (_DENSE_PATIENCE * setup.dimension if setup.own_dense else 0)
+    among_leaders = (run.approach.settled | now.is_level) & now.near_leaders
+    in_own_mode = now.is_level & (num_draws >= patience)
+    settled = (among_leaders | in_own_mode) & (num_draws >= _MIN_DRAWS)
+
+    enough = _enough_have_arrived(setup, draws, settled, now.near_leaders)
     capped = ~enough & (num_draws >= MAX_DRAWS)
-    left = _steps_left(status)
-    waits_out_budget = status.has_params & (status.budget < OPEN_ENDED)
-    over = (left <= 0) | ((enough | capped) & ~waits_out_budget)
+    steps_left = _steps_left(status)
+    # If the caller gave both the params and the budget, no later stage would use the steps left.
+    uses_whole_budget = status.has_params & (status.budget < OPEN_ENDED)
+    is_over = (steps_left <= 0) | ((enough | capped) & ~uses_whole_budget)
 
     stage = xp.where(ascent.is_due(setup, status, draws), Stage.ASCENT, Stage.PER_CHAIN)
-    slowing = _SLOWING_IF_MANY if setup.many else _SLOWING
-    gap = xp.minimum(_REVIEW_EVERY + num_draws // slowing, left)
-    approach = approach._replace(metric=_refit(approach.metric, draws), settled=settled)
-    return run._replace(approach=approach).with_status(
-        stage=xp.where(over, Stage.POOLING, stage),
+    slowing = _SLOWING_IF_MANY if setup.has_many_chains else _SLOWING
+    gap = xp.minimum(_REVIEW_EVERY + num_draws // slowing, steps_left)
+    metric = _refit(run.approach.metric, draws)
+    run = run._replace(approach=run.approach._replace(metric=metric, settled=settled))
+    run = run.with_stopping(capped=is_over & capped)
+    run = run.with_measured(divergence_rate=setup.gather(draws.rows.diverged[:, -1]).mean())
+    return run.with_status(
+        stage=xp.where(is_over, Stage.POOLING, stage),
         last_review=num_draws,
-        next_review=xp.where(over, num_draws, num_draws + gap),
-        capped=over & capped,
-        divergence_rate=setup.gather(draws.rows.diverged[:, -1]).mean(),
+        next_review=xp.where(is_over, num_draws, num_draws + gap),
     )
 
 
-def ascend(setup: Setup, run: Run, history: History, evaluate: ascent.Evaluate) -> Run:
-    """Lift the chains that have stalled, and begin again if that gained anything."""
+def ascend(setup: Setup, run: Run, history: History, states_at: StatesAt) -> Run:
+    """Walk the stuck chains uphill, and begin the stage again if that gained anything."""
     chains = run.chains
-    which = ascent.stalled(recent(setup, run, history))
-    lifted = ascent.ascend(evaluate, chains.states, which)
+    stuck = ascent.stalled(recent(setup, run, history))
+    lifted = ascent.ascend(states_at, chains.states, stuck)
     run = run.with_chains(num_gradients=chains.num_gradients + ascent.NUM_STEPS)
-    # A log density may be low by a mere constant. Then there is little to gain.
-    gained = setup.any(which & (lifted.logdensity > chains.states.logdensity / 2))
+    # A log density may be very low merely because of a constant. A real gain halves its depth.
+    gained = setup.any(stuck & (lifted.logdensity > chains.states.logdensity / 2))
     again = begin(setup, run.with_chains(states=lifted))
     return choose(gained, again, run.with_status(stage=Stage.PER_CHAIN))
 
 
 def standing(setup: Setup, draws: Window) -> Standing:
-    """A chain has arrived once it stops climbing, at the log density of the others."""
-    level = draws.climb < setup.spread
+    """A chain has arrived once it has stopped climbing, at the log density of the others."""
     value = draws.mean_logdensity
-    return Standing(level, value > _lead(setup.gather(value)) - AGREEMENT * setup.spread)
+    lowest_that_agrees = _of_leaders(setup.gather(value)) - AGREEMENT * setup.logdensity_sd
+    return Standing(draws.climb < setup.logdensity_sd, value > lowest_that_agrees)
 
 
-def _lead(values: Numeric) -> Numeric:
-    return namespace(values).sort(values)[-1 - int((1 - _LEADERS) * (len(values) - 1))]
+def _enough_have_arrived(
+    setup: Setup, draws: Window, settled: Numeric, near_leaders: Numeric
+) -> Numeric:
+    """Few chains must all have settled. Of many, a quorum will do."""
+    settled, arrived, values = setup.gather(
+        (settled, settled & near_leaders, draws.mean_logdensity)
+    )
+    if not setup.has_many_chains:
+        return settled.all()
+    has_quorum = (arrived.mean() >= setup.quorum) | (settled.mean() >= _PATIENT_QUORUM)
+    # A chain far above the rest may be on its way to a better mode, so it is waited for.
+    far_above = values > _of_leaders(values) + setup.logdensity_sd * AGREEMENT
+    return settled.all() | (has_quorum & ~(far_above & ~settled).any())
+
+
+def _of_leaders(values: Numeric) -> Numeric:
+    """The quantile `_LEADERS` of the chains' log densities."""
+    num_above = int((1 - _LEADERS) * (len(values) - 1))
+    return namespace(values).sort(values)[-1 - num_above]
 
 
 def _steps_left(status: Status) -> Numeric:
     """Of a fixed budget, this stage takes at most half, unless it is the only one."""
-    xp = namespace(status)
-    budget = status.budget
-    return xp.where(status.has_params, budget, (budget + 1) // 2) - status.num_steps
+    allowed = namespace(status).where(status.has_params, status.budget, (status.budget + 1) // 2)
+    return allowed - status.num_steps
 
 
 def _refit(metric: Any, draws: Window) -> Dense | Diagonal:
+    """Each chain's metric from its own draws: dense where they allow it, and otherwise diagonal."""
     xp = namespace(metric)
     each = draws.draws_by_chain()
     previous = xp.sqrt(marginal_variances(metric))
-    moved = each.count >= 2
-    scale = choose(moved, fisher_fit.fit_scale(each, previous), previous)
+    has_moved = each.count >= 2
+    scale = choose(has_moved, fisher_fit.fit_scale(each, previous), previous)
     if isinstance(metric, Diagonal):
         return Diagonal(scale)
     ready = (each.count > metric.dimension + 2) & fisher_fit.is_usable(each.scaled(scale))
-    ready &= (each.x != 0).any(axis=1).all(axis=1)  # a frozen coordinate would shrink to nothing
-    factor = choose(moved, _as_matrices(scale), metric.factor)
+    # A dense fit would shrink the scale of a coordinate that never moved to nothing.
+    ready &= (each.x != 0).any(axis=1).all(axis=1)
+    factor = choose(has_moved, _as_matrices(scale), metric.factor)
 
     def dense() -> Numeric:
-        x, g = (choose(ready, rows, xp.zeros_like(rows)) for rows in (each.x, each.g))
+        x = choose(ready, each.x, xp.zeros_like(each.x))
+        g = choose(ready, each.g, xp.zeros_like(each.g))
         fitted = fisher_fit.as_dense(fisher_fit.fit_dense(each._replace(x=x, g=g), scale)).factor
         return choose(ready & xp.isfinite(fitted).all(axis=(1, 2)), fitted, factor)
 
@@ -165,4 +197,5 @@ def _refit(metric: Any, draws: Window) -> Dense | Diagonal:
 
 
 def _as_matrices(scale: Numeric) -> Numeric:
+    """A diagonal matrix for each chain."""
     return scale[:, :, None] * namespace(scale).eye(scale.shape[1], dtype=scale.dtype)[None]

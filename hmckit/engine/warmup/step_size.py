@@ -1,168 +1,124 @@
-"""The step size, which adapts at every draw, within a block.
+"""The default's rule for the step size, between blocks. `step_updates.py` has the part within."""
 
-Chains that move in lockstep adapt together. Otherwise each adapts alone, so that none waits for
-another, and the review after the block pools what they found.
-"""
+from dataclasses import dataclass
+from typing import Any
 
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hmckit.adapt.energy_variance import EnergyAverage, energy_variance
-from hmckit.adapt.robbins_monro import SMALLEST_STEP, StepAverage, gain_for, robbins_monro
-from hmckit.base import Info, Numeric, Params, PyTree, State, Traits
-from hmckit.engine.setup import QUARTER_ORBIT, Rules, Setup
-from hmckit.engine.state import Status
-from hmckit.parts import infos_of, parts_of, standard_info
+from hmckit.adapt.energy_variance import EnergyAverage
+from hmckit.adapt.fisher_fit import ALWAYS_DENSE
+from hmckit.adapt.robbins_monro import SMALLEST_STEP, StepAverage, gain_for
+from hmckit.base import Numeric
+from hmckit.control import conform
+from hmckit.engine.plan import StepControl
+from hmckit.engine.setup import Setup
+from hmckit.engine.state import Run
+from hmckit.engine.status import Status
+from hmckit.engine.warmup.curvature import Curvature
+from hmckit.engine.warmup.evidence import LARGEST_STEADY_CHANGE, Evidence, is_near_one
+from hmckit.engine.warmup.rule import Refit, Rule
+from hmckit.engine.warmup.step_updates import LARGEST_OTHER_STEP
 from hmckit.trees import namespace
 
-_LARGEST_STEP = 2.0  # leapfrog is unstable beyond it on a whitened target
-_LARGEST_OTHER_STEP = 100.0  # of any other kernel, in case it never rejects
-_APPROACH_GAIN, _APPROACH_TARGET = 1.5, 0.75  # brisk, since the surroundings change at each draw
-_APPROACH_STEPS = 10  # on average; longer trajectories under a poor metric are wasted
-_HALVED_WORTH = 0.625  # of the target. It leaves a fifth of the draws in a funnel to be halved.
-_LARGEST_SPIKE = 50  # times the target; the ε⁶ law would read more as a need for a deep cut
+# Leapfrog is unstable on a standard normal if a step takes more time than this.
+_LARGEST_STEP = 2.0
+# The target acceptance is never raised beyond this.
+_HIGHEST_ACCEPTANCE = 0.96
+# At this nonlinearity, the rate of rejections to aim at is half the usual one.
+_NONLINEARITY_THAT_HALVES = 0.09
+# One step's squared energy error grows as this power of the step size.
+_ENERGY_ORDER = 6
 
 
-class StepRule(NamedTuple):
-    """How the step adapts in one block. These are traced, so that one program serves any stage."""
+@dataclass(frozen=True)
+class StepSizeRule(Rule):
+    """Aim at a mean acceptance, or for an unadjusted kernel at an energy variance and a bias."""
 
-    gain: Numeric
-    target: Numeric
-    largest_step: Numeric
-    approaching: Numeric  # the chains are on their way to the typical set
+    def offer(self, setup: Setup, run: Run, value: Any) -> Run:
+        return run.with_step(size=value)
 
-    @classmethod
-    def approach(cls) -> "StepRule":
-        return cls(_APPROACH_GAIN, _APPROACH_TARGET, 1.0, 1)
+    def after_block(self, setup: Setup, run: Run) -> Run:
+        xp = namespace(run.chains)
+        each = setup.gather(run.chains.step_memory[setup.spec.lead])
+        if not setup.spec.is_unadjusted:
+            return run.with_step(size=_geometric_mean(each))
+        pooled = _pooled_energy_average(each)
+        run = run.with_chains(step_memory=conform((pooled,), run.chains.step_memory))
+        return run.with_step(size=xp.exp(xp.minimum(pooled.log_step, pooled.log_ceiling)))
 
-    @classmethod
-    def pooled(cls, setup: Setup, status: Status) -> "StepRule":
-        return cls(gain_for(status.target), status.target, largest_step(setup, status), 0)
+    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+        xp = namespace(run.chains)
+        spec = setup.spec
+        old = run.status.step
+        target = old.target
+        if spec.traits.integrator and not (spec.is_unadjusted or spec.target_is_fixed):
+            wanted = _acceptance_for(setup, evidence.new.curvature)
+            # It rises at once. It falls only halfway, since one window may have missed the neck.
+            target = xp.maximum(wanted, (wanted + old.target) / 2)
+        run = run.with_step(size=old.size * evidence.new.step_factor, target=target)
+        target_is_steady = LARGEST_STEADY_CHANGE * (1 - target) > 1 - old.target
+        return Refit(run, is_near_one(evidence.new.step_factor) & target_is_steady)
 
-    @classmethod
-    def frozen(cls) -> "StepRule":
-        return cls(0, 0.5, np.inf, 0)
+    def limit(self, setup: Setup, run: Run, unit: Numeric) -> Run:
+        largest = _largest_step(setup, run.status, unit)
+        size = namespace(run.status).clip(run.status.step.size, SMALLEST_STEP, largest)
+        return run.with_step(size=size)
 
 
-def largest_step(setup: Setup, status: Status) -> Numeric:
+def pooled_control(setup: Setup, status: Status, unit: Numeric) -> StepControl:
+    """How the step size adapts within a block of the pooled stage."""
+    target = status.step.target
+    return StepControl(gain_for(target), target, _largest_step(setup, status, unit))
+
+
+def pool_other_parts(setup: Setup, run: Run) -> Run:
+    """After a block, pool the step sizes of a composed kernel's parts besides the leading one."""
+    memories = [x for i, x in enumerate(run.chains.step_memory) if i != setup.spec.lead]
+    return run.with_step(others=tuple(_geometric_mean(x) for x in setup.gather(memories)))
+
+
+def _geometric_mean(each: StepAverage) -> Numeric:
+    return namespace(each).exp(each.mean_log_step.mean())
+
+
+def _pooled_energy_average(each: EnergyAverage) -> EnergyAverage:
+    """One memory from those of all chains. It is their squared energy errors that are averaged."""
+    xp = namespace(each)
+    smallest = each.log_step.min()
+    mean_error = xp.exp(_ENERGY_ORDER * (smallest - each.log_step)).mean()
+    log_step = smallest - xp.log(mean_error) / _ENERGY_ORDER
+    # A chain that never diverged has no ceiling. It votes for the step itself, or for the lowest
+    # ceiling if that is higher.
+    lowest = each.log_ceiling.min()
+    ceiling = xp.minimum(each.log_ceiling, xp.maximum(log_step, lowest)).mean()
+    ceiling = xp.where(lowest < np.inf, ceiling, np.inf)
+    return EnergyAverage(each.steps[0], each.weight.mean(), log_step, ceiling)
+
+
+def _largest_step(setup: Setup, status: Status, unit: Numeric) -> Numeric:
     """No longer than a trajectory, than is stable, or than the tolerance of bias allows."""
     xp = namespace(status)
-    tolerance = setup.rules.tolerance
-    if not setup.is_hamiltonian:
-        return _LARGEST_OTHER_STEP
-    limit = setup.step_unit * xp.minimum(status.length / setup.length_unit, _LARGEST_STEP)
-    if tolerance is None:
+    if not setup.spec.is_hamiltonian:
+        return LARGEST_OTHER_STEP * unit
+    limit = setup.step_unit * xp.minimum(status.length / setup.length_unit, _LARGEST_STEP * unit)
+    if not setup.spec.is_unadjusted:
         return limit
-    allowed = xp.sqrt(tolerance / (status.bias + 1e-30))
-    return xp.where(status.bias < np.inf, xp.minimum(limit, allowed), limit)
+    within_tolerance = xp.sqrt(setup.spec.tolerance / (status.step.bias + 1e-30))
+    return xp.where(status.step.bias < np.inf, xp.minimum(limit, within_tolerance), limit)
 
 
-def within_limits(setup: Setup, status: Status) -> Numeric:
-    return namespace(status).clip(status.step_size, SMALLEST_STEP, largest_step(setup, status))
+def _acceptance_for(setup: Setup, curvature: Curvature) -> Numeric:
+    """Where the curvature varies, a step that suits the bulk gets stuck in the tails.
 
-
-def approach_params(step_size: Numeric) -> Params:
-    length = namespace(step_size).minimum(QUARTER_ORBIT, _APPROACH_STEPS * step_size)
-    return Params(step_size, length)
-
-
-def restart(rules: Rules, params: PyTree) -> tuple[Any, ...]:
-    """The memory of each part, with all forgotten but its step size."""
-    averages = tuple(StepAverage.afresh(part.step_size) for part in parts_of(params))
-    if rules.tolerance is None:
-        return averages
-    return tuple(EnergyAverage(zero, zero, log_step, zero + np.inf) for zero, log_step in averages)
-
-
-def signals(rules: Rules, rule: StepRule, info: Any, means: dict[str, Numeric]) -> list[PyTree]:
-    """What each part adapts to: an acceptance, or the draw's mean squared error and failures."""
-    if rules.tolerance is not None:
-        return [(means["energy_variance"], means["diverged"])]
-    infos = infos_of(info) if len(rules.parts) > 1 else [info]
-    dtype = means["acceptance"].dtype
-    return [
-        _acceptance(part, rule, own, dtype) for part, own in zip(rules.parts, infos, strict=True)
-    ]
-
-
-def update(
-    rules: Rules, rule: StepRule, params: PyTree, memory: PyTree, state: State, signal: PyTree
-) -> tuple[PyTree, PyTree]:
-    """Apply the public transforms to each part, after one draw."""
-    updated: list[tuple[Params, Any]] = []
-    for i, (traits, part) in enumerate(zip(rules.parts, parts_of(params), strict=True)):
-        if rules.tolerance is not None:
-            updated.append(_by_energy(rules, rule, part, memory[i], state, *signal[i]))
-        elif traits.acceptance == 1:
-            updated.append((part, memory[i]))
-        elif i == rules.lead:
-            updated.append(_by_acceptance(rule, part, memory[i], state, signal[i]))
-        else:
-            target = rules.target if rules.target_is_fixed else traits.acceptance
-            transform = robbins_monro(target, largest=_LARGEST_OTHER_STEP)
-            updated.append(transform.update(memory[i], part, state, Info(acceptance=signal[i])))
-    parts, memory = zip(*updated, strict=True)
-    return jax.tree.unflatten(rules.structure, parts), memory
-
-
-def pool(setup: Setup, memory: PyTree) -> tuple[list[Numeric], PyTree]:
-    """Each part's step size, as all chains suggest it, and any memory that outlives a review."""
-    xp = namespace(memory)
-    parts = setup.gather(memory)
-    if setup.rules.tolerance is None:
-        return [xp.exp(each.mean_log_step.mean()) for each in parts], None
-    # Squared energy errors grow as ε⁶, and it is they that are averaged.
-    ((steps, weights, log_steps, ceilings),) = parts
-    log_step = log_steps.min() - xp.log(xp.exp(6 * (log_steps.min() - log_steps)).mean()) / 6
-    ceiling = xp.minimum(ceilings, xp.maximum(log_step, ceilings.min())).mean()
-    ceiling = xp.where(ceilings.min() < np.inf, ceiling, np.inf)
-    kept = EnergyAverage(steps[0], weights.mean(), log_step, ceiling)
-    return [xp.exp(xp.minimum(log_step, ceiling))], (kept,)
-
-
-def _acceptance(traits: Traits, rule: StepRule, own: Any, dtype: np.dtype) -> Numeric:
-    """The part of a transition's acceptance that the step size is to blame for."""
-    info = standard_info(own)
-    acceptance = jnp.asarray(info.acceptance, dtype)
-    error = jnp.asarray(info.energy_error, dtype)
-    if traits.tunes_on_energy:
-        acceptance = jnp.exp(-jnp.maximum(error, 0))
-    if traits.max_halvings and hasattr(own, "num_halved"):
-        # Plain acceptance would rise again once every step is halved, and the step would run away.
-        share = own.num_halved.astype(dtype) / jnp.maximum(info.num_steps, 1).astype(dtype)
-        acceptance += share * (_HALVED_WORTH * rule.target - acceptance)
-    if not (traits.length or traits.integrator):
-        return acceptance
-    # No step is small enough to avoid a wall. So the steps before one count as accepted.
-    before_wall = 1 - 1 / jnp.maximum(info.num_steps, 1).astype(dtype)
-    return jnp.where(jnp.isinf(error) & (rule.approaching == 0), before_wall, acceptance)
-
-
-def _by_acceptance(
-    rule: StepRule, params: Params, memory: StepAverage, state: State, acceptance: Numeric
-) -> tuple[Params, StepAverage]:
-    approaching = rule.approaching > 0
-    memory = memory._replace(num_updates=jnp.where(approaching, 0, memory.num_updates))
-    transform = robbins_monro(rule.target, gain=rule.gain, largest=rule.largest_step)
-    params, memory = transform.update(memory, params, state, Info(acceptance=acceptance))
-    length = jnp.where(approaching, approach_params(params.step_size).length, params.length)
-    return params._replace(length=length), memory
-
-
-def _by_energy(
-    rules: Rules,
-    rule: StepRule,
-    params: Params,
-    memory: EnergyAverage,
-    state: State,
-    squared_error: Numeric,
-    failures: Numeric,
-) -> tuple[Params, EnergyAverage]:
-    limit = _LARGEST_SPIKE * rules.target * state.momentum.size
-    error = jnp.sqrt(jnp.minimum(squared_error, limit))
-    info = Info(energy_error=error, diverged=failures, energy=None)
-    tuned, memory = energy_variance(rules.target).update(memory, params, state, info)
-    return params._replace(step_size=jnp.minimum(tuned.step_size, rule.largest_step)), memory
+    A higher acceptance means a shorter step, which mixes better there and seldom runs out of
+    halvings.
+    """
+    xp = namespace(curvature)
+    usual = setup.spec.target
+    # Under a bounded force no step is unstable, so a shorter one would gain nothing.
+    nonlinearity = xp.where(curvature.force_is_bounded, 0, curvature.nonlinearity)
+    rejection = (1 - usual) / (1 + nonlinearity / _NONLINEARITY_THAT_HALVES)
+    rejection = xp.maximum(rejection, 1 - _HIGHEST_ACCEPTANCE)
+    # In many dimensions the step is far from unstable at any acceptance, so it is raised less.
+    rejection = rejection * max(1, setup.dimension / ALWAYS_DENSE) ** 0.5
+    return xp.maximum(usual, 1 - rejection)

@@ -7,12 +7,14 @@ import numpy as np
 from hmckit.adapt import fisher_fit
 from hmckit.base import Numeric
 from hmckit.dynamics import maps
+from hmckit.dynamics.metrics import matmul
 from hmckit.engine.ring import STANDARD, History
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.trees import namespace
 
-_WIDEST_POOLED_REACH = 10  # pooled draws have seen the target, so a fit need not guess far
+# Pooled draws have covered the target, so no fitted scale need exceed their sd by more than this.
+_WIDEST_POOLED_REACH = 10
 
 
 class Rows(NamedTuple):
@@ -20,7 +22,7 @@ class Rows(NamedTuple):
 
     position: Numeric
     gradient: Numeric
-    travel: Numeric  # the momentum on arrival times the time taken
+    travel: Numeric  # the momentum at the end of the transition, times the time that it took
     logdensity: Numeric
     diverged: Numeric
     num_gradients: Numeric
@@ -36,16 +38,21 @@ class Window(NamedTuple):
         """1 for each of the last `count` rows, and 0 for the others."""
         xp = namespace(self.rows)
         values = self.rows.logdensity
-        return (xp.arange(values.shape[1])[::-1] < count).astype(values.dtype)
+        age = xp.arange(values.shape[1])[::-1]
+        return (age < count).astype(values.dtype)
 
     def mean(self, values: Numeric, count: Numeric = None) -> Numeric:
         """Each chain's mean over the window, or over its last `count` draws."""
         weights = self.latest(self.size if count is None else count)
-        weights = weights[len(weights) - values.shape[1] :]
+        weights = weights[len(weights) - values.shape[1] :]  # differences have one row fewer
         weights = weights / namespace(weights).maximum(weights.sum(), 1)
         if values.ndim == 2:
             return (values * weights).sum(axis=1)
-        return fisher_fit.matmul(weights, values)
+        return matmul(weights, values)
+
+    def pooled_mean(self, values: Numeric, count: Numeric = None) -> Numeric:
+        """The same, averaged over the chains."""
+        return self.mean(values, count).mean(axis=0)
 
     def centred(self, values: Numeric) -> Numeric:
         """About each chain's own mean, so that chains which lie apart do not inflate a scale."""
@@ -53,6 +60,7 @@ class Window(NamedTuple):
         return values - self.mean(values)[:, None]
 
     def sd(self, values: Numeric) -> Numeric:
+        """Each chain's standard deviation."""
         return self.mean(self.centred(values) ** 2) ** 0.5
 
     @property
@@ -64,16 +72,19 @@ class Window(NamedTuple):
     @property
     def climb(self) -> Numeric:
         """How much each chain's log density rose from the first half of its draws to the second."""
-        earlier = namespace(self.size).maximum(self.size // 2, 1)
-        later = self.mean(self.centred(self.rows.logdensity), self.size - earlier)
-        return later * self.size / earlier
+        num_earlier = namespace(self.size).maximum(self.size // 2, 1)
+        later_excess = self.mean(self.centred(self.rows.logdensity), self.size - num_earlier)
+        # The two halves' excesses over the whole mean cancel, so one gives their difference.
+        return later_excess * self.size / num_earlier
 
     def draws_by_chain(self) -> fisher_fit.Draws:
         """A batch of fitting problems, one for each chain. Rows outside the window are zero."""
         position = self.rows.position
         inside = self.latest(self.size)
-        count = ((position[:, 1:] != position[:, :-1]).any(axis=2) * inside[:-1]).sum(axis=1)
-        x, g = (self.centred(rows) * inside[:, None] for rows in (position, self.rows.gradient))
+        moved = (position[:, 1:] != position[:, :-1]).any(axis=2)
+        count = (moved * inside[:-1]).sum(axis=1)
+        x = self.centred(position) * inside[:, None]
+        g = self.centred(self.rows.gradient) * inside[:, None]
         return fisher_fit.Draws(x, g, count, fisher_fit.reach(self.mean(self.rows.diverged)))
 
     def draws_pooled(self, include: Numeric = None) -> fisher_fit.Draws:
@@ -81,30 +92,45 @@ class Window(NamedTuple):
         xp = namespace(self.rows)
         x, g, count, _ = self.draws_by_chain()
         if include is not None:
-            x, g = (xp.where(include[:, None, None], rows, 0) for rows in (x, g))
+            x = xp.where(include[:, None, None], x, 0)
+            g = xp.where(include[:, None, None], g, 0)
             count = count * include
         reach = fisher_fit.reach(self.mean(self.rows.diverged).mean())
-        x, g = (rows.reshape(-1, rows.shape[2]) for rows in (x, g))
-        return fisher_fit.Draws(x, g, count.sum(), xp.minimum(reach, _WIDEST_POOLED_REACH))
+        reach = xp.minimum(reach, _WIDEST_POOLED_REACH)
+        dimension = x.shape[2]
+        x = x.reshape(-1, dimension)
+        g = g.reshape(-1, dimension)
+        return fisher_fit.Draws(x, g, count.sum(), reach)
 
 
-def window(setup: Setup, run: Run, history: History, size: Numeric, most: int) -> Window:
-    """The stage's last `size` draws, but at `most` so many, as the kernel saw them."""
+def window(setup: Setup, run: Run, history: History, size: Numeric, max_size: int) -> Window:
+    """The stage's last `size` draws, up to `max_size`, in the coordinates that the metric has."""
     xp = namespace(history)
     num_draws = run.status.num_draws
-    size = xp.clip(xp.minimum(size, num_draws), 1, most)
-    age = xp.arange(int(size) if xp is np else most)[::-1] % size
-    index = (num_draws - 1 - age) % history[0].capacity
+    size = xp.clip(xp.minimum(size, num_draws), 1, max_size)
+    # NumPy takes only the draws that there are, and in double precision, which costs it little.
+    num_rows = int(size) if xp is np else max_size
     dtype = np.float64 if xp is np else history[0].positions.dtype
-    position, statistics, motion = (
-        xp.concatenate([x[:, index] for x in parts], dtype=dtype)[: len(run.chains.keys)]
-        for parts in zip(*history, strict=True)
-    )
-    logdensity, *counts = (statistics[..., STANDARD.index(x)] for x in Rows._fields[3:])
+    age = xp.arange(num_rows)[::-1] % size
+    index = (num_draws - 1 - age) % history[0].capacity
+
+    def recent(groups: list[Numeric]) -> Numeric:
+        joined = xp.concatenate([group[:, index] for group in groups], dtype=dtype)
+        return joined[: len(run.chains.keys)]  # the last group may be filled up with copies
+
+    position = recent([ring.positions for ring in history])
+    statistics = recent([ring.statistics for ring in history])
+    motion = recent([ring.motions for ring in history])
+
+    def statistic(name: str) -> Numeric:
+        return statistics[..., STANDARD.index(name)]
+
     gradient = motion[..., : setup.width]
-    travel = motion[..., setup.width :]
+    travel = motion[..., setup.width : setup.width + setup.dimension]
     position, logdensity, gradient = maps.straighten(
-        run.map, setup.free(position), logdensity, setup.free(gradient)
+        run.map, setup.free(position), statistic("logdensity"), setup.free(gradient)
     )
-    rows = Rows(position, gradient, travel[..., : setup.dimension], logdensity, *counts)
+    rows = Rows(
+        position, gradient, travel, logdensity, statistic("diverged"), statistic("num_gradients")
+    )
     return Window(rows, size)

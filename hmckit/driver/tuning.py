@@ -1,0 +1,158 @@
+"""The beginning and the end of a warm-up, for the eager and the traced route alike."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hmckit.base import Numeric, PyTree, State
+from hmckit.control import when
+from hmckit.diagnostics import power_law, smoothness
+from hmckit.diagnostics.warmup import WarmupReport
+from hmckit.driver.model.given import is_per_chain
+from hmckit.driver.model.problem import Problem
+from hmckit.engine import sampling
+from hmckit.engine.interface import Opening
+from hmckit.engine.ring import Ring
+from hmckit.engine.setup import FEWEST_ROWS, Setup
+from hmckit.engine.state import Chains, Run, for_each
+from hmckit.engine.warmup.metric_forms import on_rows, variances
+from hmckit.trees import namespace
+
+
+class Tuning(NamedTuple):
+    """All that sampling takes over from the warm-up.
+
+    Attributes:
+        params: Those to sample with.
+        steps_per_draw: The kernel's steps in each draw, before any thinning.
+        num_steps: Those that each chain took in the warm-up.
+        num_gradients: Those that all chains spent in it.
+        report: What the checks should know about it.
+    """
+
+    params: Any
+    steps_per_draw: Numeric
+    num_steps: Numeric
+    num_gradients: Numeric
+    report: WarmupReport
+
+
+class Probes(NamedTuple):
+    """What the end of a warm-up needs in order to look for faults in the density.
+
+    Attributes:
+        evaluate: From rows of flat points to their log densities and gradients.
+        ring: The latest draws of the first chains.
+        read: Brings a few numbers to where `evaluate` takes them, which may be the host.
+    """
+
+    evaluate: Callable[[Numeric], tuple[Numeric, Numeric]]
+    ring: Ring
+    read: Callable[[PyTree], PyTree] = lambda tree: tree
+
+
+def begin_warm_up(
+    problem: Problem,
+    setup: Setup,
+    keys: Numeric,
+    states: State,
+    spent: Numeric,
+    num_warmup: int | None,
+) -> tuple[Chains, Opening]:
+    """What `WarmUp.start` takes, for chains that have `spent` some gradients to find `states`."""
+    recipe = problem.recipe
+    given = problem.given
+    params = None
+    if not recipe.warm_up.shares_params:
+        params = _for_chains(problem, given.first(recipe, problem.space.dtype), len(keys))
+    warm_start = None
+    if given.warm_start is not None:
+        warm_start = recipe.warm_up.read_warm_start(setup, given.warm_start)
+    budget = np.int32(recipe.budget if num_warmup is None else num_warmup)
+    opening = Opening(budget, np.bool_(not problem.tunes), warm_start, given.held)
+    return Chains(keys, states, params, spent), opening
+
+
+def end_warm_up(
+    problem: Problem, setup: Setup, run: Run, probes: Probes | None, rank: int | None = None
+) -> Tuning:
+    """Read what a run has found once it is ready to sample, and follow up what it suspects.
+
+    `rank` is as in `WarmUp.plan`. With no `probes`, nothing is followed up.
+    """
+    params, steps_per_draw, report = problem.recipe.warm_up.outcome(
+        setup, run, problem.given.params, rank
+    )
+    spent = total(setup.gather(run.chains.num_gradients))
+    # A probe calls the density away from the draws, which bounds and Gibbs entries do not allow.
+    if probes and problem.tunes and not (setup.gibbs_leaves or setup.spec.bounded):
+        discontinuity, noise, on_smoothness = _probe_smoothness(run, probes)
+        tail_index, on_tail = _probe_tail(run, probes)
+        tail_at = run.status.measured.tail_at
+        report = report._replace(
+            jump=discontinuity, noise=noise, tail_index=tail_index, tail_at=tail_at
+        )
+        spent = total(spent, on_smoothness, on_tail)
+    return Tuning(params, steps_per_draw, run.status.num_steps, spent, report)
+
+
+def begin_sampling(
+    problem: Problem, keys: Numeric, states: State, tuning: Tuning, thin: int
+) -> Run:
+    """The run at its first draw."""
+    is_shared = not is_per_chain(tuning.params, problem.recipe)
+    params = tuning.params if is_shared else _for_chains(problem, tuning.params, len(keys))
+    chains = Chains(keys, states, params, num_gradients=np.zeros(len(keys), np.int32))
+    return sampling.start(chains, is_shared, tuning.num_steps, thin * tuning.steps_per_draw)
+
+
+def shares_params(problem: Problem, params: PyTree) -> bool:
+    """Whether vectorised chains may be run under the first chain's params and length."""
+    return problem.recipe.warm_up.shares_params and not is_per_chain(params, problem.recipe)
+
+
+def total(*counts: Numeric) -> Numeric:
+    """The sum of some counts. In JAX's 32 bits, it stops at their limit and does not wrap."""
+    xp = namespace(counts)
+    if xp is np:
+        return sum(int(np.sum(x, dtype=np.int64)) for x in counts)
+    limit = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    roughly = sum(xp.sum(x, dtype=np.float32) for x in counts)
+    return xp.where(roughly < 0.99 * limit, sum(xp.sum(x, dtype=int) for x in counts), limit)
+
+
+def _probe_smoothness(run: Run, probes: Probes) -> tuple[Numeric, Numeric, Numeric]:
+    """If the step came out small, look for a discontinuity or noise between some of the draws."""
+
+    def probe() -> tuple[Numeric, Numeric, Numeric]:
+        # Several chains' ends are among them, in case the first chain has hardly moved.
+        positions = run.chains.states.position
+        ends = positions[np.arange(FEWEST_ROWS // 2) % len(positions)]
+        draws = probes.read([probes.ring.positions[0, :FEWEST_ROWS:2], ends])
+        return smoothness.probe(probes.evaluate, namespace(draws).concatenate(draws))
+
+    zero = namespace(run.status).zeros_like(run.status.length)
+    return when(run.status.stall.step_is_small, probe, (zero, zero, np.int32(0)))
+
+
+def _probe_tail(run: Run, probes: Probes) -> tuple[Numeric, Numeric]:
+    """If a coordinate may have a heavy tail, look far out into it from the first chain."""
+    coordinate = run.status.measured.tail_at
+
+    def probe() -> tuple[Numeric, Numeric]:
+        states = run.chains.states
+        position, logdensity = probes.read((states.position[0], states.logdensity[0]))
+        sd = variances(on_rows(run.metric))[coordinate] ** 0.5
+        return power_law.probe(probes.evaluate, position, logdensity, sd, coordinate)
+
+    zero = namespace(run.status).zeros_like(run.status.length)
+    return when(coordinate >= 0, probe, (zero, np.int32(0)))
+
+
+def _for_chains(problem: Problem, params: PyTree, count: int) -> PyTree:
+    """Params with a leading axis of `count` chains. Any that fill up a device repeat the first."""
+    if not is_per_chain(params, problem.recipe):
+        return for_each(params, count)
+    return jax.tree.map(lambda x: x[np.arange(count) % len(x)], params)
