@@ -68,6 +68,14 @@ def test_the_export_holds_the_data_as_they_were_sampled(monkeypatch):
     assert "observed_data" not in pickle.loads(pickle.dumps(result)).to_arviz()
 
 
+def test_a_users_check_sees_the_sites():
+    def check(draws, stats, params):
+        return [hmckit.diagnostics.Check("mine", (draws["double"] > 0).all(), "It was called.")]
+
+    with pytest.warns(hmckit.SamplingWarning, match="It was called"):
+        sample(poisson, 3, COUNTS, checks=[check])
+
+
 def test_the_export_needs_the_latent_sites_as_they_are():
     result = sample(poisson, 3, COUNTS, keep=lambda sites: sites | {"rate": sites["double"]})
     with pytest.raises(ValueError, match=r"keep= dropped or changed \['rate'\]"):

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import hmckit
+from hmckit.interop import fitting
 from hmckit.interop.numpyro_model import NumPyroModel
 from hmckit.interop.numpyro_prior import numpyro_prior
 from hmckit.interop.pymc_model import translate_pymc
@@ -111,11 +112,16 @@ class Unnormalised(dist.Normal):
 
 
 @pytest.mark.slow
-def test_tempering_says_why_an_unnormalised_prior_has_no_evidence():
-    def model():
-        numpyro.sample("x", Unnormalised())
+def test_an_unnormalised_prior_is_dropped_with_a_reason(monkeypatch):
+    class Ready(Exception):
+        """Carries the sampler that passed its own checks, so that no run has to be compiled."""
 
-    result = hmckit.sample_numpyro(0, model, sampler="tempered", progress=False)
-    assert result.log_evidence is None and not result.doubtful
-    (finding,) = result.findings
-    assert finding.kind == "no_evidence" and "integrates to 1" in finding.message
+    def prepare(key, logdensity, sampler, initial_position, **options):
+        sampler.for_model(logdensity, initial_position, None)
+        raise Ready(sampler)
+
+    monkeypatch.setattr(fitting, "fit", prepare)
+    with pytest.raises(Ready) as caught:
+        hmckit.sample_numpyro(0, lambda: numpyro.sample("x", Unnormalised()), sampler="tempered")
+    (sampler,) = caught.value.args
+    assert not sampler.evidence and "integrates to 1" in sampler.why_no_evidence
