@@ -40,7 +40,11 @@ NEEDED = {
     "jax.interpreters.mlir.register_lowering",
 }
 # These are public, but hmckit does without them in the releases that lack them.
-OPTIONAL = {"jax.sharding.get_mesh"}
+OPTIONAL = {
+    "jax.sharding.get_mesh",
+    "jax.sharding.make_single_device_sharding",
+    "jax.tree_util.is_tree_node",
+}
 # A named tuple's own methods, which are public in spite of their underscores.
 OF_NAMED_TUPLES = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}
 # The private attributes of NumPyro's and PyMC's objects that `interop` reads.

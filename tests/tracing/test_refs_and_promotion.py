@@ -38,8 +38,16 @@ READERS = {
 }
 
 
+def vmap_can_read_one_entry():
+    """JAX 0.8.0 gives such a read one axis too many."""
+    read = jax.vmap(lambda row: jax.new_ref(row)[0])
+    return jax.eval_shape(read, np.ones((2, 3))).shape == (2,)
+
+
 @pytest.mark.parametrize("name", READERS)
 def test_a_ref_is_read_at_each_call_and_is_no_part_of_the_key(name):
+    if name in ("entries", "in a loop") and not vmap_can_read_one_entry():
+        pytest.skip("This JAX cannot vectorise ref[i].")
     ref = jax.new_ref(jnp.asarray(Y))
     first = trace_density(READERS[name], X, (ref,))
     ref[...] = 2 * Y
