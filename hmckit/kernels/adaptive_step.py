@@ -165,7 +165,12 @@ def adaptive_step_hmc(
 
     def make(layout: Layout) -> Kernel:
         return build_kernel(
-            logdensity, partial(begin, layout), partial(advance, layout), finish, init_extra=first_z
+            logdensity,
+            partial(begin, layout),
+            partial(advance, layout),
+            finish,
+            jitters=jitter > 0,
+            init_extra=first_z,
         )
 
     kernel = shaped_kernel(make, partial(check_sigma, sigma, needs_momentum=z_range is not None))

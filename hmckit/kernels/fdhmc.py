@@ -140,6 +140,7 @@ def fdhmc(
         advance,
         finish,
         uneven=True,
+        jitters=jitter > 0,
         init_extra=lambda key, state: jnp.zeros_like(state.logdensity),
     )
     return kernel.with_traits(

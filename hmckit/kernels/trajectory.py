@@ -148,6 +148,7 @@ def trajectory_kernel(
         advance_halving if halves else advance,
         finish,
         uneven=halves,
+        jitters=jitter > 0,
         min_dimension=min_dimension,
         init_extra=check_start,
     )

@@ -68,6 +68,7 @@ def test_a_loop_is_used_only_with_its_own_step(kernel, rebuild):
     assert built(REBUILDS[rebuild](kernel)).loop is None
 
 
+@pytest.mark.slow
 def test_a_replaced_step_runs_in_vectorised_chains():
     def two_modes(x):
         return normal(abs(x) - 10)
