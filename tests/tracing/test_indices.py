@@ -181,7 +181,7 @@ def test_a_loop_that_only_the_bad_read_ends_is_refused():
         check(terms)
 
 
-MARKETS = np.arange(1000) % 100 + 1
+MARKETS = np.append(np.arange(996) % 99, [99] * 4) + 1  # from 1, and the last has four sales
 NOISE = np.random.default_rng(0).normal(size=1000)
 REGIONS = np.arange(100) % 7
 BESIDE_A_HUGE_DENSITY = {
