@@ -187,7 +187,7 @@ def _is_entrywise(step: Step) -> bool:
     """Whether each entry of the output depends only on the same entry of the operands."""
     primitive = step.primitive
     if primitive.name == "custom_jvp_call":
-        return rules.jax_function(step.params["call_jaxpr"].jaxpr) in _ENTRYWISE_RULES
+        return rules.jax_function(step.params["call_jaxpr"]) in _ENTRYWISE_RULES
     if rules.is_linalg(primitive) or primitive.name.startswith("random"):
         return False
     return step.params.keys() <= _ENTRYWISE_PARAMS and rules.is_from_jax(primitive)
