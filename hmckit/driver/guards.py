@@ -18,6 +18,7 @@ import numpy as np
 
 from hmckit import constraints as transforms
 from hmckit.base import Numeric, PyTree
+from hmckit.constraints.bijections import TracedBijection
 from hmckit.diagnostics import warmup
 from hmckit.diagnostics.checks import Check, is_traced
 from hmckit.driver.devices.placement import fetch
@@ -166,14 +167,21 @@ def _visited(problem: Problem, options: Options, draws: PyTree, ends: list[Numer
     # Any chains beyond `num_chains` only fill up a device.
     chains = _spread_over(np.arange(options.num_chains), min(options.num_chains, num_keyed // 2))
     at_ends = _joined([_on_host(positions[chains]) for positions in ends])
-    if options.keep.function is None and not options.keep.streaming:
+    has_positions = options.keep.function is None and not options.keep.streaming
+    if has_positions and not _has_bijection(space):
         return _joined([at_ends, _flat_draws(space, draws, stand_in=at_ends[:1])])
     if problem.sweep is None:
         return at_ends
-    # No positions were stored, so the updates make some more from those at the ends.
+    # There are no positions to use, so the updates make some more from those at the ends.
     free = space.layout.unflatten(_spread_over(at_ends, num_keyed))
     swept = _sweep_each(problem.sweep, _keys(num_keyed), free)
     return _joined([at_ends, flatten(free | _on_host(swept), batch_axes=1)])
+
+
+def _has_bijection(space: Space) -> bool:
+    """The user's own inverse is trusted only where it was checked, so it is given no draws."""
+    entries = space.constraints.leaves if space.constraints else ()
+    return any(isinstance(entry, TracedBijection) for entry in entries)
 
 
 def _flat_draws(space: Space, draws: PyTree, stand_in: Numeric) -> Numeric:
@@ -185,7 +193,7 @@ def _flat_draws(space: Space, draws: PyTree, stand_in: Numeric) -> Numeric:
     picked = _spread_over(np.arange(total), min(total, _num_cases(space, _MOST_DRAWS)))
     chain, draw = np.divmod(picked, num_draws)
     leaves = [x[chain, draw] for x in jax.tree.leaves(draws)]
-    constraints = transforms.resolve(space.constraints, space.example()).leaves
+    constraints: Any = transforms.resolve(space.constraints, space.example()).leaves
     with np.errstate(all="ignore"):
         free = [
             (leaf if constraint is None else constraint.inverse(leaf)).astype(space.dtype)

@@ -191,6 +191,12 @@ def test_such_a_label_is_found_though_it_is_not_kept_and_the_update_indexes_noth
 
 
 @pytest.mark.slow
+def test_such_a_label_is_found_beside_a_bijection():
+    shifted = hmckit.constraints.bijection(lambda free: (free + 1, 0.0), lambda x: x - 1)
+    assert sample_labels(4, constraints={"x": shifted}).flags["index"]
+
+
+@pytest.mark.slow
 def test_under_vmap_only_the_fits_with_a_bad_label_or_a_bad_keep_have_the_finding():
     def flag(num_proposed, table):
         keep = lambda p: jnp.arange(3.0)[table[jnp.minimum(p["k"], 2)]]  # noqa: E731
