@@ -201,7 +201,23 @@ def _while(values: list[Any], test: Any, body: Any, cond_nconsts: int, body_ncon
         (answer,) = test(for_test + carry)
         return answer
 
-    return lax.while_loop(goes_on, lambda carry: body(for_body + carry), values[first_carried:])
+    def advance(carry: list[Any]) -> list[Any]:
+        return body(for_body + carry)
+
+    def advance_the_active(carry: list[Any]) -> list[Any]:
+        is_active = goes_on(carry)
+        batch_axes = range(is_active.ndim)
+        return [
+            lax.select(lax.broadcast_in_dim(is_active, new.shape, batch_axes), new, old)
+            for new, old in zip(advance(carry), carry, strict=True)
+        ]
+
+    first = values[first_carried:]
+    if jax.eval_shape(goes_on, first).ndim == 0:
+        return lax.while_loop(goes_on, advance, first)
+    # A loop that was traced under `vmap` has a test for each member of the batch, whose axes lead
+    # in every carried value. It goes on while any member does, and the others stand still.
+    return lax.while_loop(lambda carry: goes_on(carry).any(), advance_the_active, first)
 
 
 def _cond(values: list[Any], *branches: Any) -> Any:

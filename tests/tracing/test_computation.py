@@ -384,3 +384,15 @@ def test_inside_shard_map(form, sharded):
     rows = np.stack([X, 2 * X])
     found = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split))(rows)
     assert_close(found, jax.jit(jax.vmap(shard))(rows[:, None])[:, 0])
+
+
+@pytest.mark.filterwarnings("error:hmckit cannot")
+def test_a_while_loop_under_vmap_stops_for_each_member_on_its_own():
+    def density(x):
+        count_up = jax.vmap(lambda y: lax.while_loop(lambda z: z < 1, lambda z: z + 1, y))
+        return jnp.sum(count_up(x) ** 2)
+
+    traced = trace_density(density, X)
+    ends = np.array([1.3, 1.3, 1.1])
+    assert_close(evaluate(traced), (np.sum(ends**2), 2 * ends))
+    assert traced.key == trace_density(density, X).key
