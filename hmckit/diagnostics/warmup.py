@@ -34,6 +34,7 @@ class WarmupReport(NamedTuple):
         noise: The typical noise in the log density that it found, or 0.
         tail_index: The Pareto k of a heavy tail that `power_law.probe` found, or 0.
         tail_at: Its flat coordinate.
+        stale_map: Whether a warm start's reparameterisation does harm, but could not be dropped.
         bad_index: Under `jit`, the outcome of the check for indices out of range.
     """
 
@@ -49,6 +50,7 @@ class WarmupReport(NamedTuple):
     noise: Numeric = 0.0
     tail_index: Numeric = 0.0
     tail_at: Numeric = 0
+    stale_map: Numeric = None
     bad_index: Any = None
 
 
@@ -80,6 +82,15 @@ def wrong_gradient(warmup: WarmupReport, position: Names) -> Check:
     leaves = Names(tuple((name, ()) for name, _ in position.leaves))
     leaf = warmup.wrong_gradient
     return Check("gradient", leaf >= 0, message, {}, leaf, leaves)
+
+
+def stale_warm_start(warmup: WarmupReport) -> Check:
+    """Is the run slowed by a reparameterisation that was learned for another density?"""
+    message = (
+        "The reparameterisation in warm_start= does not suit this density and slows the chains, "
+        "but num_warmup left no time to tune without it. Leave out warm_start= or num_warmup=."
+    )
+    return Check("warm_start", warmup.stale_map, message)
 
 
 def unsuited_params(stats: dict[str, Numeric], target: Numeric, doubtful: Numeric) -> Check:

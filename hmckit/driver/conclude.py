@@ -17,8 +17,9 @@ from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
 from hmckit.driver.results.report import make_result
 from hmckit.driver.results.result import Result
-from hmckit.driver.tuning import Tuning, total
+from hmckit.engine.interface import Tuning
 from hmckit.engine.setup import Setup
+from hmckit.engine.state import total
 from hmckit.trees import namespace
 
 

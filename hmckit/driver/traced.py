@@ -21,7 +21,6 @@ from hmckit.driver.model.starts import leaders, start_chain
 from hmckit.driver.results.result import Result
 from hmckit.driver.tuning import (
     Probes,
-    Tuning,
     begin_sampling,
     begin_warm_up,
     end_warm_up,
@@ -29,6 +28,7 @@ from hmckit.driver.tuning import (
 )
 from hmckit.driver.undifferentiable import undifferentiable
 from hmckit.dynamics.noise import as_key, key_words
+from hmckit.engine.interface import Tuning
 from hmckit.engine.keys import chain_keys
 from hmckit.engine.on_device import DeviceLoop
 from hmckit.engine.ring import Ring

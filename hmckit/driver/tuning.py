@@ -1,7 +1,7 @@
 """The beginning and the end of a warm-up, for the eager and the traced route alike."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,34 +9,15 @@ import numpy as np
 from hmckit.base import Numeric, PyTree, State
 from hmckit.control import when
 from hmckit.diagnostics import power_law, smoothness
-from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.model.given import is_per_chain
 from hmckit.driver.model.problem import Problem
 from hmckit.engine import sampling
-from hmckit.engine.interface import Opening
+from hmckit.engine.interface import Opening, Tuning
 from hmckit.engine.ring import Ring
 from hmckit.engine.setup import FEWEST_ROWS, Setup
-from hmckit.engine.state import Chains, Run, for_each
+from hmckit.engine.state import Chains, Run, for_each, total
 from hmckit.engine.warmup.metric_forms import on_rows, variances
 from hmckit.trees import namespace
-
-
-class Tuning(NamedTuple):
-    """All that sampling takes over from the warm-up.
-
-    Attributes:
-        params: Those to sample with.
-        steps_per_draw: The kernel's steps in each draw, before any thinning.
-        num_steps: Those that each chain took in the warm-up.
-        num_gradients: Those that all chains spent in it.
-        report: What the checks should know about it.
-    """
-
-    params: Any
-    steps_per_draw: Numeric
-    num_steps: Numeric
-    num_gradients: Numeric
-    report: WarmupReport
 
 
 class Probes(NamedTuple):
@@ -82,20 +63,18 @@ def end_warm_up(
 
     `rank` is as in `WarmUp.plan`. With no `probes`, nothing is followed up.
     """
-    params, steps_per_draw, report = problem.recipe.warm_up.outcome(
-        setup, run, problem.given.params, rank
-    )
-    spent = total(setup.gather(run.chains.num_gradients))
+    tuning = problem.recipe.warm_up.tuning(setup, run, problem.given.params, rank)
     # A probe calls the density away from the draws, which bounds and Gibbs entries do not allow.
-    if probes and problem.tunes and not (setup.gibbs_leaves or setup.spec.bounded):
-        discontinuity, noise, on_smoothness = _probe_smoothness(run, probes)
-        tail_index, on_tail = _probe_tail(run, probes)
-        tail_at = run.status.measured.tail_at
-        report = report._replace(
-            jump=discontinuity, noise=noise, tail_index=tail_index, tail_at=tail_at
-        )
-        spent = total(spent, on_smoothness, on_tail)
-    return Tuning(params, steps_per_draw, run.status.num_steps, spent, report)
+    if probes is None or not problem.tunes or setup.gibbs_leaves or setup.spec.bounded:
+        return tuning
+    discontinuity, noise, on_smoothness = _probe_smoothness(run, probes)
+    tail_index, on_tail = _probe_tail(run, probes)
+    tail_at = run.status.measured.tail_at
+    report = tuning.report._replace(
+        jump=discontinuity, noise=noise, tail_index=tail_index, tail_at=tail_at
+    )
+    spent = total(tuning.num_gradients, on_smoothness, on_tail)
+    return tuning._replace(num_gradients=spent, report=report)
 
 
 def begin_sampling(
@@ -111,16 +90,6 @@ def begin_sampling(
 def shares_params(problem: Problem, params: PyTree) -> bool:
     """Whether vectorised chains may be run under the first chain's params and length."""
     return problem.recipe.warm_up.shares_params and not is_per_chain(params, problem.recipe)
-
-
-def total(*counts: Numeric) -> Numeric:
-    """The sum of some counts. In JAX's 32 bits, it stops at their limit and does not wrap."""
-    xp = namespace(counts)
-    if xp is np:
-        return sum(int(np.sum(x, dtype=np.int64)) for x in counts)
-    limit = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
-    roughly = sum(xp.sum(x, dtype=np.float32) for x in counts)
-    return xp.where(roughly < 0.99 * limit, sum(xp.sum(x, dtype=int) for x in counts), limit)
 
 
 def _probe_smoothness(run: Run, probes: Probes) -> tuple[Numeric, Numeric, Numeric]:

@@ -12,12 +12,12 @@ from hmckit.dynamics import maps
 from hmckit.dynamics.metrics import Straightened, split
 from hmckit.engine import sampling, transform_loop
 from hmckit.engine.draw_loop import DrawLoop
-from hmckit.engine.interface import Batching, Kernels, Opening, Outcome, StatesAt
+from hmckit.engine.interface import Batching, Kernels, Opening, StatesAt, Tuning
 from hmckit.engine.plan import Block, Plan, block_until_review
 from hmckit.engine.ring import Columns, History, Ring
 from hmckit.engine.setup import Setup
 from hmckit.engine.spec import Spec
-from hmckit.engine.state import Chains, Run, for_each
+from hmckit.engine.state import Chains, Run, for_each, total
 from hmckit.engine.status import Stage, first_status
 from hmckit.engine.warmup import (
     draw_size,
@@ -155,6 +155,7 @@ class DefaultWarmUp:
     ) -> Run:
         if stage == Stage.PER_CHAIN:
             reviewed = per_chain.review(setup, run, history)
+            reviewed = warm_start.review_approach(setup, reviewed, history)
         elif stage == Stage.ASCENT:
             reviewed = per_chain.ascend(setup, run, history, states_at)
         elif stage == Stage.POOLING:
@@ -166,7 +167,7 @@ class DefaultWarmUp:
     def end_transforms(self, setup: Setup, kernels: Kernels, chains: Chains) -> Chains:
         return chains  # each review has already read their `final`
 
-    def outcome(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Outcome:
+    def tuning(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Tuning:
         status = run.status
         params = given
         bias: Numeric = 0.0
@@ -185,9 +186,11 @@ class DefaultWarmUp:
             bias_at=status.step.bias_at,
             straightened=straightened,
             stalled=status.stall.gave_up,
+            stale_map=status.warm.map_does_harm if setup.has_warm_start else None,
         )
         steps = draw_size.steps_per_kept_draw(setup, params, status.measured.decorrelation)
-        return Outcome(params, steps, report)
+        spent = total(setup.gather(run.chains.num_gradients))
+        return Tuning(params, steps, status.num_steps, spent, report)
 
     def _metric(self, setup: Setup, run: Run, rank: int | None) -> Any:
         """The shared metric as the kernel is given it, with any reparameterisation before it."""

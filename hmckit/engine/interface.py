@@ -8,7 +8,7 @@ Both routes, eager and traced, drive it in the same order:
         plan, advance and take in a block   in a stage that makes draws
         review
     chains = end_transforms(chains)         if it has transforms
-    read its params and its report
+    read its `Tuning`
 
 Only the first, `advance` and `end_transforms` call the user's code. The others are array code that
 runs in NumPy as well as in JAX.
@@ -72,17 +72,21 @@ class Batching(NamedTuple):
     shared_params: bool
 
 
-class Outcome(NamedTuple):
-    """What a warm-up found.
+class Tuning(NamedTuple):
+    """All that sampling takes over from a warm-up.
 
     Attributes:
         params: Those to sample with.
-        steps_per_draw: The kernel's steps in each draw that is kept.
-        report: What the checks should know about the warm-up.
+        steps_per_draw: The kernel's steps in each draw, before any thinning.
+        num_steps: Those that each chain took in the warm-up.
+        num_gradients: Those that all chains spent in it.
+        report: What the checks should know about it.
     """
 
     params: PyTree
     steps_per_draw: Numeric
+    num_steps: Numeric
+    num_gradients: Numeric
     report: WarmupReport
 
 
@@ -167,5 +171,5 @@ class WarmUp(Hashable, Protocol):
     def end_transforms(self, setup: Setup, kernels: Kernels, chains: Chains) -> Chains:
         """All chains, once the user's transforms have had their last word."""
 
-    def outcome(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Outcome:
+    def tuning(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Tuning:
         """What was found. `given` is the caller's `params=`, which is used if it is not None."""

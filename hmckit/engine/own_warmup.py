@@ -13,12 +13,12 @@ from hmckit.base import Adaptation, Numeric, PyTree, State
 from hmckit.control import conform
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.engine import sampling
-from hmckit.engine.interface import CHAIN_AXIS, Batching, Kernels, Opening, Outcome, StatesAt
+from hmckit.engine.interface import CHAIN_AXIS, Batching, Kernels, Opening, StatesAt, Tuning
 from hmckit.engine.keys import step_key
 from hmckit.engine.plan import Block, Plan, block_until_review
 from hmckit.engine.ring import Columns, History, Ring
 from hmckit.engine.setup import Setup
-from hmckit.engine.state import Chains, Run, flat_state, tree_state
+from hmckit.engine.state import Chains, Run, flat_state, total, tree_state
 from hmckit.engine.status import Stage, first_status
 from hmckit.parts import full_info
 from hmckit.trees import namespace, varying_like
@@ -118,9 +118,10 @@ class OwnWarmUp:
         final = jax.vmap(kernels.transforms.final, axis_name=CHAIN_AXIS)
         return chains._replace(params=final(chains.transforms, chains.params), transforms=None)
 
-    def outcome(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Outcome:
+    def tuning(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Tuning:
         params = run.chains.params if given is None else given
-        return Outcome(params, steps_per_draw=np.int32(1), report=WarmupReport())
+        spent = total(setup.gather(run.chains.num_gradients))
+        return Tuning(params, np.int32(1), run.status.num_steps, spent, WarmupReport())
 
 
 def _step(

@@ -112,3 +112,13 @@ def for_each(tree: PyTree, num_chains: int) -> PyTree:
     """A copy of the tree for each chain, along a new leading axis."""
     xp = namespace(tree)
     return jax.tree.map(lambda x: xp.full((num_chains, *np.shape(x)), x), tree)
+
+
+def total(*counts: Numeric) -> Numeric:
+    """The sum of some counts. In JAX's 32 bits, it stops at their limit and does not wrap."""
+    xp = namespace(counts)
+    if xp is np:
+        return sum(int(np.sum(x, dtype=np.int64)) for x in counts)
+    limit = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    roughly = sum(xp.sum(x, dtype=np.float32) for x in counts)
+    return xp.where(roughly < 0.99 * limit, sum(xp.sum(x, dtype=int) for x in counts), limit)

@@ -59,7 +59,7 @@ class MetricStatus(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What the latest draws showed (`evidence.py`).
+    """What the latest draws showed (`observations.py`).
 
     Attributes:
         decorrelation: 1 minus the slowest feature's correlation between successive draws.
@@ -117,12 +117,12 @@ class WarmTrial(NamedTuple):
     Attributes:
         has_tuning: Its step size, length and metric are still in use.
         has_map: Its reparameterisation is still in use, and may yet be dropped.
-        promised_steps: The steps that a trajectory took on the density that it was tuned for.
+        map_does_harm: That does harm, but too little of the budget was left to drop it.
     """
 
     has_tuning: Numeric
     has_map: Numeric
-    promised_steps: Numeric
+    map_does_harm: Numeric
 
 
 class Status(NamedTuple):
@@ -195,6 +195,6 @@ def first_status(xp: Any, dtype: np.dtype, num_parts: int = 1, **values: Numeric
         stopping=Stopping(finishing=no, capped=no),
         stall=Stall(gave_up=no, step_is_small=no),
         modes=ModeWatch(chains_agreed=no, found_minor_mode=no),
-        warm=WarmTrial(has_tuning=no, has_map=no, promised_steps=number()),
+        warm=WarmTrial(has_tuning=no, has_map=no, map_does_harm=no),
     )
     return conform(blank._replace(**values), blank)

@@ -27,8 +27,8 @@ from hmckit.engine.plan import Plan
 from hmckit.engine.ring import Columns, Ring
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Chains, tree_state
-from hmckit.engine.warmup.evidence import is_near_one
 from hmckit.engine.warmup.metric_forms import is_ours
+from hmckit.engine.warmup.observations import is_near_one
 from hmckit.engine.warmup.transformed import TransformMemory
 from hmckit.parts import full_info, infos_of, parts_of, with_metric
 from hmckit.trees import select, varying_like

@@ -306,7 +306,7 @@ def test_a_sampler_from_the_kit_is_resumed_loaded_and_reused(make, tmp_path, mon
         save(self, snapshot, *arrays)
         saves.append(snapshot)
         if len(saves) > 1:
-            assert snapshot.tuned is None
+            assert snapshot.tuning is None
             raise KeyboardInterrupt
 
     unbroken, save, saves = run(), saving.Saver.save, []

@@ -14,11 +14,10 @@ import numpy as np
 from hmckit.base import PyTree
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments, init_moments
-from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.results.assess import assess
 from hmckit.driver.storage import archive, legacy
 from hmckit.driver.storage.checkpoint import Checkpoint
-from hmckit.driver.storage.snapshot import SavedTuning
+from hmckit.driver.storage.snapshot import read_tuning
 from hmckit.trees import Layout, leaf_name
 
 # A run that is going on may replace its state after we have read the manifest that names it.
@@ -109,34 +108,33 @@ def _checked(
     draws: PyTree, stats: dict[str, np.ndarray], saved: dict[str, Any], settings: dict[str, Any]
 ) -> dict[str, Any]:
     """Check a run that has not concluded: it is going on, was killed, or is of an old format."""
-    tuned = SavedTuning(**saved["tuned"])
+    tuning, how_to_check = read_tuning(saved)
     num_chains = len(stats["logdensity"])
     moments = [x[:num_chains] for x in saved["moments"]]  # without those that only fill a device
-    report = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
     assessment = assess(
         draws=draws,
         moments=_moments(moments, saved["nesting"]),
         stats=stats,
-        params=tuned.params,
-        num_warmup=tuned.num_steps,
+        params=tuning.params,
+        num_warmup=tuning.num_steps,
         layout=_flat_layout(settings["position"]),
         origins=saved["origins"],
         first_positions=saved["first_positions"],
         last=saved["states"],
-        warmup=WarmupReport(**report),
-        **tuned.checks,
+        warmup=tuning.report,
+        **how_to_check.settings,
     )
     verdict = assessment.verdict
-    notes = _NOT_CONCLUDED if tuned.has_own_checks else ()
+    notes = _NOT_CONCLUDED if how_to_check.has_own_checks else ()
     scales = () if verdict.straightened is None else np.flatnonzero(verdict.straightened)
     sampling_gradients = stats["num_gradients"].sum(dtype=np.int64)
     return {
         "draws": draws,
         "stats": assessment.stats,
-        "params": tuned.params,
+        "params": tuning.params,
         "num_gradients": int(saved["num_gradients"]) + int(sampling_gradients),
-        "num_warmup": int(tuned.num_steps),
-        "sampler": tuned.sampler,
+        "num_warmup": int(tuning.num_steps),
+        "sampler": how_to_check.sampler,
         "findings": (*notes, *verdict.findings()),
         "expectations": assessment.expectations,
         "moved_chains": tuple(np.flatnonzero(verdict.moved).tolist()),

@@ -178,6 +178,8 @@ def judge(run: Observed, description: RunDescription) -> tuple[Verdict, Numeric]
     checks.append(warmup.bad_start(report))
     checks += _first_to_fail(causes)
     checks.append(warmup.wrong_gradient(report, position))
+    if report.stale_map is not None:
+        checks.append(warmup.stale_warm_start(report))
     checks += [check.unless(*unbounded) for check in immobile]
     for name, record in run.gibbs_records.items():
         checks += gibbs.never_changed(name, record, run.gibbs_started_apart[name])

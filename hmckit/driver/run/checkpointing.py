@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from hmckit.base import PyTree, State
-from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.conclude import check_settings, users_checks
 from hmckit.driver.devices.placement import Placement, fetch
 from hmckit.driver.model.given import nuts_as_mams
@@ -20,9 +19,10 @@ from hmckit.driver.storage.identity import (
     digest_of,
     fingerprint,
 )
-from hmckit.driver.storage.saving import SavedTuning, Saver, Snapshot
-from hmckit.driver.tuning import Tuning, total
+from hmckit.driver.storage.saving import Saver
+from hmckit.driver.storage.snapshot import HowToCheck, Snapshot
 from hmckit.engine.ring import Ring
+from hmckit.engine.state import total
 from hmckit.parts import with_metric
 
 
@@ -92,7 +92,7 @@ class Checkpointing:
         if saved is None:
             return fresh
         states = self._placed(saved.states)
-        if saved.tuned:
+        if saved.tuning:
             self._saved = self._sampling(states, saved)
         elif saved.warmup is not None:
             self._saved = self._warming(states, saved.warmup, fresh)
@@ -110,16 +110,10 @@ class Checkpointing:
         return with_metric(params, fresh.run.metric)
 
     def _sampling(self, states: State, saved: Snapshot) -> Carry:
-        tuned = saved.tuned
-        assert tuned is not None
-        facts = {name: x for name, x in tuned.facts.items() if name in WarmupReport._fields}
-        tuning = Tuning(
-            params=nuts_as_mams(self.runner.problem.recipe, self.runner.placed.setup, tuned.params),
-            steps_per_draw=tuned.stride,
-            num_steps=tuned.num_steps,
-            num_gradients=saved.num_gradients,
-            report=WarmupReport(**facts),
-        )
+        assert saved.tuning is not None
+        recipe = self.runner.problem.recipe
+        params = nuts_as_mams(recipe, self.runner.placed.setup, saved.tuning.params)
+        tuning = saved.tuning._replace(params=params)
         carry = self.runner.begin_sampling(states, tuning, saved.num_draws)
         moments, first_positions = self._placed((saved.moments, saved.first_positions))
         return carry._replace(moments=moments, first_positions=first_positions)
@@ -147,19 +141,16 @@ class Checkpointing:
                 ring = tuple(self.runner.placed.placement.join(fetch(carry.rings)))
             warmup = run.with_chains(states=None), ring, tuple(carry.trial)
             return Snapshot(states, total(fetch(run.chains.num_gradients)), warmup)
-        tuned = SavedTuning(
-            params=tuning.params,
-            stride=tuning.steps_per_draw,
-            num_steps=tuning.num_steps,
+        how_to_check = HowToCheck(
             sampler=problem.recipe.kernel_name,
-            facts=tuning.report._asdict(),
-            checks=check_settings(problem, options, states),
+            settings=check_settings(problem, options, states),
             has_own_checks=bool(users_checks(problem, options)),
         )
         return Snapshot(
             states,
             tuning.num_gradients,
-            tuned=tuned,
+            tuning=tuning,
+            how_to_check=how_to_check,
             num_draws=carry.num_draws,
             moments=carry.moments,
             first_positions=carry.first_positions,

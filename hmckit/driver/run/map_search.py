@@ -64,9 +64,7 @@ def after_review(
     setup = engine.setup
     rules = engine.warm_up.rules
     status = run.status
-    if status.stage in (Stage.PER_CHAIN, Stage.POOLING):  # the warm-up begins again
-        if maps.is_identity(run.map):  # a warm start's map was switched off, and costs time
-            run = run._replace(map=())
+    if status.stage == Stage.PER_CHAIN:  # the warm-up begins again
         return run, trial._replace(looked_at=0)
 
     if _may_fit(setup, rules, status, trial) and _is_due(setup, status, trial):
@@ -137,7 +135,8 @@ def _go_back(engine: PlacedEngine, old: Run, now: Status) -> Run:
 
 def _reopened(run: Run, like: Status) -> Run:
     """In the pooled stage with a refit due, and with a status in the dtypes of `like`."""
-    run = run.with_stopping(finishing=False).with_warm(has_tuning=False, has_map=False)
+    run = run.with_stopping(finishing=False)
+    run = run.with_warm(has_tuning=False, has_map=False, map_does_harm=False)
     modes = run.status.modes._replace(chains_agreed=False)
     run = run.with_status(stage=Stage.POOLED, last_review=0, modes=modes)
     return run._replace(status=conform(run.status, like))

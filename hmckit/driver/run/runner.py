@@ -17,8 +17,10 @@ from hmckit.driver.run import map_search
 from hmckit.driver.run.map_search import Trial
 from hmckit.driver.run.probing import Prober
 from hmckit.driver.run.recording import Recorder
-from hmckit.driver.tuning import Probes, Tuning, begin_sampling, end_warm_up, shares_params
+from hmckit.driver.tuning import Probes, begin_sampling, end_warm_up, shares_params
+from hmckit.dynamics.maps import is_identity
 from hmckit.engine import sampling
+from hmckit.engine.interface import Tuning
 from hmckit.engine.ring import Ring
 from hmckit.engine.state import Run
 from hmckit.engine.status import Stage
@@ -143,6 +145,8 @@ class Runner:
             run = placed.warm_up.take_in(stage, run, chains, plan.block)
             return carry._replace(run=run, rings=rings)
         run = placed.review(stage, run, carry.rings)
+        if run.map and is_identity(run.map):  # a warm start's was dropped, and would only cost time
+            run = run._replace(map=())
         if stage != Stage.POOLED:
             return carry._replace(run=run)
         run, trial = map_search.after_review(placed, run, carry.rings, carry.trial)

@@ -84,7 +84,7 @@ def _warmup_gradients(saved: dict[str, Any]) -> int:
 
 
 def _tuned(tuning: dict[str, Any], settings: dict[str, Any], dimension: int) -> dict[str, Any]:
-    """The fields of a `SavedTuning`."""
+    """What `snapshot.as_saved` writes under "tuned"."""
     full_name, *details = settings["sampler"]
     name = full_name.partition(",")[0]  # without any ", not reparameterised"
     if name == "auto":

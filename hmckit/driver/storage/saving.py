@@ -19,9 +19,7 @@ from hmckit.driver.storage.checkpoint import Checkpoint
 from hmckit.driver.storage.hosts import Hosts
 from hmckit.driver.storage.lock import locked
 from hmckit.driver.storage.records import plain
-from hmckit.driver.storage.snapshot import SavedTuning, Snapshot, as_saved, restored
-
-__all__ = ["SavedTuning", "Saver", "Snapshot"]
+from hmckit.driver.storage.snapshot import Snapshot, as_saved, restored
 
 _INTERVAL = 1.0  # seconds between writes, at least
 _COST = 0.05  # the share of a run's time that writing may take
@@ -153,7 +151,7 @@ class Saver:
                     self._write(state, {"draws": draws, "stats": stats}, snapshot.num_draws)
             self._require_shared()
             self.num_draws = snapshot.num_draws
-            self._has_tuning = snapshot.tuned is not None
+            self._has_tuning = snapshot.tuning is not None
             self.failure = None
         except OSError as error:
             self.failure = error

@@ -1,6 +1,6 @@
 """What a checkpoint holds of a run apart from its draws, and how that is put back into a run.
 
-The fields of both records here are part of the format.
+The keys that `as_saved` writes are part of the format. The names of the records here are not.
 """
 
 import contextlib
@@ -12,30 +12,24 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.batches import as_batches
+from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.storage.records import fitted, with_classes
+from hmckit.engine.interface import Tuning
 
 
-class SavedTuning(NamedTuple):
-    """What a finished warm-up leaves.
+class HowToCheck(NamedTuple):
+    """What it takes to check a run that is loaded from its folder before it has ended.
 
     Attributes:
-        params: Those that the run samples with.
-        stride: Transitions in a draw.
-        num_steps: Of warm-up, in each chain.
-        sampler: The name of the kernel that `params` are for.
-        facts: What warm-up has to report, by name.
-        checks: Plain keywords of `assess`, should the run be loaded before it has ended.
-        has_own_checks: Whether the sampler has further checks, which a file cannot hold.
+        sampler: The name of its kernel.
+        settings: Plain keywords of `assess`.
+        has_own_checks: Whether the user has further checks, which a file cannot hold.
     """
 
-    params: PyTree
-    stride: Numeric
-    num_steps: Numeric
     sampler: str
-    facts: dict[str, Any]
-    checks: dict[str, Any]
-    has_own_checks: bool = False
+    settings: dict[str, Any]
+    has_own_checks: bool
 
 
 class Snapshot(NamedTuple):
@@ -44,8 +38,9 @@ class Snapshot(NamedTuple):
     Attributes:
         states: Flat, with a leading axis of chains, as `moments` and `first_positions` have.
         num_gradients: Of the warm-up so far, in all chains.
-        warmup: Any pytree, until `tuned` replaces it. With neither, warm-up begins again.
-        tuned: The outcome of the warm-up, once it has ended.
+        warmup: Any pytree, until `tuning` replaces it. With neither, warm-up begins again.
+        tuning: What the warm-up found. It is None until that has ended, as is the next.
+        how_to_check: For `Result.load`.
         num_draws: Those made so far, in each chain.
         moments: The running expectations, if those are kept.
         first_positions: Where sampling began.
@@ -54,7 +49,8 @@ class Snapshot(NamedTuple):
     states: State
     num_gradients: Numeric
     warmup: PyTree = None
-    tuned: SavedTuning | None = None
+    tuning: Tuning | None = None
+    how_to_check: HowToCheck | None = None
     num_draws: int = 0
     moments: PyTree = None
     first_positions: Numeric = None
@@ -62,11 +58,37 @@ class Snapshot(NamedTuple):
 
 def as_saved(snapshot: Snapshot) -> dict[str, Any]:
     """Its fields on the host, as a file holds them."""
-    on_host = fetch(snapshot)
-    saved = on_host._asdict()
-    saved["tuned"] = on_host.tuned._asdict() if on_host.tuned else None
-    saved["moments"] = jax.tree.leaves(on_host.moments)
+    saved = fetch(snapshot)._asdict()
+    tuning = saved.pop("tuning")
+    how_to_check = saved.pop("how_to_check")
+    saved["moments"] = jax.tree.leaves(saved["moments"])
+    saved["tuned"] = None
+    if tuning is not None:
+        saved["tuned"] = {
+            "params": tuning.params,
+            "stride": tuning.steps_per_draw,
+            "num_steps": tuning.num_steps,
+            "facts": tuning.report._asdict(),
+            "sampler": how_to_check.sampler,
+            "checks": how_to_check.settings,
+            "has_own_checks": how_to_check.has_own_checks,
+        }
     return saved
+
+
+def read_tuning(saved: dict[str, Any]) -> tuple[Tuning, HowToCheck]:
+    """From what `as_saved` made of a run whose warm-up had ended."""
+    tuned = saved["tuned"]
+    facts = {name: x for name, x in tuned["facts"].items() if name in WarmupReport._fields}
+    tuning = Tuning(
+        params=tuned["params"],
+        steps_per_draw=tuned["stride"],
+        num_steps=tuned["num_steps"],
+        num_gradients=saved["num_gradients"],
+        report=WarmupReport(**facts),
+    )
+    has_own_checks = tuned.get("has_own_checks", False)  # formats 1 and 2 had none
+    return tuning, HowToCheck(tuned["sampler"], tuned["checks"], has_own_checks)
 
 
 def restored(
@@ -106,11 +128,12 @@ def restored(
 
     if not tuned:
         return Snapshot(states, saved["num_gradients"], warmup)
-    tuned = tuned | {"params": with_classes(tuned["params"], params)}
+    tuning, how_to_check = read_tuning(saved)
     return Snapshot(
         states,
         saved["num_gradients"],
-        tuned=SavedTuning(**tuned),
+        tuning=tuning._replace(params=with_classes(tuning.params, params)),
+        how_to_check=how_to_check,
         num_draws=saved["num_draws"],
         moments=_moments(for_chains(saved["moments"]), fresh.moments),
         first_positions=for_chains(saved["first_positions"]),

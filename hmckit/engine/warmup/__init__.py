@@ -1,7 +1,7 @@
 """The stages of the default warm-up, and its rules. Each has a file of its own.
 
     Stages               per_chain, ascent, pooling, pooled, and their `schedule`
-    What draws show      window, evidence, mixing, curvature, bias
+    What draws show      window, observations, mixing, curvature, bias
     Rules for `Params`   step_size, lengths and metric, or `transformed` where the user replaces
                          one. `rule.py` has the contract that all of them meet.
     Their parts          step_updates, fit, metric_forms

@@ -17,7 +17,7 @@ from hmckit.dynamics.balanced import corrected_share
 from hmckit.dynamics.integrators import Integrator, leapfrog
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
-from hmckit.engine.warmup.evidence import Evidence
+from hmckit.engine.warmup.observations import Observations
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
@@ -28,19 +28,19 @@ _LEAST_COEFFICIENT = 0.025
 _MOST_NOISE = 0.5
 
 
-def review(setup: Setup, run: Run, evidence: Evidence) -> Run:
+def review(setup: Setup, run: Run, seen: Observations) -> Run:
     """Estimate the worst bias, by which the step size is limited and the run is checked."""
     if not setup.spec.is_unadjusted:
         return run
-    xp = namespace(evidence.mixing)
-    window = evidence.window
+    xp = namespace(seen.mixing)
+    window = seen.window
     num_draws = len(window.rows.position) * window.size
-    effective_draws = num_draws * xp.minimum(evidence.mixing.mean_decorrelation, 1) / 2
+    effective_draws = num_draws * xp.minimum(seen.mixing.mean_decorrelation, 1) / 2
     integrator = setup.spec.traits.integrator
-    worst, coordinate = worst_bias(window, evidence.new.metric, integrator, effective_draws)
+    worst, coordinate = worst_bias(window, seen.new.metric, integrator, effective_draws)
     estimated = run.with_step(bias=worst / setup.step_unit**2, bias_at=coordinate)
     # While the chains still drift the estimate is too large, and long steps bring them in sooner.
-    return choose(evidence.is_drifting, run, estimated)
+    return choose(seen.is_drifting, run, estimated)
 
 
 def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from hmckit.adapt.decoherence_length import DECOHERENCE_PER_SAMPLE
 from hmckit.base import Numeric
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
-from hmckit.engine.warmup.evidence import Evidence, is_near_one
+from hmckit.engine.warmup.observations import Observations, is_near_one
 from hmckit.engine.warmup.rule import Refit, Rule
 from hmckit.trees import namespace
 
@@ -40,14 +40,14 @@ class LengthRule(Rule):
     def offer(self, setup: Setup, run: Run, value: Any) -> Run:
         return run.with_status(length=value)
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         if setup.spec.has_trajectories:
-            length = _trajectory_length(setup, evidence)
+            length = _trajectory_length(setup, seen)
         elif setup.spec.has_decoherence:
-            length = _decoherence_length(setup, evidence)
+            length = _decoherence_length(setup, seen)
         else:
             return Refit(run, is_steady=True)
-        return Refit(run.with_status(length=length), is_near_one(length / evidence.before.length))
+        return Refit(run.with_status(length=length), is_near_one(length / seen.before.length))
 
     def limit(self, setup: Setup, run: Run, unit: Numeric) -> Run:
         if not setup.spec.lengthens_draws:
@@ -57,37 +57,37 @@ class LengthRule(Rule):
         return run.with_status(length=namespace(run.status).minimum(run.status.length, longest))
 
 
-def _trajectory_length(setup: Setup, evidence: Evidence) -> Numeric:
-    xp = namespace(evidence.mixing)
-    length = evidence.before.length
-    decorrelation = evidence.mixing.decorrelation
+def _trajectory_length(setup: Setup, seen: Observations) -> Numeric:
+    xp = namespace(seen.mixing)
+    length = seen.before.length
+    decorrelation = seen.mixing.decorrelation
 
     # The ESS of a draw is c / (2 − c) for a decorrelation c. This is d log(ESS) / d log(length).
-    gain = evidence.mixing.slope * 2 / (2 - xp.minimum(decorrelation, 1))
+    gain = seen.mixing.slope * 2 / (2 - xp.minimum(decorrelation, 1))
     growth = xp.minimum(xp.sqrt(_WANTED_DECORRELATION / decorrelation), 1 + gain)
     factor = xp.where((decorrelation < SLOW) & (gain > _WORTH_GROWING), growth, 1)
     factor = xp.where(gain < _WORTH_SHRINKING, _SHRINK, factor)
 
-    curved = xp.minimum(evidence.new.curvature.nonlinearity / _CURVED, 1)
-    least = setup.first_length * evidence.new.unit * (1 + _CURVED_EXTRA * curved)
+    curved = xp.minimum(seen.new.curvature.nonlinearity / _CURVED, 1)
+    least = setup.first_length * seen.new.unit * (1 + _CURVED_EXTRA * curved)
     least = xp.minimum(least, 2 * length)  # a length that walls have cut recovers by degrees
-    without_walls = xp.maximum(length * factor * evidence.new.length_factor, least)
+    without_walls = xp.maximum(length * factor * seen.new.length_factor, least)
 
     # If walls are met at a steady rate, the share of trajectories that meet none is e^(−walls).
-    divergence_rate = evidence.measured.divergence_rate
+    divergence_rate = seen.measured.divergence_rate
     walls = -xp.log1p(-xp.clip(divergence_rate, _MANY_DIVERGENCES, 1 - _MANY_DIVERGENCES))
     between_walls = length * xp.minimum(1, _WANTED_WALLS / walls)
     return xp.where(divergence_rate > _MANY_DIVERGENCES, between_walls, without_walls)
 
 
-def _decoherence_length(setup: Setup, evidence: Evidence) -> Numeric:
+def _decoherence_length(setup: Setup, seen: Observations) -> Numeric:
     """Move towards the paper's L = 0.4·l, where l is the distance between effective samples."""
-    xp = namespace(evidence.mixing)
-    before = evidence.before
-    draws_per_sample = xp.maximum(2 / evidence.mixing.mean_decorrelation - 1, 1)
+    xp = namespace(seen.mixing)
+    before = seen.before
+    draws_per_sample = xp.maximum(2 / seen.mixing.mean_decorrelation - 1, 1)
     distance_per_draw = before.steps_per_draw * before.step.size
     wanted = DECOHERENCE_PER_SAMPLE * draws_per_sample * distance_per_draw
     most = _LARGEST_DECOHERENCE_CHANGE
     # Go halfway, in logarithms. Going the whole way would oscillate.
     length = before.length * xp.sqrt(xp.clip(wanted / before.length, 1 / most, most))
-    return xp.maximum(length * evidence.new.length_factor, setup.first_length * evidence.new.unit)
+    return xp.maximum(length * seen.new.length_factor, setup.first_length * seen.new.unit)

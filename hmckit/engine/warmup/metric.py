@@ -13,9 +13,9 @@ from hmckit.dynamics.metrics import Diagonal, LowRank
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import Status
-from hmckit.engine.warmup.evidence import Evidence
 from hmckit.engine.warmup.fit import Fit, fit_metric, from_scale
 from hmckit.engine.warmup.metric_forms import on_rows
+from hmckit.engine.warmup.observations import Observations
 from hmckit.engine.warmup.rule import Refit, Rule
 from hmckit.trees import namespace
 
@@ -68,12 +68,12 @@ class FisherRule(MetricRule):
         run = run._replace(metric=value.metric)
         return run.with_status(metric=run.status.metric._replace(rank=value.rank))
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         old = Fit(run.metric, run.status.metric.rank)
-        new = fit_metric(setup, evidence.window, old.metric)
+        new = fit_metric(setup, seen.window, old.metric)
         if setup.has_warm_start:  # an earlier run's metric rests on more draws than this window has
-            old_misfit = _fisher_divergence(old.metric, evidence.draws)
-            new_misfit = _fisher_divergence(new.metric, evidence.draws)
+            old_misfit = _fisher_divergence(old.metric, seen.draws)
+            new_misfit = _fisher_divergence(new.metric, seen.draws)
             is_as_good = old_misfit < _IN_SAMPLE_GAIN * new_misfit
             new = choose(run.status.warm.has_tuning & is_as_good, old, new)
         old_width = _widest(setup, old.metric, new.rank)

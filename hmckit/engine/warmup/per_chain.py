@@ -68,7 +68,7 @@ def begin(setup: Setup, run: Run) -> Run:
         moved=run.approach.moved if run.approach else none,
         trapped=run.approach.trapped if run.approach else none,
     )
-    steps_left = _steps_left(run.status)
+    steps_left = _steps_left(setup, run.status._replace(num_draws=0))
     return run._replace(approach=approach).with_status(
         stage=xp.where(steps_left > 0, Stage.PER_CHAIN, Stage.POOLING),
         num_draws=0,
@@ -108,7 +108,7 @@ def review(setup: Setup, run: Run, history: History) -> Run:
 
     enough = _enough_have_arrived(setup, draws, settled, now.near_leaders)
     capped = ~enough & (num_draws >= MAX_DRAWS)
-    steps_left = _steps_left(status)
+    steps_left = _steps_left(setup, status)
     # If the caller gave both the params and the budget, no later stage would use the steps left.
     uses_whole_budget = status.has_params & (status.budget < OPEN_ENDED)
     is_over = (steps_left <= 0) | ((enough | capped) & ~uses_whole_budget)
@@ -167,10 +167,12 @@ def _of_leaders(values: Numeric) -> Numeric:
     return namespace(values).sort(values)[-1 - num_above]
 
 
-def _steps_left(status: Status) -> Numeric:
+def _steps_left(setup: Setup, status: Status) -> Numeric:
     """Of a fixed budget, this stage takes at most half, unless it is the only one."""
-    allowed = namespace(status).where(status.has_params, status.budget, (status.budget + 1) // 2)
-    return allowed - status.num_steps
+    # A warm start may be dropped late. The stage then gets half of what was left when it began.
+    began_at = status.num_steps - status.num_draws if setup.has_warm_start else 0
+    halfway = began_at + (status.budget - began_at + 1) // 2
+    return namespace(status).where(status.has_params, status.budget, halfway) - status.num_steps
 
 
 def _refit(metric: Any, draws: Window) -> Dense | Diagonal:

@@ -8,9 +8,18 @@ from hmckit.engine.ring import History
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import Stage
-from hmckit.engine.warmup import bias, modes, schedule, stall, step_size, stopping, warm_start
-from hmckit.engine.warmup.evidence import Evidence, gather_evidence, with_new_metric
+from hmckit.engine.warmup import (
+    bias,
+    modes,
+    per_chain,
+    schedule,
+    stall,
+    step_size,
+    stopping,
+    warm_start,
+)
 from hmckit.engine.warmup.fit import draws_for_dense, fit_metric, from_scale
+from hmckit.engine.warmup.observations import Observations, observe, with_new_metric
 from hmckit.engine.warmup.rule import Refit, Rules
 from hmckit.engine.warmup.window import Window, window
 from hmckit.trees import namespace
@@ -73,30 +82,30 @@ def _refit(
     own = recent(setup, run, history)
     num_fresh = xp.minimum(status.num_draws - status.last_review, own.size - 1)
     before = status._replace(steps_per_draw=steps_per_draw)
-    evidence = gather_evidence(setup, before, rules.metric.for_review(run), own, num_fresh)
+    seen = observe(setup, before, rules.metric.for_review(run), own, num_fresh)
 
-    (refitted, is_steady), evidence = _refit_params(setup, rules, run, evidence)
-    refitted = refitted.with_status(measured=evidence.measured, last_review=status.num_draws)
-    refitted = bias.review(setup, refitted, evidence)
-    refitted = stopping.review(setup, rules, refitted, evidence, is_steady, step_settled)
+    (refitted, is_steady), seen = _refit_params(setup, rules, run, seen)
+    refitted = refitted.with_status(measured=seen.measured, last_review=status.num_draws)
+    refitted = bias.review(setup, refitted, seen)
+    refitted = stopping.review(setup, rules, refitted, seen, is_steady, step_settled)
     refitted = schedule.next_block(setup, rules, refitted)
-    refitted = stall.review(setup, rules, run, refitted, evidence, own)
+    refitted = stall.review(setup, rules, run, refitted, seen, own)
 
-    # Two things send the chains back to the per-chain stage.
+    # Two things send the chains back to the per-chain stage: separate modes, and a bad warm start.
     have_parted = modes.have_parted(setup, refitted.status, own, num_fresh)
-    misled = warm_start.misled(setup, refitted, own)
-    begin_again = have_parted | misled.by_tuning | misled.by_map
-    return when(begin_again, lambda: warm_start.begin_cold(setup, run, misled.by_map), refitted)
+    refitted = warm_start.review_refit(setup, run, refitted, own, history, recent)
+    parted = have_parted & (refitted.status.stage != Stage.PER_CHAIN)
+    return when(parted, lambda: per_chain.begin(setup, run.with_warm(has_tuning=False)), refitted)
 
 
 def _refit_params(
-    setup: Setup, rules: Rules, run: Run, evidence: Evidence
-) -> tuple[Refit, Evidence]:
+    setup: Setup, rules: Rules, run: Run, seen: Observations
+) -> tuple[Refit, Observations]:
     """Refit the metric, and then the step size and the length in its units."""
-    run, metric_is_steady = rules.metric.refit(setup, run, evidence)
+    run, metric_is_steady = rules.metric.refit(setup, run, seen)
     metric = rules.metric.for_review(run)
     unit = rules.metric.unit(run.status)
-    evidence = with_new_metric(setup, evidence, metric, unit, rules.metric.whitens)
-    run, step_is_steady = rules.step_size.refit(setup, run, evidence)
-    run, length_is_steady = rules.length.refit(setup, run, evidence)
-    return Refit(run, metric_is_steady & step_is_steady & length_is_steady), evidence
+    seen = with_new_metric(setup, seen, metric, unit, rules.metric.whitens)
+    run, step_is_steady = rules.step_size.refit(setup, run, seen)
+    run, length_is_steady = rules.length.refit(setup, run, seen)
+    return Refit(run, metric_is_steady & step_is_steady & length_is_steady), seen

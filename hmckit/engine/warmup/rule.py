@@ -11,11 +11,11 @@ from typing import Any, ClassVar, NamedTuple
 from hmckit.base import Numeric
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
-from hmckit.engine.warmup.evidence import Evidence
+from hmckit.engine.warmup.observations import Observations
 
 
 class Refit(NamedTuple):
-    """What a rule makes of some evidence.
+    """What a rule makes of the recent draws.
 
     Attributes:
         run: With the rule's new value.
@@ -49,7 +49,7 @@ class Rule:
         """Pool what the chains have learned within a block."""
         return run
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         """Choose the value again, from a window of recent draws."""
         return Refit(run, is_steady=True)
 

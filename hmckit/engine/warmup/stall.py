@@ -10,8 +10,8 @@ from hmckit.diagnostics import smoothness
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import Stage, Stall
-from hmckit.engine.warmup.evidence import Evidence
 from hmckit.engine.warmup.metric_forms import variances
+from hmckit.engine.warmup.observations import Observations
 from hmckit.engine.warmup.rule import Rules
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
@@ -26,7 +26,7 @@ _SPREADING = 4
 
 
 def review(
-    setup: Setup, rules: Rules, before: Run, refitted: Run, evidence: Evidence, own: Window
+    setup: Setup, rules: Rules, before: Run, refitted: Run, seen: Observations, own: Window
 ) -> Run:
     """`refitted`; or if the step has stalled, `before` with a workable step and ready to sample.
 
@@ -36,16 +36,16 @@ def review(
         return refitted
     xp = namespace(before.chains)
     status = before.status
-    rows = evidence.window.rows
-    old_variances = variances(evidence.old_metric)
+    rows = seen.window.rows
+    old_variances = variances(seen.old_metric)
     positions = rows.position / xp.sqrt(old_variances)
-    forces = evidence.old_metric.apply_transpose(rows.gradient)
+    forces = seen.old_metric.apply_transpose(rows.gradient)
 
     plain_steps = xp.maximum(setup.steps_per_trajectory(status.step.size, status.length), 1)
-    substeps = evidence.measured.cost / plain_steps
+    substeps = seen.measured.cost / plain_steps
     # Chains that spread over a plateau meet its edge as a discontinuity. But that target is
     # improper, and the finding will say so only if they are left to run away.
-    grows = (variances(evidence.new.metric) / old_variances).max() > _SPREADING
+    grows = (variances(seen.new.metric) / old_variances).max() > _SPREADING
     is_spreading = grows & (setup.gather(own.climb).mean() < setup.logdensity_sd)
     found = smoothness.review_step(
         setup.time_per_gradient(status.step.size),

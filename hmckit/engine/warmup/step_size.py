@@ -15,7 +15,7 @@ from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import Status
 from hmckit.engine.warmup.curvature import Curvature
-from hmckit.engine.warmup.evidence import LARGEST_STEADY_CHANGE, Evidence, is_near_one
+from hmckit.engine.warmup.observations import LARGEST_STEADY_CHANGE, Observations, is_near_one
 from hmckit.engine.warmup.rule import Refit, Rule
 from hmckit.engine.warmup.step_updates import LARGEST_OTHER_STEP
 from hmckit.trees import namespace
@@ -46,18 +46,18 @@ class StepSizeRule(Rule):
         run = run.with_chains(step_memory=conform((pooled,), run.chains.step_memory))
         return run.with_step(size=xp.exp(xp.minimum(pooled.log_step, pooled.log_ceiling)))
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         xp = namespace(run.chains)
         spec = setup.spec
         old = run.status.step
         target = old.target
         if spec.traits.integrator and not (spec.is_unadjusted or spec.target_is_fixed):
-            wanted = _acceptance_for(setup, evidence.new.curvature)
+            wanted = _acceptance_for(setup, seen.new.curvature)
             # It rises at once. It falls only halfway, since one window may have missed the neck.
             target = xp.maximum(wanted, (wanted + old.target) / 2)
-        run = run.with_step(size=old.size * evidence.new.step_factor, target=target)
+        run = run.with_step(size=old.size * seen.new.step_factor, target=target)
         target_is_steady = LARGEST_STEADY_CHANGE * (1 - target) > 1 - old.target
-        return Refit(run, is_near_one(evidence.new.step_factor) & target_is_steady)
+        return Refit(run, is_near_one(seen.new.step_factor) & target_is_steady)
 
     def limit(self, setup: Setup, run: Run, unit: Numeric) -> Run:
         largest = _largest_step(setup, run.status, unit)

@@ -13,8 +13,8 @@ from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import OPEN_ENDED, Stage, Status
 from hmckit.engine.warmup import lengths, modes
-from hmckit.engine.warmup.evidence import NARROWING_MARGIN, Evidence
 from hmckit.engine.warmup.fit import draws_for_dense
+from hmckit.engine.warmup.observations import NARROWING_MARGIN, Observations
 from hmckit.engine.warmup.rule import Rules
 from hmckit.trees import namespace
 
@@ -52,7 +52,7 @@ def review(
     setup: Setup,
     rules: Rules,
     run: Run,
-    evidence: Evidence,
+    seen: Observations,
     is_steady: Numeric,
     step_settled: Numeric,
 ) -> Run:
@@ -62,12 +62,12 @@ def review(
     is_warm = status.warm.has_tuning
     open_ended = status.budget == OPEN_ENDED
 
-    needed = xp.maximum(_draws_needed(setup, status, evidence), 2 * setup.block_size)
+    needed = xp.maximum(_draws_needed(setup, status, seen), 2 * setup.block_size)
     needed = xp.maximum(needed, xp.minimum(modes.draws_to_watch(setup, status), MAX_DRAWS / 2))
     # The first half of a cold stage is spent under a poor tuning, and `needed` allows for that.
-    # Every draw of a warm stage is evidence, so half as many will do.
+    # Every draw of a warm stage counts, so half as many will do.
     needed = xp.where(is_warm, needed / 2, needed)
-    ready = is_steady & ~evidence.is_drifting & (status.num_draws >= needed)
+    ready = is_steady & ~seen.is_drifting & (status.num_draws >= needed)
 
     ran_away = setup.any(abs(run.chains.states.position).max(axis=1) > LARGEST_SCALE)
     capped = open_ended & ~ready & (ran_away | (status.num_draws >= MAX_DRAWS))
@@ -83,10 +83,10 @@ def review(
     return choose(capped & ran_away, cheap, run)
 
 
-def _draws_needed(setup: Setup, status: Status, evidence: Evidence) -> Numeric:
+def _draws_needed(setup: Setup, status: Status, seen: Observations) -> Numeric:
     """The draws of each chain in the whole stage that it takes to trust the present values."""
-    xp = namespace(evidence.mixing)
-    mixing = evidence.mixing
+    xp = namespace(seen.mixing)
+    mixing = seen.mixing
     num_chains = setup.num_chains
 
     if setup.spec.is_unadjusted:

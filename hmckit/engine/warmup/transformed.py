@@ -17,10 +17,10 @@ from hmckit.dynamics import metrics
 from hmckit.dynamics.metrics import Dense, Diagonal, LowRank
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
-from hmckit.engine.warmup.evidence import Evidence, is_near_one
 from hmckit.engine.warmup.fit import Fit
 from hmckit.engine.warmup.metric import MetricRule
 from hmckit.engine.warmup.metric_forms import is_ours, on_rows, variances
+from hmckit.engine.warmup.observations import Observations, is_near_one
 from hmckit.engine.warmup.rule import Refit, Rule, with_field
 from hmckit.trees import namespace
 
@@ -67,13 +67,13 @@ class Transformed(Rule):
         proposals = setup.gather(run.chains.transforms[self.field].proposal)
         return with_field(run, self.field, xp.exp(xp.log(proposals).mean()))
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         if self.field == "step_size":
             value = run.status.step.size
-            factor = evidence.new.step_factor
+            factor = seen.new.step_factor
         else:
             value = run.status.length
-            factor = evidence.new.length_factor
+            factor = seen.new.length_factor
         run = with_field(run, self.field, value * factor)
         run = _with_memory(run, self.field, log_change=namespace(factor).log(factor))
         return Refit(run, is_near_one(factor) & (run.status.num_draws >= _FEWEST_DRAWS))
@@ -97,14 +97,14 @@ class TransformedMetric(MetricRule):
     def restart(self, run: Run) -> Run:
         return _with_memory(run, "metric", restarts=True)
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         xp = namespace(run.chains)
         memory = run.chains.transforms["metric"]
         metric = conform(_average(setup.gather_for_fit(memory.proposal)), run.metric)
         spreads = variances(on_rows(metric))
         is_usable = (xp.isfinite(spreads) & (spreads > 0)).all() & ~setup.any(memory.restarts)
         run = run._replace(metric=choose(is_usable, metric, run.metric))
-        run = self.calibrate(run, evidence.draws)
+        run = self.calibrate(run, seen.draws)
         return Refit(run, run.status.num_draws >= _FEWEST_DRAWS)
 
 
@@ -118,8 +118,8 @@ class HeldMetric(MetricRule):
         layers, linear = metrics.split(held)
         return run._replace(metric=linear, map=layers)
 
-    def refit(self, setup: Setup, run: Run, evidence: Evidence) -> Refit:
-        return Refit(self.calibrate(run, evidence.draws), is_steady=True)
+    def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
+        return Refit(self.calibrate(run, seen.draws), is_steady=True)
 
 
 def _with_memory(run: Run, field: str, **changes: Numeric) -> Run:

@@ -6,23 +6,26 @@ reparameterisation. Both are on trial:
 - Chains that feel about the forces which the old metric expects go straight to the pooled stage,
   and that ends at the first refit which changes little. Other chains must first find the typical
   set, and keep the tuning only if it suits them there.
+- The step size and the length adapt slowly from values that are far too costly, so they are first
+  brought near those of a cold start.
 - If the chains turn out to be climbing still, or the step stalls, the tuning is dropped.
-- A map that suits the new density makes it about as easy as it made the old one, once the linear
-  metric has been refitted. If trajectories take far more steps than they did, the map is dropped.
+- If the draws look clearly less Gaussian with the map than without it, the map is dropped.
 
 After either drop the warm-up begins again from where the chains are, as a cold one would.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.control import choose
+from hmckit.control import choose, when
 from hmckit.dynamics import maps, metrics
+from hmckit.engine.ring import History
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
-from hmckit.engine.status import Stage, WarmTrial
+from hmckit.engine.status import Stage, Status
 from hmckit.engine.warmup import per_chain
 from hmckit.engine.warmup.fit import Fit
 from hmckit.engine.warmup.metric_forms import in_fixed_shape
@@ -31,11 +34,23 @@ from hmckit.engine.warmup.window import Window
 from hmckit.parts import metric_of, parts_of
 from hmckit.trees import namespace
 
+Recent = Callable[[Setup, Run, History], Window]  # a stage's choice of its recent draws
+
 # The whitened force has a mean square near 1 at equilibrium. This allows a threefold narrowing.
 _LARGEST_SQUARED_FORCE = 10.0
-# Under a fixed budget, the warm-up begins again only within this share of it.
+# A trajectory begins at most so many times as long as on a Gaussian, which is what the length's
+# own rule gives any strongly curved target. That rule lengthens it quickly if more is needed.
+_LONGEST_LENGTH = 1.67
+# The step begins at no less than this share of a Gaussian's. It shrinks quickly if it must.
+_SHORTEST_STEP = 0.25
+# Under a fixed budget, the tuning is dropped only within this first share of it.
 _LATEST_RESTART = 0.25
-_MOST_SLOWDOWN = 3
+# A map is dropped only if the budget has so many blocks left, in which to tune without it.
+_BLOCKS_TO_RETUNE = 2
+# Under a map that suits them, chains nearly always find the typical set within so many draws.
+_OVERDUE = 50
+# A map does harm if it multiplies `_misfit` by more than this. One that is merely of no use stays.
+_HARMFUL = 2
 
 
 class WarmStart(NamedTuple):
@@ -49,13 +64,6 @@ class WarmStart(NamedTuple):
     length: Numeric
     fit: Fit
     map: Any
-
-
-class Misled(NamedTuple):
-    """Whether the warm start's tuning, and whether its map, has turned out to do harm."""
-
-    by_tuning: Numeric = False
-    by_map: Numeric = False
 
 
 def read(setup: Setup, params: PyTree) -> WarmStart:
@@ -82,19 +90,22 @@ def begin(setup: Setup, rules: Rules, run: Run, warm: WarmStart) -> Run:
     """Offer the warm start to the rules, and skip the per-chain stage if it suits the chains."""
     others = list(warm.step_sizes)
     step_size = others.pop(setup.spec.lead)
+    length = warm.length
+    if setup.spec.is_hamiltonian and rules.metric.whitens:
+        xp = namespace(warm)
+        shortest = _SHORTEST_STEP * setup.gaussian_step_time * setup.step_unit
+        step_size = xp.maximum(step_size, shortest)
+        if setup.spec.has_trajectories:
+            length = xp.minimum(length, _LONGEST_LENGTH * setup.first_length)
+
     brings_map = bool(warm.map) and not rules.metric.is_held
     if brings_map:
         run = run._replace(map=warm.map)
     run = per_chain.begin(setup, run)
     run = rules.metric.offer(setup, run, warm.fit)
     run = rules.step_size.offer(setup, run, step_size).with_step(others=tuple(others))
-    run = rules.length.offer(setup, run, warm.length)
-    trial = WarmTrial(
-        has_tuning=True,
-        has_map=brings_map and ~maps.is_identity(warm.map),
-        promised_steps=setup.steps_per_trajectory(step_size, warm.length),
-    )
-    run = run.with_status(warm=trial)
+    run = rules.length.offer(setup, run, length)
+    run = run.with_warm(has_tuning=True, has_map=brings_map and ~maps.is_identity(warm.map))
     skipping = run.with_status(stage=Stage.POOLING, next_review=0)
     return choose(_suits(setup, rules, run), skipping, run)
 
@@ -108,34 +119,83 @@ def unless_it_suits(setup: Setup, rules: Rules, run: Run, cold: Run) -> Run:
     return choose(keeps, run, cold.with_warm(has_tuning=False))
 
 
-def misled(setup: Setup, run: Run, own: Window) -> Misled:
-    """Judge the warm start after a refit. `own` is the window of this shard's chains."""
-    if not setup.has_warm_start:
-        return Misled()
-    xp = namespace(run.status)
+def review_approach(setup: Setup, run: Run, history: History) -> Run:
+    """After a review of the per-chain stage: judge the map if that stage is over, or overdue."""
+    if not (setup.has_warm_start and run.map):
+        return run
     status = run.status
-    has_time = status.num_steps < _LATEST_RESTART * status.budget
+    is_due = (status.stage == Stage.POOLING) | (status.num_draws >= _OVERDUE)
+
+    def judged() -> Run:
+        does_harm = _map_does_harm(setup, run, history, per_chain.recent)
+        dropped = _begun_cold(setup, run, drop_map=True)
+        kept = run.with_warm(map_does_harm=does_harm)
+        return choose(does_harm & _has_time_to_retune(setup, status), dropped, kept)
+
+    return when(status.warm.has_map & is_due, judged, run)
+
+
+def review_refit(
+    setup: Setup, before: Run, refitted: Run, own: Window, history: History, recent: Recent
+) -> Run:
+    """`refitted`; or if the warm start has done harm, `before` sent back to the per-chain stage.
+
+    `own` is the window of this shard's chains, which `recent` made.
+    """
+    if not setup.has_warm_start:
+        return refitted
+    status = refitted.status
     # Under far too narrow a metric, distant chains feel weak forces and seem to have arrived.
     still_climbing = setup.gather(own.climb).mean() > per_chain.FAR_BELOW * setup.logdensity_sd
-    by_tuning = status.warm.has_tuning & (still_climbing | status.stall.gave_up)
+    is_early = status.num_steps < _LATEST_RESTART * status.budget
+    drop_tuning = status.warm.has_tuning & is_early & (still_climbing | status.stall.gave_up)
 
-    steps = setup.steps_per_trajectory(status.step.size, status.length)
-    is_slow = steps > _MOST_SLOWDOWN * xp.maximum(status.warm.promised_steps, 1)
-    by_map = status.warm.has_map & (is_slow | status.stall.gave_up)
-    return Misled(has_time & by_tuning, has_time & by_map)
+    drop_map: Numeric = False
+    if refitted.map:
+        does_harm = status.warm.has_map & _map_does_harm(setup, before, history, recent)
+        drop_map = does_harm & _has_time_to_retune(setup, status)
+        refitted = refitted.with_warm(map_does_harm=does_harm)
+    return when(drop_tuning | drop_map, lambda: _begun_cold(setup, before, drop_map), refitted)
 
 
-def begin_cold(setup: Setup, run: Run, drop_map: Numeric) -> Run:
-    """Go back to the per-chain stage, without the warm tuning and perhaps without the map.
+def _has_time_to_retune(setup: Setup, status: Status) -> Numeric:
+    draws_left = (status.budget - status.num_steps) // status.steps_per_draw
+    return draws_left >= _BLOCKS_TO_RETUNE * setup.block_size
+
+
+def _begun_cold(setup: Setup, run: Run, drop_map: Numeric) -> Run:
+    """Back in the per-chain stage, without the warm tuning and perhaps without the map.
 
     A loop cannot change shapes, so a dropped map stays as layers that move no point.
     """
-    if setup.has_warm_start:
-        xp = namespace(run.status)
-        run = run._replace(map=maps.switched(run.map, xp.logical_not(drop_map)))
-        has_map = run.status.warm.has_map & xp.logical_not(drop_map)
-        run = run.with_warm(has_tuning=False, has_map=has_map)
+    keep_map = namespace(run.status).logical_not(drop_map)
+    run = run._replace(map=maps.switched(run.map, keep_map))
+    has_map = run.status.warm.has_map & keep_map
+    run = run.with_warm(has_tuning=False, has_map=has_map, map_does_harm=False)
     return per_chain.begin(setup, run)
+
+
+def _map_does_harm(setup: Setup, run: Run, history: History, recent: Recent) -> Numeric:
+    """Judge the same draws in both sets of coordinates."""
+    with_map = _misfit(setup, recent(setup, run, history))
+    without = _misfit(setup, recent(setup, run._replace(map=()), history))
+    return ~(with_map <= _HARMFUL * without) & (without < np.inf)  # so NaN counts against the map
+
+
+def _misfit(setup: Setup, own: Window) -> Numeric:
+    """The mean over the coordinates of sd(position) · sd(gradient).
+
+    It is 1 for independent normals of any scales, and larger for anything else. Up to constants,
+    it is the Fisher divergence that the best diagonal metric leaves. The sds are taken over all
+    chains together, since a harmful map may leave each chain nearly still.
+    """
+    window = own._replace(rows=setup.gather_for_fit(own.rows))
+
+    def sd(rows: Numeric) -> Numeric:
+        rows = rows - rows[0, -1]  # so that a large mean is not rounded into the variance
+        return window.pooled_mean((rows - window.pooled_mean(rows)) ** 2) ** 0.5
+
+    return (sd(window.rows.position) * sd(window.rows.gradient)).mean()
 
 
 def _suits(setup: Setup, rules: Rules, run: Run) -> Numeric:

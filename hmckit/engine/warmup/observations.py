@@ -46,7 +46,7 @@ class NewMetric(NamedTuple):
     curvature: Curvature
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """All that a refit goes by.
 
     Attributes:
@@ -70,9 +70,9 @@ class Evidence(NamedTuple):
     new: Any = None
 
 
-def gather_evidence(
+def observe(
     setup: Setup, before: Status, metric: Any, own: Window, num_fresh: Numeric
-) -> Evidence:
+) -> Observations:
     """From this shard's window, whose last `num_fresh` draws were made under the present tuning."""
     window = own._replace(rows=setup.gather_for_fit(own.rows))
     draws = window.draws_pooled()
@@ -87,15 +87,15 @@ def gather_evidence(
         divergence_rate=per_transition(own.rows.diverged),
         tail_at=power_law.suspect(draws.x, draws.g),
     )
-    return Evidence(before, window, draws, mixing, measured, _is_drifting(setup, own), metric)
+    return Observations(before, window, draws, mixing, measured, _is_drifting(setup, own), metric)
 
 
 def with_new_metric(
-    setup: Setup, evidence: Evidence, metric: Any, unit: Numeric, whitens: bool
-) -> Evidence:
-    """The evidence once the metric has been refitted. `whitens` is as for `measure_curvature`."""
-    xp = namespace(evidence.draws)
-    draws = evidence.draws
+    setup: Setup, seen: Observations, metric: Any, unit: Numeric, whitens: bool
+) -> Observations:
+    """The observations once the metric has been refitted. `whitens` is as for `measure_curvature`."""
+    xp = namespace(seen.draws)
+    draws = seen.draws
     squares = (draws.x**2).sum(axis=0)
 
     def squared_force(metric: Any) -> Numeric:
@@ -106,7 +106,7 @@ def with_new_metric(
         whitened = squares / variances(metric)
         return (xp.mean(whitened) if setup.spec.has_decoherence else xp.max(whitened)) + 1e-9
 
-    old = evidence.old_metric
+    old = seen.old_metric
     step_factor = xp.nan_to_num(xp.sqrt(squared_force(old) / squared_force(metric)), nan=1)
     narrowing = xp.sqrt(squared_width(metric) / squared_width(old))
     new = NewMetric(
@@ -116,7 +116,7 @@ def with_new_metric(
         length_factor=xp.minimum(xp.nan_to_num(NARROWING_MARGIN * narrowing, nan=1), 1),
         curvature=measure_curvature(setup, draws, metric, whitens),
     )
-    return evidence._replace(new=new)
+    return seen._replace(new=new)
 
 
 def is_near_one(ratio: Numeric) -> Numeric:
