@@ -167,7 +167,15 @@ def at_window_ends(estimator: Adaptation, schedule: Schedule | None) -> Adaptati
 
     The step size has been tuned for the estimate that is in use, and would not suit a new one.
     """
-    return windowed(estimator, schedule)._replace(final=lambda tuning, params: params)
+    in_windows = windowed(estimator, schedule)
+
+    def init(params: Params, state: State) -> PyTree:
+        # An estimator may not read the params until its first update. Reading a field now tells
+        # `by_parts` that it takes one `Params`, and not a composed kernel's tuple of them.
+        _ = params.metric
+        return in_windows.init(params, state)
+
+    return Adaptation(init, in_windows.update, final=lambda tuning, params: params)
 
 
 def as_arrays(params: PyTree, state: State) -> PyTree:
