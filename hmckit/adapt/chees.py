@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -89,7 +90,8 @@ def chees(
         # Far from the typical set, slopes are huge. Adam would remember their size, and then take
         # tiny steps for a long time. So arcsinh compresses them.
         loss_slope = -jnp.arcsinh(bounded(slope, LARGEST_DEVIATION) / position.size)
-        change, memory = optimiser.update(loss_slope, tuning.optimiser, tuning.log_length)
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count with floats
+            change, memory = optimiser.update(loss_slope, tuning.optimiser, tuning.log_length)
         is_costly = pooled(info.num_steps.astype(position.dtype), axis_name) > max_steps
         change = jnp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = jnp.where(is_costly, _RETREAT, change)

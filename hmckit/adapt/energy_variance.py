@@ -98,9 +98,10 @@ def energy_variance(target: float = 5e-4, *, axis_name: Hashable | None = None) 
     ) -> tuple[Params, EnergyAverage]:
         info = full_info(info, state.logdensity.dtype)
         xp = namespace(tuning, info)
-        failed = pooled(like_logdensity(info.diverged, state), axis_name)
+        diverged = like_logdensity(info.diverged, state)
+        failed = pooled(diverged, axis_name)
         error = bounded(info.energy_error, _LARGEST_ERROR)
-        squared = pooled(xp.where(info.diverged == 1, 0, error**2), axis_name)
+        squared = pooled(xp.where(diverged == 1, 0, error**2), axis_name)
         ratio = squared / (state.momentum.shape[-1] * target) + 1e-8
         log_used = bounded(xp.log(like_logdensity(params.step_size, state)))
 

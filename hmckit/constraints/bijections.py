@@ -13,7 +13,7 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree
 from hmckit.constraints.consistency import compared_quantity, consistency, returns_to
-from hmckit.constraints.snapshots import Snapshot, apply_to_each, are_concrete, run_now
+from hmckit.constraints.snapshots import FunctionSnapshot, apply_to_each, are_concrete, run_now
 from hmckit.trees import Layout, flatten, leaf_name
 
 
@@ -88,8 +88,8 @@ class TracedBijection:
     path: tuple[Any, ...]
     value_layout: Layout
     free_layout: Layout
-    to_value: Snapshot
-    to_free: Snapshot
+    to_value: FunctionSnapshot
+    to_free: FunctionSnapshot
 
     @classmethod
     def of(cls, given: Bijection, path: tuple[Any, ...], value: PyTree) -> "TracedBijection":
@@ -113,7 +113,7 @@ class TracedBijection:
         def to_free(value: PyTree) -> PyTree:
             return _laid_out(inverse(value), packed_layout)
 
-        backward = unpacked if packed_layout == free_layout else Snapshot.of(to_free, value)
+        backward = unpacked if packed_layout == free_layout else FunctionSnapshot.of(to_free, value)
         about = f"the forward function of the bijection for {name}"
         onward = _snapshot(to_value, backward.traced.outputs, about)
         return cls(path, value_layout, free_layout, onward, backward)
@@ -222,9 +222,9 @@ def _size(layout: Layout) -> int:
     return sum(map(math.prod, layout.shapes))
 
 
-def _snapshot(function: Callable[[PyTree], PyTree], example: PyTree, what: str) -> Snapshot:
+def _snapshot(function: Callable[[PyTree], PyTree], example: PyTree, what: str) -> FunctionSnapshot:
     try:
-        return Snapshot.of(function, example)
+        return FunctionSnapshot.of(function, example)
     except Exception as error:
         error.add_note(f"This came from {what}, which is traced by JAX for one position.")
         raise

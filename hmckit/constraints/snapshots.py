@@ -37,14 +37,14 @@ class Applicable:
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class FunctionSnapshot:
     """A function of one pytree, and its trace."""
 
     function: Callable[[PyTree], PyTree]
     traced: Computation
 
     @classmethod
-    def of(cls, function: Callable[[PyTree], PyTree], example: PyTree) -> "Snapshot":
+    def of(cls, function: Callable[[PyTree], PyTree], example: PyTree) -> "FunctionSnapshot":
         """Trace the function for arguments like `example`, with the guards that a density has."""
         with full_precision():
             return cls(function, trace(function, example))

@@ -169,7 +169,7 @@ def test_states_stay_in_the_users_coordinates_and_dtype():
 
 def test_bounds_refuse_a_map():
     kernel, key = hmckit.hmc(skewed, bounds=(-5, 5)), jax.random.key(0)
-    with pytest.raises(ValueError, match="change of variables"):
+    with pytest.raises(ValueError, match="holds a reparameterisation"):
         kernel.step(key, kernel.init(key, np.zeros(3)), Params(0.1, 1.0, poor_metric()))
 
 
