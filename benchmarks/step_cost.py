@@ -51,7 +51,8 @@ def ours(kernel, logdensity, step_size, length, variances):
         state, info = kernel.step(key, state, params)
         return state, info.num_gradients
 
-    return kernel.init, step
+    # A plain state has no jitter start, so vectorised chains share their lengths, as in `sample`.
+    return lambda key, x: hmckit.State(*kernel.init(key, x)), step
 
 
 def theirs(kernel, logdensity, step_size, length, variances):

@@ -40,10 +40,10 @@ def choose(condition: Numeric, if_true: PyTree, if_false: PyTree) -> PyTree:
     xp = namespace(condition, if_true, if_false)
 
     def one(a: Numeric, b: Numeric) -> Numeric:
-        trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - xp.ndim(condition))
-        return (
-            a if a is b else xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
-        )
+        if a is b:
+            return a
+        trailing_axes = (1,) * (max(xp.ndim(a), xp.ndim(b)) - xp.ndim(condition))
+        return xp.where(xp.reshape(condition, xp.shape(condition) + trailing_axes), a, b)
 
     return jax.tree.map(one, if_true, if_false)
 
@@ -63,7 +63,7 @@ def when(condition: Numeric, compute: Callable[[], PyTree], otherwise: PyTree) -
 def repeat_while(
     condition: Callable[[PyTree], Numeric], body: Callable[[PyTree], PyTree], carry: PyTree
 ) -> PyTree:
-    """A `while` loop."""
+    """Apply `body` to the carry while `condition` holds for it, as `lax.while_loop` does."""
     if not any(isinstance(x, Array) for x in jax.tree.leaves(carry)):
         while condition(carry):
             carry = body(carry)

@@ -1,1 +1,1 @@
-"""`hmckit.sample`: compiled chunks of draws, steered from Python."""
+"""`sample` and `tune`: check the arguments, run the engine on either route, and report."""

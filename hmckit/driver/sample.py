@@ -107,7 +107,10 @@ def sample(
 
 
 def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any) -> Result:
-    """`sample` without its warning. The checks skip the names of draws that are `watched`."""
+    """`sample` without its warning, for the functions that sample another library's model.
+
+    Draws whose top-level names are `watched` are stored, but the checks skip them.
+    """
     bound = inspect.signature(sample).bind(*arguments, **keywords)
     bound.apply_defaults()
     call = SimpleNamespace(**bound.arguments)
@@ -119,9 +122,11 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
             stack.enter_context(no_mesh())
         key: Any = as_key(call.key) if traced else host_words(call.key)
         problem, options = _checked(call, watched, traced)
+        # Under `vmap` or `grad`, the only tracers may be among what the density closes over.
         if not (traced or is_traced(problem.numbers, options.keep.constants)):
-            where = call.chain_method, call.mesh, call.checkpoint
-            return sample_eagerly(key, problem, options, *where, call.progress)
+            return sample_eagerly(
+                key, problem, options, call.chain_method, call.mesh, call.checkpoint, call.progress
+            )
         _require_traceable(checkpoint=call.checkpoint, min_ess=call.min_ess, mesh=call.mesh)
         return sample_traced(call.key, problem, options)
 
@@ -129,6 +134,7 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
 def _checked(
     call: SimpleNamespace, watched: Collection[str] | None, traced: bool
 ) -> tuple[Problem, Options]:
+    """Check the arguments, the quick ones first, and trace the user's functions."""
     sampler = checked_sampler(call.sampler)
     require_placement(call.chain_method, call.mesh)
     starts = call.initial_position, call.initial_positions
@@ -162,7 +168,10 @@ def _checked(
 
 def warn(result: Result) -> None:
     """Raise a run's one `SamplingWarning` at the caller's caller, if it needs one."""
-    if isinstance(result.num_warmup, int) and (text := warning_text(result)):
+    if not isinstance(result.num_warmup, int):  # it is traced, so its findings are not known yet
+        return
+    text = warning_text(result)
+    if text:
         warnings.warn(text, SamplingWarning, stacklevel=3)
 
 

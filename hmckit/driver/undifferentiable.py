@@ -18,7 +18,7 @@ from hmckit.base import PyTree
 
 
 def undifferentiable(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
-    """`function(*inputs)`."""
+    """`function(*inputs)`, whose outputs raise an error if their derivative is ever used."""
     sources = [x for x in jax.tree.leaves(inputs) if _is_traced_float(x)]
     stopped = jax.tree.map(lambda x: lax.stop_gradient(x) if _is_traced_float(x) else x, inputs)
     outputs = function(*stopped)
@@ -39,13 +39,15 @@ def _is_traced_float(x: Any) -> bool:
 
 @jax.custom_jvp
 def _marked(outputs: list[jax.Array], sources: list[jax.Array]) -> list[jax.Array]:
+    """The outputs as they are, but known to JAX to depend on the sources."""
     return outputs
 
 
 @_marked.defjvp
 def _with_refusal(primals: PyTree, tangents: PyTree) -> PyTree:
     outputs = _marked(*primals)
-    tangent = _refusal.bind(sum(x.sum().astype(np.float32) for x in tangents[1]))
+    _, of_sources = tangents
+    tangent = _refusal.bind(sum(x.sum().astype(np.float32) for x in of_sources))
     return outputs, [jnp.broadcast_to(tangent.astype(x.dtype), x.shape) for x in outputs]
 
 

@@ -1,4 +1,7 @@
-"""Many small arrays as a few. Each argument or result of a program costs about 10 µs a call."""
+"""Pass many small arrays to a program as a few large ones.
+
+Each argument or result costs a program about 10 µs a call, which is much for a short block.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,36 +12,46 @@ from hmckit.base import Numeric, PyTree
 from hmckit.trees import namespace
 
 
+class _Place(NamedTuple):
+    """Where one leaf lies: in which array, in which of its columns, and in what shape a chain."""
+
+    array: int
+    columns: slice
+    shape: tuple[int, ...]
+
+
 class Bundle(NamedTuple):
-    """How the leaves of a pytree, each with a leading axis of chains, share one array by dtype."""
+    """How a pytree's leaves, each with a leading axis of chains, share one array for each dtype."""
 
     structure: Any
-    places: tuple[tuple[int, slice, tuple[int, ...]], ...]  # array, columns and one chain's shape
+    places: tuple[_Place, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> "Bundle":
         leaves, structure = jax.tree.flatten(tree)
         dtypes = list(dict.fromkeys(x.dtype for x in leaves))
-        places = []
         widths = [0] * len(dtypes)
+        places = []
         for leaf in leaves:
-            i = dtypes.index(leaf.dtype)
-            size = math.prod(leaf.shape[1:])
-            places.append((i, slice(widths[i], widths[i] + size), leaf.shape[1:]))
-            widths[i] += size
+            array = dtypes.index(leaf.dtype)
+            shape = leaf.shape[1:]
+            first = widths[array]
+            widths[array] += math.prod(shape)
+            places.append(_Place(array, slice(first, widths[array]), shape))
         return cls(structure, tuple(places))
 
     def pack(self, tree: PyTree) -> list[Numeric]:
         leaves = jax.tree.leaves(tree)
-        parts: dict[int, list[Numeric]] = {}
-        for leaf, (i, columns, _) in zip(leaves, self.places, strict=True):
-            parts.setdefault(i, []).append(leaf.reshape(len(leaf), columns.stop - columns.start))
+        by_array: dict[int, list[Numeric]] = {}
+        for leaf, place in zip(leaves, self.places, strict=True):
+            rows = leaf.reshape(len(leaf), math.prod(place.shape))
+            by_array.setdefault(place.array, []).append(rows)
         xp = namespace(leaves)
-        return [xp.concatenate(part, axis=1) for part in parts.values()]
+        return [xp.concatenate(rows, axis=1) for rows in by_array.values()]
 
     def unpack(self, arrays: list[Numeric]) -> PyTree:
-        count = len(arrays[0])
-        leaves = [arrays[i][:, columns].reshape(count, *shape) for i, columns, shape in self.places]
+        num_chains = len(arrays[0])
+        leaves = [arrays[x.array][:, x.columns].reshape(num_chains, *x.shape) for x in self.places]
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -48,4 +61,5 @@ class Unbundled:
     def pack(self, tree: PyTree) -> PyTree:
         return tree
 
-    unpack = pack
+    def unpack(self, tree: PyTree) -> PyTree:
+        return tree

@@ -1,5 +1,6 @@
 """The chains of one eager call, and the programs that start them and evaluate their density."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,11 +16,15 @@ from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.starts import Start, leaders, no_room, refusal, start_chain
 from hmckit.engine.keys import chain_keys
 
-_POINTS_PER_BATCH, _NUMBERS_PER_BATCH = 64, 2**15  # for `evaluate`, which a call's own cost rules
+# `evaluate` takes points in batches, since for a small model a call costs more than a gradient.
+# A batch has at most so many points, and at most so many numbers in them.
+_POINTS_PER_BATCH = 64
+_NUMBERS_PER_BATCH = 2**15
+_EXACTLY_THERE = np.int32(0)  # as the number of tries to spread a start
 
 
 class Ensemble:
-    """A model's chains, where they are placed."""
+    """The chains of one call: their keys, where they run, and the programs compiled for them."""
 
     def __init__(self, problem: Problem, placement: Placement, key: np.ndarray):
         self.problem = problem
@@ -34,13 +39,17 @@ class Ensemble:
     def program(
         self, name: Hashable, function: Callable, inputs: Inputs, **options: Any
     ) -> Program:
-        """`function(constants, each, shared, ring)`, from an earlier call if there was one."""
+        """The program of `function(constants, each, shared, ring)`, made now or at an earlier call.
+
+        Call it as `program(each, (shared, constants), ring)`. `options` are those of `Program`.
+        """
+
+        def with_constants(each: PyTree, shared_and_constants: PyTree, ring: PyTree) -> PyTree:
+            shared, constants = shared_and_constants
+            return function(constants, each, shared, ring)
+
         key = name, form_of(inputs)
         if key not in self.programs:
-
-            def with_constants(each: PyTree, shared: PyTree, ring: PyTree) -> PyTree:
-                return function(shared[1], each, shared[0], ring)
-
             inputs = inputs._replace(shared=(inputs.shared, self.constants))
             self.programs[key] = Program(self.placement, with_constants, inputs, **options)
         return self.programs[key]
@@ -50,89 +59,99 @@ class Ensemble:
         placement = self.placement
         setup = self.setup
         bounds = self.problem.recipe.bounds
-        count = placement.num_chains
         binder = self.problem.binder
 
         def start(constants: Any, each: PyTree, shared: PyTree, _: None) -> PyTree:
             kernel = binder.kernels(constants).kernel
-            tries, common = shared
+            tries, common_point = shared
 
-            def one(words: jax.Array, leader: jax.Array, own: Any) -> Start:
-                origin = common if own is None else own
-                return start_chain(kernel, setup, bounds, tries, words, leader, origin)
+            def start_one(words: jax.Array, leader: jax.Array, own_point: Any) -> Start:
+                point = common_point if own_point is None else own_point
+                return start_chain(kernel, setup, bounds, tries, words, leader, point)
 
-            return placement.over_chains(one, *each), None, None
+            return placement.over_chains(start_one, *each), None, None
 
-        shares_origin = len(points) == 1 and not placement.in_numpy
-        if len(points) != count and not shares_origin:
-            points = points[np.arange(count) % len(points)]
-        common, own = (points[0], None) if shares_origin else (None, points)
+        num_chains = placement.num_chains
+        common_point = None
+        own_points = points
+        if len(points) == 1 and not placement.in_numpy:  # send a device only the one copy
+            common_point = points[0]
+            own_points = None
+        elif len(points) != num_chains:
+            own_points = points[np.arange(num_chains) % len(points)]
         inputs = Inputs(
-            (self.keys, self.keys[leaders(count)], own), (self.problem.origin.tries, common)
+            each=(self.keys, self.keys[leaders(num_chains)], own_points),
+            shared=(self.problem.origin.tries, common_point),
         )
-        example = inputs._replace(each=shapes_of(inputs.each, placement.group_size))
-        return self.program("start", start, example), inputs
+        of_one_group = inputs._replace(each=shapes_of(inputs.each, placement.group_size))
+        return self.program("start", start, of_one_group), inputs
 
     def start(self) -> Start:
         """States whose density and gradient are finite, or an error that says why not."""
         origin = self.problem.origin
-        program, (each, shared, _) = self.starter(origin.points)
-        starts = program.on_groups(each, (shared, self.constants))[0]
-        at_origin, finite = fetch((starts.origin_is_finite, starts.is_finite))
-        if not at_origin.all():
-            chain = int(at_origin.argmin())
+        program, inputs = self.starter(origin.points)
+        starts, _ = program.on_groups(inputs.each, (inputs.shared, self.constants))
+        origin_is_finite, is_finite = fetch((starts.origin_is_finite, starts.is_finite))
+        if not origin_is_finite.all():
+            chain = int(origin_is_finite.argmin())
             origin = origin._replace(points=fetch(origin.points))
-            (value,), (gradient,) = self.evaluate(origin.points[chain * origin.exact][None])
-            raise refusal(origin, chain, value, gradient)
-        if not finite.all():
+            values, gradients = self.evaluate(origin.point_of(chain)[None])
+            raise refusal(origin, chain, values[0], gradients[0])
+        if not is_finite.all():
             raise no_room()
         return starts
 
     def states_at(self, positions: Numeric) -> Any:
         """Fresh states, exactly at flat positions."""
-        program, (each, (_, common), _) = self.starter(positions)
-        return program.on_groups(each, ((np.int32(0), common), self.constants))[0].states
+        program, inputs = self.starter(positions)
+        _, common_point = inputs.shared
+        shared = _EXACTLY_THERE, common_point
+        starts, _ = program.on_groups(inputs.each, (shared, self.constants))
+        return starts.states
 
     def evaluate_as_starts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`evaluate`, with no program of its own to compile. It needs `placement.in_numpy`."""
-        size = self.placement.group_size
-        dtype = self.space.dtype
-        filled = points[np.arange(-(-len(points) // size) * size) % len(points)].astype(dtype)
-        self._starter = self._starter or self.starter(filled[:1])[0]
-        keys = (self.keys[:size],) * 2
-        shared = ((np.int32(0), None), self.constants)
-        parts = filled.reshape(-1, size, points.shape[1])
-        states = [self._starter((*keys, part), shared, None).each.states for part in parts]
+        """Like `evaluate`, but by starting chains at the points, so that nothing is compiled.
+
+        It needs `placement.in_numpy`.
+        """
+        count, width = points.shape
+        group_size = self.placement.group_size
+        num_groups = math.ceil(count / group_size)
+        filled = points[np.arange(num_groups * group_size) % count].astype(self.space.dtype)
+        if self._starter is None:
+            self._starter, _ = self.starter(filled[:1])
+        keys = self.keys[:group_size]
+        shared = (_EXACTLY_THERE, None), self.constants
+        groups = filled.reshape(num_groups, group_size, width)
+        states = [self._starter((keys, keys, group), shared, None).each.states for group in groups]
         values = np.concatenate([np.asarray(state.logdensity) for state in states])
         gradients = np.concatenate([np.asarray(state.gradient) for state in states])
-        return values[: len(points)], gradients[: len(points)]
+        return values[:count], gradients[:count]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at flat points, in NumPy."""
         layout = self.space.layout
-        d = self.space.dimension
+        width = self.space.dimension
         binder = self.problem.binder
-        batch = int(np.clip(_NUMBERS_PER_BATCH // d, 1, _POINTS_PER_BATCH))
+        batch_size = int(np.clip(_NUMBERS_PER_BATCH // width, 1, _POINTS_PER_BATCH))
 
         def in_turn(constants: Any, _: None, shared: PyTree, __: None) -> PyTree:
-            rows, count = shared
+            """A table with a row for each of the first `count` points: its gradient, and value."""
+            batch, count = shared
             logdensity = binder.density(constants)
 
-            def fill(i: jax.Array, table: jax.Array) -> jax.Array:
-                value, gradient = flat_value_and_gradient(logdensity, layout, rows[i])
+            def fill_row(i: jax.Array, table: jax.Array) -> jax.Array:
+                value, gradient = flat_value_and_gradient(logdensity, layout, batch[i])
                 row = jnp.append(gradient, value.astype(gradient.dtype))
                 return jax.lax.dynamic_update_index_in_dim(table, row, i, 0)
 
-            return (
-                None,
-                jax.lax.fori_loop(0, count, fill, jnp.zeros((batch, d + 1), rows.dtype)),
-                None,
-            )
+            empty = jnp.zeros((batch_size, width + 1), batch.dtype)
+            return None, jax.lax.fori_loop(0, count, fill_row, empty), None
 
         tables = []
-        for first in range(0, len(points), batch):
-            part = np.asarray(points[first : first + batch], self.space.dtype)
-            inputs = Inputs(None, (np.resize(part, (batch, d)), np.int32(len(part))))
+        for first in range(0, len(points), batch_size):
+            batch = np.asarray(points[first : first + batch_size], self.space.dtype)
+            inputs = Inputs(None, (np.resize(batch, (batch_size, width)), np.int32(len(batch))))
             program = self.program("evaluate", in_turn, inputs, may_merge=self.placement.may_merge)
             tables.append(program(None, (inputs.shared, self.constants), None).shared)
         table = np.concatenate(fetch(tables))[: len(points)]

@@ -1,5 +1,6 @@
 """Where chains run: in a batch, one after another, on threads, or across devices."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,11 +14,11 @@ from hmckit.base import PyTree
 from hmckit.trees import namespace
 from hmckit.validate import require_choice
 
-# On a CPU, batches pay only for many chains of small and equal steps.
+# On a CPU, a `vmap` is faster than threads only from so many chains, and up to this dimension.
 _BATCHES_FROM = 32
 _BATCHES_UP_TO_DIMENSION = 256
-# For few chains, or so few numbers, compiling the reviews would cost more than the run. NumPy also
-# works on the draws that there are, where a program works on all that there might be.
+# With fewer chains than that, or at most so many numbers in all their positions, compiling the
+# reviews would take longer than the run. They are then made in NumPy.
 _SMALL = 2048
 _on_one_device = (  # its name depends on the release of JAX
     getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
@@ -28,8 +29,13 @@ class Placement(NamedTuple):
     """Chains are split into equal groups, one for each thread. A mesh shards a single group.
 
     Attributes:
-        num_chains: Those that fill up the last device of a mesh are counted.
-        in_numpy: Between calls, the states are NumPy views of a CPU's memory.
+        num_chains: With any extra ones that are run only to fill up the last device of a mesh.
+        num_groups: The number of groups.
+        vectorised: A group's chains run in one `vmap`, and not one after another.
+        mesh: The devices that share the chains, if there are several.
+        device: The device that runs the chains, or this host's first in the mesh.
+        in_numpy: Between calls, the states are NumPy views of a CPU's memory, and the warm-up's
+            reviews run in NumPy.
     """
 
     num_chains: int
@@ -41,15 +47,15 @@ class Placement(NamedTuple):
 
     @property
     def group_size(self) -> int:
-        return -(-self.num_chains // self.num_groups)
+        return math.ceil(self.num_chains / self.num_groups)
 
     @property
     def axis_name(self) -> Any:
-        return self.mesh and self.mesh.axis_names
+        return None if self.mesh is None else self.mesh.axis_names
 
     @property
     def may_merge(self) -> bool:
-        """Whether its programs are loops of small steps on a CPU."""
+        """Whether its programs are loops of small steps on a CPU, which `merging` speeds up."""
         return self.device.platform == "cpu" and self.mesh is None and not self.vectorised
 
     def over_chains(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
@@ -59,6 +65,7 @@ class Placement(NamedTuple):
         return jax.lax.map(lambda own: function(*own), each)
 
     def sharding(self, by_chain: bool) -> jax.sharding.Sharding:
+        """That of an array with a leading axis of chains if `by_chain`, or else of a shared one."""
         if self.mesh is None:
             return _on_one_device(self.device)
         return NamedSharding(
@@ -66,14 +73,16 @@ class Placement(NamedTuple):
         )
 
     def put(self, tree: PyTree, by_chain: bool = False) -> PyTree:
-        """Share out the chains among the devices, or else copy to each."""
+        """Put arrays on the devices: divided by their leading axis if `by_chain`, or copied."""
         sharding = self.sharding(by_chain)
 
         def put(x: Any) -> jax.Array:
             if isinstance(x, jax.Array) and x.sharding == sharding:
                 return x
-            if sharding.is_fully_addressable or not getattr(x, "is_fully_addressable", True):
+            spans_hosts = isinstance(x, jax.Array) and not x.is_fully_addressable
+            if sharding.is_fully_addressable or spans_hosts:
                 return jax.device_put(x, sharding)
+            # The mesh has several hosts. Each holds the whole array, and sends its devices theirs.
             if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
                 return jax.random.wrap_key_data(
                     put(jax.random.key_data(x)), impl=jax.random.key_impl(x)
@@ -84,7 +93,7 @@ class Placement(NamedTuple):
         return jax.tree.map(put, tree)
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-        """For one group."""
+        """Zeros of this shape for each chain of one group."""
         shape = (self.group_size, *shape)
         if self.in_numpy:
             return np.zeros(shape, dtype)
@@ -94,13 +103,15 @@ class Placement(NamedTuple):
         """The groups. A short last one is filled up with copies, so that one program serves all."""
         if self.num_groups == 1:
             return [each]
-        return (_split if namespace(each) is np else _split_on_device)(each, self[:2])
+        split = _split if namespace(each) is np else _split_on_device
+        return split(each, self.num_chains, self.num_groups)
 
     def join(self, groups: Sequence[PyTree]) -> PyTree:
         """The inverse of `split`."""
         if self.num_groups == 1:
             return groups[0]
-        return (_join if namespace(groups) is np else _join_on_device)(groups, self.num_chains)
+        join = _join if namespace(groups) is np else _join_on_device
+        return join(groups, self.num_chains)
 
 
 def choose_placement(
@@ -112,7 +123,11 @@ def choose_placement(
     data: Any = (),
     has_linalg: bool = False,
 ) -> Placement:
-    """Follow `chain_method`. "auto" goes by rule and never by timing, so that draws repeat."""
+    """Follow `chain_method`. "auto" goes by rule and never by timing, so that draws repeat.
+
+    `uneven` says that the kernel's chains take very different numbers of steps, `data` are the
+    density's arrays, and `has_linalg` says that it decomposes a matrix.
+    """
     require_placement(method, mesh)
     device = _device_for(data) if mesh is None else mesh.local_devices[0]
     on_cpu = device.platform == "cpu"
@@ -120,14 +135,16 @@ def choose_placement(
     batches_pay = not on_cpu or (num_chains >= _BATCHES_FROM and small_steps)
     vectorised = method == "vectorised" or (method == "auto" and batches_pay)
     if mesh is not None:
-        filled = -(-num_chains // mesh.size) * mesh.size
-        return Placement(filled, 1, vectorised, Mesh(mesh.devices, mesh.axis_names), device, False)
+        filled = math.ceil(num_chains / mesh.size) * mesh.size
+        mesh = Mesh(mesh.devices, mesh.axis_names)  # with axes that JAX partitions by itself
+        return Placement(filled, 1, vectorised, mesh, device, in_numpy=False)
     # Batches of LAPACK calls use the cores themselves, and two at once can deadlock XLA.
     threads_pay = on_cpu and not (vectorised and has_linalg)
     threaded = method == "threaded" or (method == "auto" and threads_pay)
-    group_size = -(-num_chains // num_cores()) if threaded else num_chains
+    group_size = math.ceil(num_chains / num_cores()) if threaded else num_chains
     in_numpy = on_cpu and (num_chains * dimension <= _SMALL or num_chains < _BATCHES_FROM)
-    return Placement(num_chains, -(-num_chains // group_size), vectorised, None, device, in_numpy)
+    num_groups = math.ceil(num_chains / group_size)
+    return Placement(num_chains, num_groups, vectorised, None, device, in_numpy)
 
 
 def require_placement(method: str, mesh: Mesh | None) -> None:
@@ -167,14 +184,13 @@ def _device_for(data: PyTree) -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
-def _split(each: PyTree, counts: tuple[int, int]) -> list[PyTree]:
-    num_chains, num_groups = counts
+def _split(each: PyTree, num_chains: int, num_groups: int) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(each)
-    size = -(-num_chains // num_groups)
+    size = math.ceil(num_chains / num_groups)
     if size * num_groups > num_chains:
         leaves = [x[np.arange(size * num_groups) % num_chains] for x in leaves]
-    starts = range(0, size * num_groups, size)
-    return [jax.tree.unflatten(structure, [x[i : i + size] for x in leaves]) for i in starts]
+    firsts = range(0, size * num_groups, size)
+    return [jax.tree.unflatten(structure, [x[i : i + size] for x in leaves]) for i in firsts]
 
 
 def _join(groups: Sequence[PyTree], num_chains: int) -> PyTree:
@@ -182,5 +198,5 @@ def _join(groups: Sequence[PyTree], num_chains: int) -> PyTree:
     return jax.tree.map(lambda *parts: xp.concatenate(parts)[:num_chains], *groups)
 
 
-_split_on_device = jax.jit(_split, static_argnums=1)
+_split_on_device = jax.jit(_split, static_argnums=(1, 2))
 _join_on_device = jax.jit(_join, static_argnums=1)

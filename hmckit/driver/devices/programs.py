@@ -19,15 +19,26 @@ from hmckit.tracing import plain_settings
 # XLA's older code generator compiles these many small kernels twice as fast, and they run as well.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 _NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a merged program cannot call them
-_KEPT = 32  # families of programs: for a density, for a `keep`, or for the reviews of an ensemble
+# A *family* is all the programs for one density, one `keep`, or the reviews of one ensemble. So
+# many of the latest are kept for later calls.
+_FAMILIES_KEPT = 32
 
 
 class Inputs(NamedTuple):
-    """The arguments of a program, which returns its new `each`, `shared` and `ring`."""
+    """The three arguments of every program, and its three results. Any of them may be None.
 
-    each: PyTree  # with a leading axis of chains
+    Attributes:
+        each: Arrays with a leading axis of chains.
+        shared: Arrays that all chains share.
+        ring: Recent draws, with a leading axis of chains. A program may write over them.
+    """
+
+    each: PyTree
     shared: PyTree
-    ring: PyTree = None  # likewise by chain; its memory is reused if the program returns one
+    ring: PyTree = None
+
+
+_BY_CHAIN = Inputs(each=True, shared=False, ring=True)
 
 
 class Program:
@@ -42,25 +53,38 @@ class Program:
         by_shard: bool = True,
         may_merge: bool = False,
     ):
-        """`function` sees one shard of a mesh if `by_shard`, and else arrays of all its chains."""
+        """Trace `function(each, shared, ring)`, for arguments shaped like `inputs`.
+
+        Args:
+            placement: Where it will run.
+            function: It returns its new `each`, `shared` and `ring`.
+            inputs: Arrays, or their shapes.
+            donates: The ring's memory is reused for the one that it returns.
+            by_shard: Under a mesh, the function sees one device's chains, and not all of them.
+            may_merge: Compile it as one native function if that is safe; see `merging`.
+        """
         self.placement = placement
-        shardings = tuple(map(placement.sharding, (True, False, True)))
+        shardings = tuple(placement.sharding(by_chain) for by_chain in _BY_CHAIN)
         if placement.mesh is not None and by_shard:
             chains = PartitionSpec(placement.axis_name)
             specs = chains, PartitionSpec(), chains
             function = jax.shard_map(
                 function, mesh=placement.mesh, in_specs=specs, out_specs=specs, check_vma=False
             )
-        jit = functools.partial(jax.jit, in_shardings=shardings, donate_argnums=(2,) * donates)
+        donated = (2,) if donates else ()
+        jit = functools.partial(jax.jit, in_shardings=shardings, donate_argnums=donated)
         shapes = shapes_of(inputs)
-        function = jax.jit(function)
-        traced = jit(lambda *x: (function(*x), None), out_shardings=(shardings, None)).trace(
-            *shapes
-        )
-        self.outputs: Inputs = Inputs(*shapes_of(traced.out_info[0]))
+        function = jax.jit(function)  # so that the merged form does not trace it again
+        # A merged program has a second result, so a plain one is given None in its place.
+        plain = jit(lambda *inputs: (function(*inputs), None), out_shardings=(shardings, None))
+        traced = plain.trace(*shapes)
+        outputs, _ = traced.out_info
+        self.outputs: Inputs = Inputs(*shapes_of(outputs))
         self._compiled: Future[Any] | None = None
         if may_merge and merging.can_merge(traced.jaxpr, shapes.ring):
-            jit_merged = functools.partial(jit, out_shardings=(shardings, shardings[1]))
+            jit_merged = functools.partial(
+                jit, out_shardings=(shardings, placement.sharding(False))
+            )
             lowered = merging.lower_merged(jit_merged, function, shapes)
             if lowered is not None:
                 self._build = functools.partial(_compile_merged, lowered, traced, _uses_x64())
@@ -76,9 +100,10 @@ class Program:
 
     def __call__(self, *inputs: PyTree) -> Inputs:
         """Run on one group, without waiting for the result."""
-        if self.placement.mesh is not None or not self.placement.in_numpy:
-            inputs = tuple(map(self.placement.put, inputs, (True, False, True)))
-        return Inputs(*self.compile().result()(*inputs)[0])
+        if not self.placement.in_numpy:
+            inputs = tuple(map(self.placement.put, inputs, _BY_CHAIN))
+        outputs, _ = self.compile().result()(*inputs)
+        return Inputs(*outputs)
 
     def on_groups(
         self, each: PyTree, shared: PyTree, rings: Sequence[PyTree] = (), threads: bool = False
@@ -86,27 +111,30 @@ class Program:
         """Run on every group to its end. Returns `each` for all chains, and each group's ring."""
         placement = self.placement
         x64 = _uses_x64()
-        groups = list(
-            zip(placement.split(each), rings or [None] * placement.num_groups, strict=True)
-        )
+        own_rings = rings or [None] * placement.num_groups
+        groups = [
+            Inputs(own, shared, ring)
+            for own, ring in zip(placement.split(each), own_rings, strict=True)
+        ]
 
         def finish(outputs: Inputs) -> Inputs:
             if placement.in_numpy:
                 return outputs._replace(each=jax.tree.map(np.asarray, outputs.each))
             return jax.block_until_ready(outputs)
 
-        def run_in_thread(group: tuple[PyTree, PyTree]) -> Inputs:
-            with jax.enable_x64(x64), plain_settings():  # the caller's are local to its thread
-                return finish(self(group[0], shared, group[1]))
+        def run_in_thread(group: Inputs) -> Inputs:
+            with jax.enable_x64(x64), plain_settings():  # JAX's settings are local to a thread
+                return finish(self(*group))
 
         self.compile().result()
-        others = [workers().submit(run_in_thread, group) for group in groups[1:] if threads]
-        own = [self(part, shared, ring) for part, ring in groups[: 1 if threads else None]]
-        done = [*map(finish, own), *(future.result() for future in others)]
+        num_here = 1 if threads else len(groups)
+        elsewhere = [workers().submit(run_in_thread, group) for group in groups[num_here:]]
+        here = [self(*group) for group in groups[:num_here]]
+        done = [finish(outputs) for outputs in here] + [future.result() for future in elsewhere]
         return placement.join([x.each for x in done]), [x.ring for x in done]
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=_FAMILIES_KEPT)
 def family(key: Hashable) -> dict[Hashable, Any]:
     """The programs of earlier calls with the same key."""
     return {}
@@ -139,7 +167,7 @@ def _uses_x64() -> bool:
 
 
 def compile_quickly(lowered: Any) -> Any:
-    """For the default backend."""
+    """Compile for the default backend, with the options that make that quicker on a CPU."""
     return _compile(lowered, jax.default_backend())
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from hmckit import constraints as transforms
 from hmckit.base import Kernel, Numeric, PyTree, State
-from hmckit.diagnostics.mixing import num_superchains
+from hmckit.diagnostics.checks import num_superchains
 from hmckit.driver.model.density import Space
 from hmckit.dynamics.noise import uniforms
 from hmckit.dynamics.reflection import flat_bounds, require_inside
@@ -18,22 +18,34 @@ from hmckit.engine.setup import Setup
 from hmckit.engine.state import init_state
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
+# Chains start within this distance of `initial_position` in each unconstrained coordinate.
 _RADIUS = 2.0
-_MOST_NAMED = 8  # variables in an error
-_TRIES = 60  # each at half the last one's radius
-_SHARED_FROM = 64  # this many chains start in groups, which is what nested R-hat compares
-_STAYS_ON_DEVICE = 2**16  # numbers; fewer starts are copied to the host, which compiles nothing
+# If the density is not finite there, a chain tries up to so often, each time at half the distance.
+_TRIES = 60
+# An error names at most so many variables.
+_MOST_NAMED = 8
+# From so many chains on, they start in groups at one point each, which nested R-hat then compares.
+_SHARED_FROM = 64
+# Starts with fewer numbers than this are copied to the host, where checking them compiles nothing.
+_STAYS_ON_DEVICE = 2**16
 
 
 class Origin(NamedTuple):
-    """What the user gave, in unconstrained space."""
+    """The starts that the user gave, as flat and unconstrained positions.
 
-    points: Numeric  # one row to spread about, or a row for each chain
+    Attributes:
+        points: One row to spread the chains about, or a row for each chain.
+        exact: Whether it is the latter, so that they are used exactly as given.
+        space: How a row becomes the user's position.
+    """
+
+    points: Numeric
     exact: bool
     space: Space
 
     @property
     def argument(self) -> str:
+        """The name of the argument that they came in."""
         return "initial_positions" if self.exact else "initial_position"
 
     @property
@@ -43,7 +55,12 @@ class Origin(NamedTuple):
 
     @property
     def tries(self) -> np.int32:
+        """How many points about its origin a chain may try."""
         return np.int32(0 if self.exact else _TRIES)
+
+    def point_of(self, chain: int) -> Numeric:
+        """The row that this chain starts at or about."""
+        return self.points[chain if self.exact else 0]
 
     @classmethod
     def of(cls, position: PyTree, positions: PyTree, constraints: Any) -> "Origin":
@@ -60,12 +77,22 @@ class Origin(NamedTuple):
         return cls(flatten(batch, batch_axes=1), positions is not None, space)
 
     def require_inside(self, bounds: Any) -> None:
-        for point in self.points if bounds is not None else ():
+        """Refuse a start that lies outside a kernel's bounds."""
+        if bounds is None:
+            return
+        for point in self.points:
             require_inside(bounds, self.space.layout.unflatten(point))
 
 
 class Start(NamedTuple):
-    """Where a chain begins."""
+    """Where a chain begins.
+
+    Attributes:
+        states: Its flat state.
+        num_gradients: Those spent in finding it, which is the number of points tried.
+        origin_is_finite: Whether the density and its gradient are finite at the user's point.
+        is_finite: Whether they are at the chain's own.
+    """
 
     states: State
     num_gradients: Array
@@ -96,7 +123,7 @@ def one_chain(batch: PyTree) -> PyTree:
 
 
 def leaders(num_chains: int) -> np.ndarray:
-    """For each chain, the one whose key draws its start."""
+    """For each chain, the one whose key draws its start. Chains with one leader start together."""
     size = num_chains // num_superchains(num_chains) if num_chains >= _SHARED_FROM else 1
     return np.arange(num_chains) // size * size
 
@@ -110,7 +137,10 @@ def start_chain(
     leader: Array,
     origin: Array,
 ) -> Start:
-    """Check the origin, then try ever nearer points about it until one is finite."""
+    """Check the origin, then try ever nearer points about it until one is finite.
+
+    `words` are those of the chain's key, and `leader` those of the key that draws the points.
+    """
     layout = setup.layout
     lower = -np.inf
     upper = np.inf
@@ -132,7 +162,8 @@ def start_chain(
 
     def goes_on(last: Start) -> Array:
         n = last.num_gradients
-        return last.origin_is_finite & (n <= tries) & ((n <= 1) | ~last.is_finite)
+        has_found_one = (n > 1) & last.is_finite  # the first attempt is the origin itself
+        return last.origin_is_finite & (n <= tries) & ~has_found_one
 
     shapes = jax.eval_shape(lambda: init_state(kernel, layout, words, origin))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -144,9 +175,9 @@ def start_chain(
 
 def refusal(origin: Origin, chain: int, value: float, gradient: np.ndarray) -> ValueError:
     """The error for a chain at whose origin the density has this value and gradient."""
-    where = origin.argument + f"[{chain}]" * origin.exact
+    where = f"{origin.argument}[{chain}]" if origin.exact else origin.argument
     layout = origin.space.layout
-    position = np.flatnonzero(~np.isfinite(origin.points[chain * origin.exact]))
+    position = np.flatnonzero(~np.isfinite(origin.point_of(chain)))
     if position.size:
         return ValueError(f"{where} is not finite at {layout.name(position[0])}.")
     bad = np.flatnonzero(~np.isfinite(gradient))
@@ -174,6 +205,7 @@ def refusal(origin: Origin, chain: int, value: float, gradient: np.ndarray) -> V
 
 
 def no_room() -> ValueError:
+    """The error for a chain that found no finite point about a finite origin."""
     return ValueError(
         "The log density is finite at initial_position, but nowhere around it. Start inside "
         "the support, not on its edge, or declare the support with constraints=."
@@ -181,6 +213,7 @@ def no_room() -> ValueError:
 
 
 def _as_arrays(position: PyTree, argument: str, may_stay: bool = False) -> PyTree:
+    """As floats on the host, unless they are traced, or are large and `may_stay` on a device."""
     leaves = [x for x in jax.tree.leaves(position) if isinstance(x, Array)]
     large = may_stay and sum(x.size for x in leaves) >= _STAYS_ON_DEVICE
     if large or any(isinstance(x, jax.core.Tracer) for x in leaves):

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from hmckit.base import SamplingWarning
+from hmckit.base import Numeric, SamplingWarning
 from hmckit.diagnostics.checks import Finding
 from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.devices.ensemble import Ensemble
@@ -31,8 +31,11 @@ from hmckit.fences import is_callback_error
 from hmckit.parts import parts_of
 from hmckit.tracing import gradient_mismatch
 
-MOST_EXTENSION = 32  # times `num_draws`, for `min_ess`
-_MARGIN = 1.15  # an ESS is noisy, so aim a little beyond it
+# For `min_ess`, a run is extended to at most so many times `num_draws`.
+MOST_EXTENSION = 32
+# An estimate of the ESS is noisy, so each extension aims so many times as high as is needed.
+_MARGIN = 1.15
+# The limits on the factor by which one extension lengthens the run.
 _LEAST_GROWTH = 1.2
 _MOST_GROWTH = 4
 _DOING = {Stage.POOLED: "tuning", Stage.ADAPTING: "adapting"}
@@ -47,31 +50,33 @@ def sample_eagerly(
     folder: str | os.PathLike[str] | None,
     progress: bool,
 ) -> Result:
-    """Start or resume, run, and check. `key` is the two words of one."""
+    """Start or resume, run, and check. `key` is the two 32-bit words of the run's key."""
     recipe = problem.recipe
     buffers = buffer_bytes(problem, options.num_chains)
     require_room(options, options.num_draws, problem.columns.num_bytes, buffers)
+    has_uneven_lengths = any(part.uneven for part in recipe.spec.parts)
     placement = choose_placement(
         chain_method,
         mesh,
         options.num_chains,
         problem.space.dimension,
-        recipe.warm_up.shares_params and any(part.uneven for part in recipe.spec.parts),
-        problem.constants,
-        problem.density.has_linalg,
+        uneven=recipe.warm_up.shares_params and has_uneven_lengths,
+        data=problem.constants,
+        has_linalg=problem.density.has_linalg,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
         stack.enter_context(_advice_on_failure())
         saver = None
-        observers = list[Observer]()
+        observers: list[Observer] = []
         if folder is not None:
             call = call_of(key, problem, options, placement)
             saver = stack.enter_context(Saver(folder, call, options.num_draws, mesh))
         runner = Runner(PlacedEngine(Ensemble(problem, placement, key)), options)
         runner.carry = _checked_start(runner)
         if saver:
-            observers.append(checkpointing := Checkpointing(saver, runner))
+            checkpointing = Checkpointing(saver, runner)
+            observers.append(checkpointing)
             runner.carry = checkpointing.resume(runner.carry)
         show = stack.enter_context(progress_bar(progress)) if progress else None
         result = _until_enough(runner, observers, show, saver)
@@ -81,19 +86,26 @@ def sample_eagerly(
 
 
 def _checked_start(runner: Runner) -> Carry:
-    """Check the model and its starts while the long program is traced, before it compiles."""
+    """Start the chains, and check the starts and the gradient.
+
+    The first block's program is traced while the starts' program compiles in the background. It is
+    itself compiled only after the checks, so that a faulty model is refused quickly.
+    """
     ensemble = runner.placed.ensemble
     problem = runner.problem
-    starter = ensemble.starter(problem.origin.points)[0]
-    program = None
+    starter, _ = ensemble.starter(problem.origin.points)
     starter.compile()
+    program = None
     if runner.options.num_warmup != 0:
         program = runner.placed.prepare(starter.outputs.each.states, runner.warmup_ring)
-    states, spent, *_ = ensemble.start()
+    starts = ensemble.start()
+    states = starts.states
+    spent: Numeric = starts.num_gradients
     if problem.density.needs_gradient_check:
         first = fetch(jax.tree.map(lambda x: x[0], states.position))
         leaf, cost = gradient_mismatch(ensemble.evaluate, first, problem.space.leaf_sizes)
-        spent = fetch(spent) + np.int32(cost) * (np.arange(len(spent)) == 0)
+        spent = np.array(fetch(spent))
+        spent[0] += cost
         if leaf >= 0 and leaf not in ensemble.setup.gibbs_leaves:
             runner.wrong_gradient = int(leaf)
             _report_gradient(problem, problem.space.layout.leaf_names()[leaf])
@@ -118,16 +130,19 @@ def _report_gradient(problem: Problem, name: str) -> None:
 def _until_enough(
     runner: Runner, observers: list[Observer], show: Show | None, saver: Saver | None
 ) -> Result:
+    """Make `num_draws` draws, and then as many more as `min_ess` calls for."""
     options = runner.options
-    num_draws = runner.options.num_draws
-    if options.min_ess and options.keep.streaming:  # moments cannot be cut short
+    num_draws = options.num_draws
+    most = MOST_EXTENSION * options.num_draws
+    if options.min_ess and options.keep.streaming:
+        # A checkpoint's moments may already cover more draws, and those cannot be taken out.
         num_draws = max(num_draws, runner.carry.num_draws)
     while True:
         bar = [partial(_show, show, runner, num_draws)] if show else []
         runner.run(num_draws, [*observers, *bar])
         result = _result(runner, num_draws, saver)
-        most = MOST_EXTENSION * options.num_draws
-        if options.min_ess is None or runner.carry.num_draws < num_draws or num_draws >= most:
+        was_interrupted = runner.carry.num_draws < num_draws
+        if options.min_ess is None or was_interrupted or num_draws >= most:
             return result
         ess = np.nan_to_num(least_ess(result), posinf=0)
         if ess >= options.min_ess:
@@ -143,18 +158,23 @@ def _until_enough(
 
 
 def _show(show: Show, runner: Runner, num_draws: int, carry: Carry, pausing: bool) -> None:
+    """An observer that keeps the progress bar up to date."""
     status = carry.run.status
-    stage = Stage(int(carry.run.status.stage))
+    stage = Stage(int(status.stage))
+    details: dict[str, object] = {}
     if carry.tuning:
         count = min(carry.num_draws, num_draws)
-        sizes = ", ".join(f"{np.mean(x.step_size):.3g}" for x in parts_of(carry.tuning.params))
-        steps = {"step size": sizes} if sizes else {}
-        diverged = np.count_nonzero(runner.recorder.stats(count)["diverged"])
-        show("sampling", count, num_draws, steps | {"divergences": diverged})
+        step_sizes = [f"{np.mean(part.step_size):.3g}" for part in parts_of(carry.tuning.params)]
+        if step_sizes:
+            details["step size"] = ", ".join(step_sizes)
+        details["divergences"] = np.count_nonzero(runner.recorder.stats(count)["diverged"])
+        show("sampling", count, num_draws, details)
     elif stage != Stage.SAMPLING:
-        details = {"stage": _DOING.get(stage, "finding the typical set")}
-        details |= {"step size": f"{status.step.size:.3g}"} if stage == Stage.POOLED else {}
-        details |= {"divergences": f"{status.measured.divergence_rate:.0%}"} if carry.rings else {}
+        details["stage"] = _DOING.get(stage, "finding the typical set")
+        if stage == Stage.POOLED:
+            details["step size"] = f"{status.step.size:.3g}"
+        if carry.rings:  # only a warm-up that records its draws measures this
+            details["divergences"] = f"{status.measured.divergence_rate:.0%}"
         total = None if status.budget == OPEN_ENDED else int(status.budget)
         show("warm-up", int(status.num_steps), total, details)
 
@@ -166,7 +186,8 @@ def _result(runner: Runner, wanted: int, saver: Saver | None) -> Result:
     recorder = runner.recorder
     notes = []
     assert carry.tuning is not None
-    if (count := min(carry.num_draws, wanted)) < wanted:
+    count = min(carry.num_draws, wanted)
+    if count < wanted:
         message = f"The run was interrupted after {count} of {wanted} draws, which are returned."
         notes.append(Finding("interrupted", None, message))
     if saver and saver.failure:
@@ -175,9 +196,13 @@ def _result(runner: Runner, wanted: int, saver: Saver | None) -> Result:
             "remains. The draws are not affected: keep them with result.save."
         )
         notes.append(Finding("checkpoint", None, message))
-    moments = jax.tree.map(lambda x: x[: options.num_chains], fetch(carry.moments))
-    kept = recorder.draws(count), moments, recorder.stats(count)
-    drawn = Drawn(*kept, carry.first_positions, carry.run.chains.states)
+    drawn = Drawn(
+        draws=recorder.draws(count),
+        moments=jax.tree.map(lambda x: x[: options.num_chains], fetch(carry.moments)),
+        stats=recorder.stats(count),
+        first_positions=carry.first_positions,
+        last=carry.run.chains.states,
+    )
     return result_of(runner.problem, options, carry.tuning, drawn, tuple(notes))
 
 

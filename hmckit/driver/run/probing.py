@@ -1,5 +1,6 @@
-"""Give the search for funnels what it needs from the devices: some recent draws, and gradients."""
+"""Evaluate the density at points of the host's choosing, as the search for funnels needs."""
 
+import math
 from functools import partial
 
 import jax
@@ -18,15 +19,18 @@ from hmckit.engine.ring import Ring
 from hmckit.fences import is_callback_error
 from hmckit.trees import Layout, namespace
 
-_MOST_DRAWS = 256  # enough to know a scale's spread within a tenth
-_STALE = 4  # the first quarter of a stage's draws is left out
-# The program that starts a few chains can probe a few points too, with nothing more to compile.
+# So many draws give the spread of a scale within about a tenth.
+_MOST_DRAWS = 256
+# The first of so many equal parts of a stage's draws was made under a poor tuning, and is not used.
+_STALE_PARTS = 4
+# The program that starts up to so many chains can also evaluate up to so many points, in little
+# time and with nothing more to compile.
 _FEW_CHAINS = 4
 _FEW_POINTS = 16
 
 
 class Prober:
-    """One look for funnels. It counts its gradients."""
+    """Evaluates the density for one search or one set of probes, and counts the gradients."""
 
     def __init__(self, ensemble: Ensemble):
         self.ensemble = ensemble
@@ -36,28 +40,36 @@ class Prober:
     def look(self, rings: list[Ring], num_draws: int, current: maps.Map) -> maps.Map:
         """Look for funnels around the latest of a stage's draws."""
         draws = self._draws_worth_probing(rings, num_draws)
-        return find_map(self.evaluate, draws[0], draws[1], current) if draws else ()
+        if draws is None:
+            return ()
+        positions, gradients = draws
+        return find_map(self.evaluate, positions, gradients, current)
 
-    def _draws_worth_probing(self, rings: list[Ring], num_draws: int) -> list[np.ndarray]:
-        """Some positions and their gradients. A Gaussian's never leave an accelerator."""
+    def _draws_worth_probing(self, rings: list[Ring], num_draws: int) -> list[np.ndarray] | None:
+        """Some positions and their gradients, spread evenly over the chains and the recent rows.
+
+        On an accelerator, they are first screened there. If they look Gaussian, none is copied.
+        """
         ensemble = self.ensemble
-        count = self.ensemble.placement.num_chains
-        rows = min(num_draws - num_draws // _STALE, rings[0].capacity)
-        size = min(count * rows, _MOST_DRAWS)
-        place = np.arange(_MOST_DRAWS) % size
-        ages = place // count * rows // -(-size // count)
-        where = np.array([place % count, (num_draws - 1 - ages) % rings[0].capacity], np.int32)
+        num_chains = ensemble.placement.num_chains
+        capacity = rings[0].capacity
+        num_rows = min(num_draws - num_draws // _STALE_PARTS, capacity)
+        size = min(num_chains * num_rows, _MOST_DRAWS)
+        rows_per_chain = math.ceil(size / num_chains)
+        # The indices are repeated up to a fixed length, so that one program serves every look.
+        turn, chain = np.divmod(np.arange(_MOST_DRAWS) % size, num_chains)
+        age = turn * num_rows // rows_per_chain
+        where = np.array([chain, (num_draws - 1 - age) % capacity], np.int32)
         if ensemble.placement.in_numpy:
             draws = _draws_at(fetch(rings), where)
         else:
+            screen = partial(_greatest_surprise, ensemble.space.layout, ensemble.problem.binder)
             inputs = Inputs(None, where, rings)
-            binder = ensemble.problem.binder
-            greatest_surprise = partial(_greatest_surprise, ensemble.space.layout, binder)
-            program = ensemble.program("surprise", greatest_surprise, inputs, by_shard=False)
+            program = ensemble.program("surprise", screen, inputs, by_shard=False)
             greatest, draws = program(None, (where, ensemble.constants), rings).shared
             self.num_gradients += 1
             if not fetch(greatest) > SURPRISING:
-                return []
+                return None
         return [x[:size].astype(float) for x in fetch(draws)]
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,19 +108,25 @@ class Prober:
 def _greatest_surprise(
     layout: Layout, binder: Binder, constants: PyTree, _: None, where: jax.Array, rings: list[Ring]
 ) -> PyTree:
-    positions, gradients = draws = _draws_at(rings, where)
-    middle = flat_value_and_gradient(binder.density(constants), layout, positions.mean(axis=0))[1]
+    """How far the most surprising coordinate is from Gaussian, and the draws that show it."""
+    positions, gradients = _draws_at(rings, where)
+    logdensity = binder.density(constants)
+    _value, at_middle = flat_value_and_gradient(logdensity, layout, positions.mean(axis=0))
     with jax.numpy_rank_promotion("allow"):
-        return None, (surprise(middle, positions, gradients).max(), draws), None
+        greatest = surprise(at_middle, positions, gradients).max()
+    return None, (greatest, (positions, gradients)), None
 
 
 def _draws_at(rings: list[Ring], where: Numeric) -> tuple[Numeric, Numeric]:
-    """The positions and gradients at these chains and rows."""
+    """The positions and gradients at some chains and rows, which are the two rows of `where`."""
     xp = namespace(rings)
     chain, row = where
-    group, member = divmod(chain, len(rings[0].positions))
-    d = rings[0].positions.shape[2]
-    pick = np.arange(len(chain))
-    rows = [(ring.positions[member, row], ring.motions[member, row, :d]) for ring in rings]
-    positions, gradients = (xp.stack(parts)[group, pick] for parts in zip(*rows, strict=True))
+    group_size, _, width = rings[0].positions.shape
+    group, member = divmod(chain, group_size)
+
+    def from_own_group(in_every_group: list[Numeric]) -> Numeric:
+        return xp.stack(in_every_group)[group, np.arange(len(chain))]
+
+    positions = from_own_group([ring.positions[member, row] for ring in rings])
+    gradients = from_own_group([ring.motions[member, row, :width] for ring in rings])
     return positions, gradients

@@ -11,6 +11,7 @@ import jax
 
 Show = Callable[[str, int, int | None, dict[str, Any]], None]  # phase, count, total, details
 
+# The least time between two reports, in a notebook and in a log file.
 _NOTEBOOK_SECONDS = 0.2
 _LOG_SECONDS = 30.0
 
@@ -38,12 +39,16 @@ def _in_notebook() -> bool:
 
 def _throttled(show: Show, seconds: float) -> Show:
     """Pass on only a new stage, a phase's end, and one report in so many seconds."""
-    last: dict[str, Any] = {"time": 0.0, "stage": None}
+    last_time = 0.0
+    last_milestone = None
 
     def throttled(phase: str, count: int, total: int | None, details: dict[str, Any]) -> None:
-        stage = phase, details.get("stage"), count if count == total else None
-        if stage != last["stage"] or time.monotonic() > last["time"] + seconds:
-            last.update(time=time.monotonic(), stage=stage)
+        nonlocal last_time, last_milestone
+        final_count = count if count == total else None
+        milestone = phase, details.get("stage"), final_count
+        if milestone != last_milestone or time.monotonic() > last_time + seconds:
+            last_time = time.monotonic()
+            last_milestone = milestone
             show(phase, count, total, details)
 
     return throttled
@@ -54,7 +59,8 @@ def _details(details: dict[str, Any]) -> str:
 
 
 def _text(phase: str, count: int, total: int | None, details: dict[str, Any]) -> str:
-    return f"{phase}: {count}{'' if total is None else f'/{total}'} ({_details(details)})"
+    out_of = "" if total is None else f"/{total}"
+    return f"{phase}: {count}{out_of} ({_details(details)})"
 
 
 def _update(bar: Any, phase: str, count: int, total: int | None, details: dict[str, Any]) -> None:
@@ -81,7 +87,8 @@ def _notebook_bar() -> Show:
             "text/html": f"<progress{extent}></progress> {html.escape(text)}",
             "text/plain": text,
         }
-        (handle.update if shown else handle.display)(page, raw=True)
+        send = handle.update if shown else handle.display
+        send(page, raw=True)
         shown = True
 
     return show

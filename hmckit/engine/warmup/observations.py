@@ -93,7 +93,7 @@ def observe(
 def with_new_metric(
     setup: Setup, seen: Observations, metric: Any, unit: Numeric, whitens: bool
 ) -> Observations:
-    """The observations once the metric has been refitted. `whitens` is as for `measure_curvature`."""
+    """The observations under a refitted metric. `whitens` is as for `measure_curvature`."""
     xp = namespace(seen.draws)
     draws = seen.draws
     squares = (draws.x**2).sum(axis=0)
