@@ -33,6 +33,7 @@ COMPARISONS = [
     "hierarchical",
     "modes",
     "release",
+    "replaced_rules",
 ]
 # and these are cached whole.
 PAPERS = [

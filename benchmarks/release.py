@@ -19,7 +19,7 @@ import numpy as np
 from benchmarks import harness
 from benchmarks.harness import geometric_mean
 
-RELEASE = "3a75ed7"
+RELEASE = "124b2e2"
 ROOT = Path(__file__).parent.parent
 QUICK = ["kidiq"]
 UNDER_JIT = ["kidiq", "eight_schools", "german_credit"]

@@ -223,6 +223,7 @@ def _blank_memory(
         error.add_note(f"This came from the transform that hmckit.recipe was given as {field}=.")
         raise
     if field != "metric":
+        _require_sets(field, transform, params._replace(metric=metric), state, info)
         return TransformMemory(tuning, None, zero, jnp.bool_(True), zero)
     return TransformMemory(tuning, metric, metric, jnp.bool_(True), zero)
 
@@ -236,7 +237,10 @@ def _first_metric(one_update: Any, identity: metrics.Diagonal) -> Any:
         given = identity
         _, _, final = jax.eval_shape(one_update, given)
     if final.metric is None:
-        raise ValueError("metric= was given a transform that never sets params.metric.")
+        raise ValueError(
+            "metric= was given a transform that never sets params.metric. Give it as the argument "
+            "that it tunes, or give metric a metric to hold."
+        )
     if is_ours(final.metric):
         form = metrics.recast(identity, like=_zeros(final.metric))
     else:  # only the transform can make a metric of its own class
@@ -244,6 +248,23 @@ def _first_metric(one_update: Any, identity: metrics.Diagonal) -> Any:
         is_own = updated.metric is not None and not is_ours(updated.metric)
         form = updated.metric if is_own else final.metric
     return metrics.checked(jax.tree.map(jnp.asarray, form), identity.scale)
+
+
+def _require_sets(
+    field: str, transform: Adaptation, params: Params, state: State, info: Any
+) -> None:
+    """Refuse a transform that was meant for another field, and would hold this one by accident."""
+
+    def try_once(params: Params) -> None:
+        _, updated, final = _one_update(transform, params, state, info)
+        value = getattr(params, field)
+        if getattr(updated, field) is value and getattr(final, field) is value:
+            raise ValueError(
+                f"{field}= was given a transform that never sets params.{field}. Give it as the "
+                f"argument that it tunes, or give {field} a number to hold."
+            )
+
+    jax.eval_shape(try_once, params)
 
 
 def _require_same_form(new: Any, old: Any) -> None:

@@ -12,6 +12,7 @@ from scipy import special
 
 import hmckit
 from hmckit import constraints
+from hmckit.driver import traced
 from hmckit.driver.model.starts import Origin
 from tests.driver.support import assert_moments, normal
 
@@ -47,15 +48,12 @@ def slow(*names):
 @pytest.mark.parametrize(
     "name", ["mams", *slow("nuts", "hmc", "fdhmc", "mclmc", "mchmc", "adaptive_step_hmc")]
 )
-def test_tune_then_run_is_right_and_traces_once(name):
+def test_tune_then_run_is_right(name):
     @jax.jit
-    @chex.assert_max_traces(n=1)
     def fit(key):
         states, params, report = hmckit.tune(key, skewed, starts(4), name)
         return draw(key, getattr(hmckit, name)(skewed), states, params, 3000), report
 
-    chex.clear_trace_counter()
-    fit(jax.random.key(1))
     draws, report = jax.device_get(fit(KEY))
     assert not report.capped and report.num_gradients >= 4 * report.num_steps > 100
     assert draws.dtype == np.float32
@@ -64,6 +62,27 @@ def test_tune_then_run_is_right_and_traces_once(name):
         np.testing.assert_allclose((draws / SD).var((0, 1)), SKEWED_MOMENTS[1], rtol=0.2)
     else:
         assert_moments(draws / SD, *SKEWED_MOMENTS)
+
+
+def test_an_eager_tune_compiles_once_and_follows_new_data(monkeypatch):
+    compiled = []
+    compile_quickly = traced.compile_quickly
+    monkeypatch.setattr(
+        traced, "compile_quickly", lambda x: compiled.append(x) or compile_quickly(x)
+    )
+    sampler = hmckit.Sampler(hmckit.hmc, hmckit.adapt.dual_averaging())
+
+    def end_of_tuning(key, mean, num_warmup=50):
+        mean = np.full(3, mean, np.float32)
+        density = lambda x: normal(x, mean, 1.0)  # noqa: E731
+        states, _, report = hmckit.tune(key, density, np.zeros((4, 3)), sampler, num_warmup)
+        assert report.num_steps == num_warmup
+        return float(states.position.mean())
+
+    for key, mean in enumerate([5.0, -5.0, 10.0]):
+        assert end_of_tuning(key, mean) == pytest.approx(mean, abs=1.2)  # four standard errors
+    assert len(compiled) == 1
+    end_of_tuning(0, 5.0, num_warmup=60)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import pytest
 import hmckit
 from tests.driver.support import ONE, ZERO, assert_moments, normal, sample_normal
 from tests.driver.test_funnels import assert_neck_is_right, sample_schools
+from tests.driver.test_replaced_rules import Scales
 
 
 def warmup_gradients(result):
@@ -40,6 +41,67 @@ def test_a_diagonal_start_does_not_stop_it_learning_correlations():
     )
     factor = result.params.metric.apply(np.eye(2))
     np.testing.assert_allclose(factor.T @ factor, np.linalg.inv(precision), atol=0.02)
+
+
+@pytest.mark.parametrize("step_size, length", [(1e-5, 1.5), (1.0, 300.0), (1e4, 1e-4)])
+def test_a_stale_step_or_length_costs_less_than_twice_a_cold_run(step_size, length):
+    cold = sample_normal()
+    warm = sample_normal(warm_start=hmckit.Params(step_size, length, cold.params.metric))
+    assert_moments(warm.draws, 0, 1)
+    assert warm.num_gradients < 2 * cold.num_gradients
+
+
+def test_a_metric_of_the_users_own_class_is_used():
+    sds = np.array([0.01, 1, 100])
+    start = {"initial_positions": sample_normal(sd=sds).draws[:, -1]}
+    warm = sample_normal(sd=sds, warm_start=hmckit.Params(1.5, 2.5, Scales(sds)), **start)
+    assert_moments(warm.draws, 0, sds**2)
+    assert warmup_gradients(warm) < 0.5 * warmup_gradients(sample_normal(sd=sds, **start))
+
+
+def groups(position, effects, error):
+    mu, log_tau, theta = position[0], position[1], position[2:]
+    prior = -0.5 * (mu / 5) ** 2 - 0.5 * log_tau**2
+    between = -0.5 * ((theta - mu) / jnp.exp(log_tau)) ** 2 - log_tau
+    return prior + jnp.sum(between - 0.5 * ((effects - theta) / error) ** 2)
+
+
+def sample_groups(error, **options):
+    effects = np.linspace(-1.5, 1.5, 8)
+    args = effects, np.asarray(error) if isinstance(error, float) else error
+    return hmckit.sample(0, groups, np.zeros(10), args=args, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def vague_groups():
+    pilot = sample_groups(2.0)
+    assert pilot.straightened
+    return pilot
+
+
+def test_a_reparameterisation_for_vaguer_data_is_dropped(vague_groups):
+    cold = sample_groups(0.02)
+    warm = sample_groups(0.02, warm_start=vague_groups.params)
+    assert warm.num_gradients < 2 * cold.num_gradients
+    np.testing.assert_allclose(warm.draws.std((0, 1)), cold.draws.std((0, 1)), rtol=0.1)
+
+
+def test_one_that_cannot_be_dropped_in_time_is_named(vague_groups):
+    starts = sample_groups(0.02).draws[:, -1]
+    options = {"initial_positions": starts, "warm_start": vague_groups.params, "num_warmup": 60}
+    args = np.linspace(-1.5, 1.5, 8), np.asarray(0.02)
+    with pytest.warns(hmckit.SamplingWarning, match="warm_start= does not suit"):
+        hmckit.sample(0, groups, args=args, num_draws=20, progress=False, **options)
+
+
+@pytest.mark.slow
+def test_in_one_vmap_each_fit_keeps_or_drops_it(vague_groups):
+    fit = jax.vmap(lambda error: sample_groups(error, warm_start=vague_groups.params))
+    results = jax.jit(fit)(jnp.array([2.0, 0.02]))
+    same, precise = (jax.tree.map(lambda x, i=i: x[i], results) for i in range(2))
+    assert same.straightened and not precise.straightened
+    assert not results.doubtful.any()
+    assert precise.num_gradients < 2 * sample_groups(0.02).num_gradients
 
 
 @pytest.mark.slow
