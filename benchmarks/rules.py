@@ -68,7 +68,7 @@ SEARCH = {
     "a bent ridge is harmful": {"search._HARMFUL_BEND": NEVER},
     "do not refit a straight map": {"search._SMOOTH": 0},
     "a refit must be better": {"search._WORTH_A_REFIT": 0},
-    "layers for normal priors": {"scales._identify": lambda *_: None},
+    "layers for normal priors": {"scales.identify": lambda *_: None},
     "try a strained coordinate as a scale": {"search.scales_among": lambda *_: []},
     "splines": {"search.MAX_DIMENSION": 0},
     "partition a variance": {"partition._COMPETING": -NEVER},

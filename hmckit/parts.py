@@ -99,13 +99,17 @@ def in_dtype(params: PyTree, dtype: np.dtype) -> PyTree:
     """
     xp = namespace(params)
 
-    def convert_standard(x: Numeric) -> Numeric:
-        is_index = np.ndim(x) > 0 and x.dtype.kind in "ib"  # as a reparameterisation holds
-        return x if is_index else xp.asarray(x, dtype)[()]
+    def convert_real(x: Numeric) -> Numeric:
+        return xp.asarray(x, dtype)[()]
+
+    def convert_in_metric(x: Numeric) -> Numeric:
+        is_index_or_mask = not jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+        return xp.asarray(x, jnp.result_type(x) if is_index_or_mask else dtype)[()]
 
     def convert(x: Any) -> Any:
         if isinstance(x, Params):
-            return jax.tree.map(convert_standard, x)
+            metric = jax.tree.map(convert_in_metric, x.metric)
+            return Params(convert_real(x.step_size), convert_real(x.length), metric)
         is_weak_float = type(x) is float or (getattr(x, "weak_type", False) and x.dtype.kind == "f")
         return xp.asarray(x, dtype if is_weak_float else jnp.result_type(x))[()]
 

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmckit import constraints as transforms
+from hmckit import constraints as supports
 from hmckit.base import Numeric, PyTree
 from hmckit.constraints.bijections import TracedBijection
 from hmckit.diagnostics import warmup
@@ -193,7 +193,7 @@ def _flat_draws(space: Space, draws: PyTree, stand_in: Numeric) -> Numeric:
     picked = _spread_over(np.arange(total), min(total, _num_cases(space, _MOST_DRAWS)))
     chain, draw = np.divmod(picked, num_draws)
     leaves = [x[chain, draw] for x in jax.tree.leaves(draws)]
-    constraints: Any = transforms.resolve(space.constraints, space.example()).leaves
+    constraints: Any = supports.resolve(space.constraints, space.example()).leaves
     with np.errstate(all="ignore"):
         free = [
             (leaf if constraint is None else constraint.inverse(leaf)).astype(space.dtype)
@@ -243,7 +243,7 @@ def _around_start(problem: Problem) -> Numeric:
 
 
 def _num_cases(space: Space, most: int) -> int:
-    return min(most, max(_FEWEST_CASES, _MOST_NUMBERS // space.dimension))
+    return min(most, max(_FEWEST_CASES, _MOST_NUMBERS // space.width))
 
 
 def _spread_over(rows: Numeric, count: int) -> Numeric:

@@ -123,7 +123,7 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
         key: Any = as_key(call.key) if traced else host_words(call.key)
         problem, options = _checked(call, watched, traced)
         # Under `vmap` or `grad`, the only tracers may be among what the density closes over.
-        if not (traced or is_traced(problem.numbers, options.keep.constants)):
+        if not (traced or problem.is_traced or is_traced(options.keep.constants)):
             return sample_eagerly(
                 key, problem, options, call.chain_method, call.mesh, call.checkpoint, call.progress
             )

@@ -46,14 +46,15 @@ def as_program(
     """`function(problem, *inputs)` as one program, of which the model's numbers are arguments.
 
     Inside the user's `jit` it becomes a part of theirs. Outside, it is compiled here, and kept for
-    later calls. `name` must then tell apart all that `function` closes over.
+    later calls if it has a `name`. That must tell apart all that `function` closes over.
     """
 
     def program(numbers: PyTree, *inputs: PyTree) -> PyTree:
         return function(problem.with_numbers(numbers), *inputs)
 
     inputs = problem.numbers, *inputs
-    if is_traced(inputs, jax.device_put(0)):  # under `jit`, even a constant becomes a tracer
+    # Under `jit`, even a constant becomes a tracer.
+    if name is None or problem.is_traced or is_traced(inputs, jax.device_put(0)):
         return undifferentiable(jax.jit(program), *inputs)
     leaves, structure = jax.tree.flatten(inputs)
     forms = [(jax.typeof(x), x.sharding if isinstance(x, Array) else None) for x in leaves]

@@ -111,7 +111,9 @@ def tune(
         params = same_on_all_shards(tuning.params) if is_shared else tuning.params
         return _users_states(problem, run.chains.states), params, report
 
-    return as_program(run, problem, key, name=("tune", num_warmup, axis_name))
+    return as_program(
+        run, problem, key, name=("tune", num_warmup, problem.recipe.budget, axis_name)
+    )
 
 
 def _users_states(problem: Problem, flat: State) -> State:

@@ -47,7 +47,7 @@ def begin_warm_up(
     given = problem.given
     params = None
     if not recipe.warm_up.shares_params:
-        params = _for_chains(problem, given.first(recipe, problem.space.dtype), len(keys))
+        params = _for_chains(problem, given.first, len(keys))
     warm_start = None
     if given.warm_start is not None:
         warm_start = recipe.warm_up.read_warm_start(setup, given.warm_start)
@@ -68,7 +68,7 @@ def end_warm_up(
     if probes is None or not problem.tunes or setup.gibbs_leaves or setup.spec.bounded:
         return tuning
     discontinuity, noise, on_smoothness = _probe_smoothness(run, probes)
-    tail_index, on_tail = _probe_tail(run, probes)
+    tail_index, on_tail = _probe_tail(setup, run, probes)
     tail_at = run.status.measured.tail_at
     report = tuning.report._replace(
         jump=discontinuity, noise=noise, tail_index=tail_index, tail_at=tail_at
@@ -106,14 +106,14 @@ def _probe_smoothness(run: Run, probes: Probes) -> tuple[Numeric, Numeric, Numer
     return when(run.status.stall.step_is_small, probe, (zero, zero, np.int32(0)))
 
 
-def _probe_tail(run: Run, probes: Probes) -> tuple[Numeric, Numeric]:
+def _probe_tail(setup: Setup, run: Run, probes: Probes) -> tuple[Numeric, Numeric]:
     """If a coordinate may have a heavy tail, look far out into it from the first chain."""
     coordinate = run.status.measured.tail_at
 
     def probe() -> tuple[Numeric, Numeric]:
         states = run.chains.states
         position, logdensity = probes.read((states.position[0], states.logdensity[0]))
-        sd = variances(on_rows(run.metric))[coordinate] ** 0.5
+        sd = variances(on_rows(run.metric, setup.dimension))[coordinate] ** 0.5
         return power_law.probe(probes.evaluate, position, logdensity, sd, coordinate)
 
     zero = namespace(run.status).zeros_like(run.status.length)

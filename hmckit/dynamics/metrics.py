@@ -182,7 +182,8 @@ def checked(metric: Metric | None, position: Numeric) -> Metric:
             f"params.metric must be a metric or None, not {type(metric).__name__}. "
             "Wrap an array in hmckit.metrics.diagonal or hmckit.metrics.dense."
         )
-    if metric.dimension != size:
+    # If the dimension is a leaf of the metric, it is traced in a program, and was checked before.
+    if not isinstance(metric.dimension, jax.core.Tracer) and metric.dimension != size:
         raise ValueError(
             f"params.metric has dimension {metric.dimension}, but the position has {size} "
             "coordinates. Give the metric one entry for each element of each leaf."
@@ -191,8 +192,13 @@ def checked(metric: Metric | None, position: Numeric) -> Metric:
 
 
 def in_dtype(metric: Any, dtype: Any) -> Any:
-    """The metric with its numbers cast. A reparameterisation's indices stay integers."""
-    return jax.tree.map(lambda x: x if x.dtype.kind == "i" else x.astype(dtype), metric)
+    """The metric with its floats cast. Its indices and masks stay as they are."""
+
+    def cast(leaf: Numeric) -> Numeric:
+        leaf = np.asarray(leaf) if isinstance(leaf, int | float) else leaf
+        return leaf if leaf.dtype.kind in "iub" else leaf.astype(dtype)
+
+    return jax.tree.map(cast, metric)
 
 
 def recast(metric: Metric | None, like: Any) -> Any:

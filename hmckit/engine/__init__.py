@@ -16,4 +16,20 @@ meet it. The default one (`default_warmup.py`) goes through these stages:
 A `Sampler`'s own warm-up (`own_warmup.py`) has the one stage ADAPTING before SAMPLING.
 
 `on_device.py` loops over the stages inside one program. An eager `sample` loops on the host.
+After each review of the pooled stage, it may also search for funnels (`driver/run/map_search.py`).
+
+These words have one meaning throughout:
+
+    step        One call of the kernel's `step`, which is one transition of the chain. The steps
+                within a trajectory are called steps of the integrator.
+    draw        One recorded position. It may take several steps.
+    approach    The per-chain stage, and the plain HMC that it runs.
+    refit       A review that fits the metric again, and in the pooled stage the length too.
+    transform   An `Adaptation` of the user's.
+    map         A reparameterisation: a tuple of layers that *straightens* funnels.
+    whitened    In the units of the metric, in which the target should look like a standard normal.
+    free        Moved by the kernel, and not set by a Gibbs update.
+
+A run that goes back to PER_CHAIN keeps its count of steps, any map that is not dropped, and what it
+knows of modes. `pooling.review` then sets the step size, the length and the metric afresh.
 """

@@ -115,12 +115,14 @@ class DefaultWarmUp:
             chains = run.chains._replace(
                 params=params,
                 step_memory=step_updates.restart(_PLAIN_HMC, params),
-                transforms=None,
+                transform_memory=None,
                 metric=run.approach.metric,
             )
             return Plan(block, step_updates.APPROACH, map=run.map), chains
         if stage == Stage.POOLED:
-            control = pooled_control(setup, run.status, self.rules.metric.unit(run.status))
+            control = pooled_control(
+                setup, run.status, self.rules.metric.narrowest_scale(run.status)
+            )
             return Plan(block, control, self._metric(setup, run, rank)), run.chains
         return Plan(block), run.chains
 

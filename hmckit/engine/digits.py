@@ -2,14 +2,14 @@
 
 float32 holds integers only up to 2²⁴. So an integer is written in digits of 20 bits, the lowest
 first, which leaves room to add two of them. A wider float is written as a narrow one, and then as
-what each rounding left over.
+what each rounding left over, which is exact within the narrow one's range.
 """
 
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hmckit.base import Numeric
 
@@ -31,7 +31,9 @@ def split(value: Array, floats: np.dtype) -> list[Array]:
     parts = []
     for _ in range(needed(value.dtype, floats) - 1):
         if value.dtype.kind == "f":
-            digit = value.astype(floats)
+            # A plain conversion and its inverse could be optimised away.
+            precision = np.finfo(floats)
+            digit = lax.reduce_precision(value, precision.nexp, precision.nmant).astype(floats)
             value = jnp.where(jnp.isfinite(digit), value - digit.astype(value.dtype), 0)
         else:
             digit = (value & (2 ** _bits(floats) - 1)).astype(floats)

@@ -10,8 +10,8 @@ Both routes, eager and traced, drive it in the same order:
     chains = end_transforms(chains)         if it has transforms
     read its `Tuning`
 
-Only the first, `advance` and `end_transforms` call the user's code. The others are array code that
-runs in NumPy as well as in JAX.
+`begin_transforms`, `advance` and `end_transforms` run the user's code. The other steps are array
+code that runs in NumPy as well as in JAX. One review, ASCENT, also asks for the density at points.
 """
 
 from collections.abc import Callable, Hashable

@@ -65,7 +65,7 @@ class OwnWarmUp:
         def first_step(chains: Chains) -> Chains:
             return _step(setup, kernels, jnp.int32(0), chains, vectorised=False)
 
-        chains = chains._replace(transforms=jax.vmap(init, axis_name=CHAIN_AXIS)(chains))
+        chains = chains._replace(transform_memory=jax.vmap(init, axis_name=CHAIN_AXIS)(chains))
         # A loop cannot change the form of a metric, so give it now the form that it will have.
         later = jax.eval_shape(first_step, chains).params
         later = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), later)
@@ -116,7 +116,9 @@ class OwnWarmUp:
 
     def end_transforms(self, setup: Setup, kernels: Kernels, chains: Chains) -> Chains:
         final = jax.vmap(kernels.transforms.final, axis_name=CHAIN_AXIS)
-        return chains._replace(params=final(chains.transforms, chains.params), transforms=None)
+        return chains._replace(
+            params=final(chains.transform_memory, chains.params), transform_memory=None
+        )
 
     def tuning(self, setup: Setup, run: Run, given: PyTree, rank: int | None) -> Tuning:
         params = run.chains.params if given is None else given
@@ -137,10 +139,10 @@ def _step(
 
     states, infos, spent = jax.vmap(move)(chains) if vectorised else lax.map(move, chains)
     update = jax.vmap(kernels.transforms.update, axis_name=CHAIN_AXIS)
-    params, memory = update(chains.transforms, chains.params, states, infos)
+    params, memory = update(chains.transform_memory, chains.params, states, infos)
     return chains._replace(
         states=jax.vmap(flat_state)(states),
         params=params,
         num_gradients=chains.num_gradients + spent,
-        transforms=memory,
+        transform_memory=memory,
     )

@@ -30,12 +30,12 @@ _LONGEST_BLOCK = 50
 _LONGEST_UNADJUSTED_BLOCK = 25
 
 # Limits on memory, in numbers: for all chains' own dense metrics, and for a window's positions.
-_OWN_DENSE_NUMBERS = 2**23
+_PER_CHAIN_DENSE_NUMBERS = 2**23
 _WINDOW_NUMBERS = 2**21
 # However large the position is, a fit pools the draws of at least so many chains.
 _FEWEST_CHAINS_IN_A_FIT = 64
 # While a chain climbs towards the typical set, draws older than this describe another place.
-_LONGEST_OWN_WINDOW = 32
+_LONGEST_PER_CHAIN_WINDOW = 32
 # A low-rank fit needs about so many draws for each direction.
 DRAWS_PER_DIRECTION = 8
 
@@ -192,10 +192,10 @@ class Setup:
         return min(max(_DRAWS_PER_BLOCK // self.num_chains, FEWEST_ROWS), longest)
 
     @property
-    def own_dense(self) -> bool:
+    def per_chain_dense(self) -> bool:
         """Whether each chain can afford a dense metric of its own in the per-chain stage."""
         d = self.dimension
-        return d <= 2 * ALWAYS_DENSE and self.num_chains * d * d <= _OWN_DENSE_NUMBERS
+        return d <= 2 * ALWAYS_DENSE and self.num_chains * d * d <= _PER_CHAIN_DENSE_NUMBERS
 
     @property
     def max_rank(self) -> int:
@@ -205,11 +205,11 @@ class Setup:
         return min(MAX_RANK, self.num_chains * self.pooled_rows // DRAWS_PER_DIRECTION)
 
     @property
-    def own_rows(self) -> int:
+    def per_chain_rows(self) -> int:
         """The most draws in a window of the per-chain stage."""
-        if self.own_dense:
+        if self.per_chain_dense:
             return 3 * max(FEWEST_ROWS, self.dimension)
-        return int(np.clip(self._affordable_rows, FEWEST_ROWS, _LONGEST_OWN_WINDOW))
+        return int(np.clip(self._affordable_rows, FEWEST_ROWS, _LONGEST_PER_CHAIN_WINDOW))
 
     @property
     def pooled_rows(self) -> int:
@@ -220,7 +220,7 @@ class Setup:
     @property
     def ring_rows(self) -> int:
         """The draws that the default warm-up's ring must hold for the windows of both stages."""
-        return max(self.own_rows, self.pooled_rows)
+        return max(self.per_chain_rows, self.pooled_rows)
 
     @property
     def _affordable_rows(self) -> int:

@@ -71,7 +71,7 @@ class Spec:
         return self.traits.length == "decoherence"
 
     @property
-    def whitens(self) -> bool:
+    def needs_whitened_density(self) -> bool:
         """Whether some part cannot apply a metric, and so is given a whitened density."""
         return not all(part.applies_metric for part in self.parts)
 

@@ -21,7 +21,7 @@ class Chains(NamedTuple):
             each chain, since a shared one is in `Run.metric`.
         num_gradients: Those that each chain has spent.
         step_memory: The memory of the default's rule for the step size, while that adapts.
-        transforms: The memory of the user's transforms, while they adapt.
+        transform_memory: The memory of the user's transforms, while they adapt.
         metric: Each chain's own metric, for one block of the per-chain stage.
     """
 
@@ -30,7 +30,7 @@ class Chains(NamedTuple):
     params: Any
     num_gradients: Numeric
     step_memory: PyTree = None
-    transforms: PyTree = None
+    transform_memory: PyTree = None
     metric: Any = None
 
 
@@ -40,7 +40,8 @@ class Approach(NamedTuple):
     Attributes:
         step_size: Its own step size.
         metric: Its own metric.
-        settled: Whether its log density has stopped rising.
+        settled: Whether its log density has stopped rising, and is near that of the highest chains
+            or has had time enough to get there.
         moved: Whether it was moved to the position of another chain.
         trapped: Whether that was because it lay in a mode of negligible mass.
     """

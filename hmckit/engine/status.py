@@ -50,12 +50,13 @@ class MetricStatus(NamedTuple):
 
     Attributes:
         rank: The number of directions in which the default's metric is not diagonal.
-        unit: About the narrowest scale of the whitened target. The default's metric makes that 1,
-            but a metric that the user chose need not.
+        narrowest_scale: About that of the whitened target. The default's metric makes it 1, but
+            a metric that the user chose need not. The limits on the step size and the length are
+            multiples of it.
     """
 
     rank: Numeric
-    unit: Numeric
+    narrowest_scale: Numeric
 
 
 class Measured(NamedTuple):
@@ -111,7 +112,7 @@ class ModeWatch(NamedTuple):
     found_minor_mode: Numeric
 
 
-class WarmTrial(NamedTuple):
+class WarmStartStatus(NamedTuple):
     """What is left of a warm start (`warm_start.py`).
 
     Attributes:
@@ -134,7 +135,7 @@ class Status(NamedTuple):
         has_params: The caller gave `params=`, so the chains need only reach the typical set.
         num_steps: The steps that each chain has taken in the whole run.
         num_draws: The draws that each chain has made in this stage.
-        last_review: The value of `num_draws` at the latest review that refitted the tuning.
+        last_refit: The value of `num_draws` at the latest review that refitted the tuning.
         next_review: The value of `num_draws` at which the present block ends.
         steps_per_draw: The kernel's steps between two recorded draws.
         length: The `Params.length` that all chains share (`lengths.py`).
@@ -145,7 +146,7 @@ class Status(NamedTuple):
     has_params: Numeric
     num_steps: Numeric
     num_draws: Numeric
-    last_review: Numeric
+    last_refit: Numeric
     next_review: Numeric
     steps_per_draw: Numeric
     step: StepStatus
@@ -155,7 +156,7 @@ class Status(NamedTuple):
     stopping: Stopping
     stall: Stall
     modes: ModeWatch
-    warm: WarmTrial
+    warm: WarmStartStatus
 
 
 def first_status(xp: Any, dtype: np.dtype, num_parts: int = 1, **values: Numeric) -> Status:
@@ -177,7 +178,7 @@ def first_status(xp: Any, dtype: np.dtype, num_parts: int = 1, **values: Numeric
         has_params=no,
         num_steps=count(),
         num_draws=count(),
-        last_review=count(),
+        last_refit=count(),
         next_review=count(),
         steps_per_draw=count(1),
         step=StepStatus(
@@ -188,13 +189,13 @@ def first_status(xp: Any, dtype: np.dtype, num_parts: int = 1, **values: Numeric
             bias_at=count(),
         ),
         length=number(),
-        metric=MetricStatus(rank=count(), unit=number()),
+        metric=MetricStatus(rank=count(), narrowest_scale=number()),
         measured=Measured(
             decorrelation=number(), cost=number(), divergence_rate=number(0), tail_at=count(-1)
         ),
         stopping=Stopping(finishing=no, capped=no),
         stall=Stall(gave_up=no, step_is_small=no),
         modes=ModeWatch(chains_agreed=no, found_minor_mode=no),
-        warm=WarmTrial(has_tuning=no, has_map=no, map_does_harm=no),
+        warm=WarmStartStatus(has_tuning=no, has_map=no, map_does_harm=no),
     )
     return conform(blank._replace(**values), blank)

@@ -55,7 +55,7 @@ def begin(setup: Setup, kernels: Kernels, chains: Chains) -> Chains:
         }
 
     memory = jax.vmap(for_chain, axis_name=CHAIN_AXIS)(chains)
-    return chains._replace(transforms=varying_like(memory, chains))
+    return chains._replace(transform_memory=varying_like(memory, chains))
 
 
 def rehearse(
@@ -126,7 +126,7 @@ class _Transforms:
         state = _as_kernel_sees(self.setup, self.metric.map, chain.states)
         memories = {}
         for field, transform in self.by_field.items():
-            memory = chain.transforms[field]
+            memory = chain.transform_memory[field]
             if field == "metric":
                 latest = select(memory.restarts, self.metric.linear, memory.latest)
                 memory = memory._replace(latest=latest)
@@ -139,7 +139,7 @@ class _Transforms:
                 restarts=jnp.zeros_like(memory.restarts),
                 log_change=jnp.zeros_like(memory.log_change),
             )
-        return chain._replace(transforms=memories)
+        return chain._replace(transform_memory=memories)
 
     def update(self, chain: Chains, info: Any) -> Chains:
         """Show each transform the latest step, and take from it only the field that it tunes."""
@@ -148,7 +148,7 @@ class _Transforms:
         lead = self.setup.spec.lead
         memories = {}
         for field, transform in self.by_field.items():
-            memory = chain.transforms[field]
+            memory = chain.transform_memory[field]
             new, tuning = transform.update(memory.tuning, self._params(chain, memory), state, info)
             memory = memory._replace(tuning=tuning)
             if field == "metric":
@@ -159,19 +159,19 @@ class _Transforms:
                 parts[lead] = parts[lead]._replace(**{field: value})
             memories[field] = memory
         params = jax.tree.unflatten(self.setup.spec.structure, parts)
-        return conform(chain._replace(params=params, transforms=memories), chain)
+        return conform(chain._replace(params=params, transform_memory=memories), chain)
 
     def after_block(self, chain: Chains) -> Chains:
         """Ask each transform for the value that it would sample with now."""
         memories = {}
         for field, transform in self.by_field.items():
-            memory = chain.transforms[field]
+            memory = chain.transform_memory[field]
             params = self._params(chain, memory)
             proposal = getattr(transform.final(memory.tuning, params), field)
             if field != "metric":
                 proposal = _if_usable(proposal, getattr(params, field))
             memories[field] = memory._replace(proposal=conform(proposal, memory.proposal))
-        return chain._replace(transforms=memories)
+        return chain._replace(transform_memory=memories)
 
     def _params(self, chain: Chains, memory: TransformMemory) -> Params:
         """What a transform is shown. The metric's own transform sees the last that it returned."""

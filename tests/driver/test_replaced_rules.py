@@ -10,7 +10,7 @@ from scipy import special
 
 import hmckit
 from hmckit import adapt, metrics, recipe
-from tests.driver.support import assert_moments, assert_same, quietly
+from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
 from tests.driver.test_checkpoint import interrupt
 from tests.driver.test_funnels import assert_neck_is_right, sample_schools
 
@@ -29,7 +29,7 @@ def sample(sampler, key=0, **options):
 
 def assert_right(result):
     assert not result.doubtful
-    assert_moments(result.draws / SD, MEAN, VARIANCE)
+    assert_moments(np.asarray(result.draws) / SD, MEAN, VARIANCE)
 
 
 class Scales(NamedTuple):
@@ -42,7 +42,7 @@ class Scales(NamedTuple):
         return self.scale.shape[0]
 
     def apply(self, momentum):
-        return jnp.diag(self.scale) @ momentum
+        return self.scale * momentum.reshape(self.dimension)
 
     def apply_transpose(self, gradient):
         return self.apply(gradient)
@@ -83,6 +83,9 @@ def test_transforms_replace_the_rules_and_resume_from_a_checkpoint(tmp_path, mon
     assert 0.05 < result.params.length < 0.4  # about a quarter orbit, in these units
     assert 0.7 < result.stats["acceptance"].mean() < 0.97  # the default still tuned the step
 
+    short = quietly(sample, sampler(), num_warmup=40)
+    assert (short.params.metric.scale > 2 * SD).all()  # the rule is read within any budget
+
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         interrupt(patch, at_step=90)
         sample(sampler(), checkpoint=tmp_path)
@@ -120,6 +123,35 @@ def test_a_held_metric_of_any_class_and_any_overall_scale_costs_little(units):
     assert_right(result)
     np.testing.assert_array_equal(result.params.metric.scale, units * SD)
     assert hmckit.diagnostics.ess(result.draws).min() / result.num_gradients > 0.1
+
+
+class Masked(NamedTuple):
+    """A metric whose dimension is one of its leaves, and which has a mask."""
+
+    dimension: int
+    is_wide: np.ndarray
+
+    def apply(self, momentum):
+        return jnp.where(~self.is_wide, 1.0, 100.0) * momentum
+
+    apply_transpose = apply
+
+
+@pytest.mark.slow
+def test_nuts_goes_as_far_as_a_poor_held_metric_needs():
+    sds = np.array([1.0, 300.0, 100.0])
+    sampler = recipe("nuts", metric=Masked(3, np.array([False, False, True])))
+    result = sample_normal(sd=sds, sampler=sampler, num_draws=1500)
+    assert_moments(result.draws, 0, sds**2)
+
+
+def test_a_warm_start_keeps_its_step_under_a_held_metric_of_another_scale():
+    metric = metrics.diagonal(SD**2 * VARIANCE / 100**2)
+    options = {"warm_start": hmckit.Params(80.0, 150.0, metric), "num_warmup": 0, "num_draws": 10}
+    starts = np.tile(SD * np.log(4), (4, 1))
+    sampler = recipe("hmc", metric=metric)
+    result = quietly(hmckit.sample, 0, skewed, initial_positions=starts, sampler=sampler, **options)
+    assert result.params[:2] == (80, 150)
 
 
 @pytest.mark.slow
@@ -188,7 +220,7 @@ def test_tune_runs_transforms_for_a_composed_kernel_between_gibbs_updates():
     assert not report.capped
     run = jax.vmap(lambda key, x: hmckit.run(key, sampler.build(density), x, params, 1500)[1])
     draws, infos = run(jax.random.split(jax.random.key(1), 4), states)
-    assert_moments(draws["x"] / SD, MEAN, VARIANCE)
+    assert_moments(np.asarray(draws["x"]) / SD, MEAN, VARIANCE)
     assert infos.parts[1].acceptance.mean() == pytest.approx(0.95, abs=0.03)
 
 

@@ -84,6 +84,11 @@ def test_an_eager_tune_compiles_once_and_follows_new_data(monkeypatch):
     assert len(compiled) == 1
     end_of_tuning(0, 5.0, num_warmup=60)
 
+    for length in (1.0, 2.0):  # a sampler's first params are not compiled in
+        other = sampler._replace(params=hmckit.Params(0.1, length))
+        _, params, _ = hmckit.tune(0, skewed, starts(4), other, 5)
+        assert (params.length == length).all()
+
 
 @pytest.mark.slow
 class TestWithAndWithoutJit(chex.TestCase):

@@ -131,7 +131,7 @@ class Ensemble:
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at flat points, in NumPy."""
         layout = self.space.layout
-        width = self.space.dimension
+        width = self.space.width
         binder = self.problem.binder
         batch_size = int(np.clip(_NUMBERS_PER_BATCH // width, 1, _POINTS_PER_BATCH))
 

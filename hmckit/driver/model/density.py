@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit import constraints as transforms
+from hmckit import constraints as supports
 from hmckit.base import LogDensity, Numeric, PyTree
 from hmckit.dynamics.system import differentiate
 from hmckit.tracing import Computation, trace, trace_density
@@ -32,7 +32,7 @@ class Space(NamedTuple):
         return [int(np.prod(shape)) for shape in self.layout.shapes]
 
     @property
-    def dimension(self) -> int:
+    def width(self) -> int:
         """The length of the vector."""
         return sum(self.leaf_sizes)
 
@@ -44,16 +44,16 @@ class Space(NamedTuple):
     def to_user(self, vector: Numeric) -> PyTree:
         """The position as the user's functions take it. The vector may have leading batch axes."""
         free = self.layout.unflatten(vector)
-        return transforms.constrain(free, self.constraints) if self.constraints else free
+        return supports.constrain(free, self.constraints) if self.constraints else free
 
     def example(self) -> PyTree:
         """A position in the user's space, for its shapes."""
-        return self.to_user(np.zeros(self.dimension, self.dtype))
+        return self.to_user(np.zeros(self.width, self.dtype))
 
     def trace_density(self, logdensity: LogDensity, args: Any) -> Computation:
         """The log density of the unconstrained pytree."""
-        wrap = partial(transforms.wrap, constraints=self.constraints) if self.constraints else None
-        free = self.layout.unflatten(np.zeros(self.dimension, self.dtype))
+        wrap = partial(supports.wrap, constraints=self.constraints) if self.constraints else None
+        free = self.layout.unflatten(np.zeros(self.width, self.dtype))
         return trace_density(logdensity, self.example(), args, wrap, free)
 
 

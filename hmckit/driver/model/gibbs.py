@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit import constraints as transforms
+from hmckit import constraints as supports
 from hmckit.base import Numeric, PyTree
 from hmckit.constraints.positions import Resolved
 from hmckit.constraints.supports import Constraint
@@ -54,7 +54,7 @@ class Updated(Constraint):
 def with_updated(constraints: Any, updates: Sequence[Update], position: PyTree, args: Any) -> Any:
     """The user's constraints, but for the leaves that the updates set."""
     traced = trace(partial(sweep, updates), example_key(), position, args=args)
-    leaves = list(transforms.resolve(constraints, position).leaves)
+    leaves = list(supports.resolve(constraints, position).leaves)
     for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(position)):
         if path[0].key not in traced.outputs.entries:
             continue
@@ -96,7 +96,7 @@ def trace_sweep(updates: Sequence[Update], space: Space, args: Any) -> Computati
     """All the updates as one, from a key and the unconstrained position to a `Swept` of floats."""
 
     def update(key: jax.Array, free: Entries, *args: Any) -> Swept:
-        position = transforms.constrain(free, space.constraints)
+        position = supports.constrain(free, space.constraints)
         entries, fits = sweep(updates, key, position, *args)
         old = {name: free[name] for name in entries}
         new = jax.tree.map(lambda value, like: value.astype(like.dtype), entries, old)
@@ -108,7 +108,7 @@ def trace_sweep(updates: Sequence[Update], space: Space, args: Any) -> Computati
         # A chain stays where it is rather than take a value that no update gave it.
         return Swept(jax.tree.map(partial(jnp.where, fits), new, old), fits)
 
-    free = space.layout.unflatten(np.zeros(space.dimension, space.dtype))
+    free = space.layout.unflatten(np.zeros(space.width, space.dtype))
     return trace(update, example_key(), free, args=args)
 
 

@@ -11,7 +11,8 @@ from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.model.recipes import Recipe
 from hmckit.dynamics import metrics
 from hmckit.engine.setup import Setup
-from hmckit.parts import in_dtype, is_part, is_standard, parts_of, with_metric
+from hmckit.engine.warmup.metric_forms import is_ours
+from hmckit.parts import in_dtype, is_part, is_standard, metric_of, parts_of, with_metric
 from hmckit.trees import namespace
 
 _NUMBERS = int | float | np.generic | np.ndarray | jax.Array
@@ -24,11 +25,13 @@ class Given(NamedTuple):
         params: The argument `params`, or None.
         warm_start: The argument `warm_start`, or None. At most one of these two is given.
         held: The values that the recipe holds, by their name in `Params`.
+        own_start: A `Sampler`'s first params, or None for the default warm-up.
     """
 
     params: PyTree
     warm_start: PyTree
     held: dict[str, Any]
+    own_start: PyTree
 
     @classmethod
     def of(
@@ -52,20 +55,34 @@ class Given(NamedTuple):
                 _require_sound(argument, part, recipe, setup, dtype)
             return nuts_as_mams(recipe, setup, in_dtype(value, dtype))
 
-        held = _checked_held(recipe.held, setup, dtype)
-        return cls(checked("params", params), checked("warm_start", warm_start), held)
+        return cls(
+            params=checked("params", params),
+            warm_start=checked("warm_start", warm_start),
+            held=_checked_held(recipe.held, setup, dtype),
+            own_start=None if recipe.warm_up.shares_params else in_dtype(recipe.params, dtype),
+        )
 
-    def first(self, recipe: Recipe, dtype: np.dtype) -> PyTree:
-        """The params that a `Sampler` begins with."""
-        given = self.warm_start if self.params is None else self.params
-        return in_dtype(recipe.params, dtype) if given is None else given
+    @property
+    def first(self) -> PyTree:
+        """The params that the run begins with, or None if the default warm-up is to guess them."""
+        candidates = self.params, self.warm_start, self.own_start
+        return next((x for x in candidates if x is not None), None)
 
     def example(self, recipe: Recipe, dtype: np.dtype) -> PyTree:
         """One chain's params, for their shapes and for any code of the user's in their metric."""
-        params = self.first(recipe, dtype)
-        if recipe.warm_up.shares_params and is_standard(params):
-            return with_metric(in_dtype(recipe.params, dtype), self.held.get("metric"))
-        return jax.tree.map(lambda x: x[0], params) if is_per_chain(params, recipe) else params
+        params = self.first
+        if params is not None and is_per_chain(params, recipe):
+            params = jax.tree.map(lambda x: x[0], params)
+        if not recipe.warm_up.shares_params or not (params is None or is_standard(params)):
+            return params
+        metric = self.held.get("metric", metric_of(params))
+        return with_metric(in_dtype(recipe.params, dtype), metric if is_users(metric) else None)
+
+
+def is_users(metric: Any) -> bool:
+    """Whether a metric is of the user's own class, so that its code is theirs."""
+    linear = metrics.split(metric).linear
+    return linear is not None and not is_ours(linear)
 
 
 def is_per_chain(params: PyTree, recipe: Recipe) -> bool:
@@ -102,9 +119,8 @@ def _on_host(tree: PyTree) -> PyTree:
 
 
 def _checked_held(held: dict[str, Any], setup: Setup, dtype: np.dtype) -> dict[str, Any]:
-    params = Params(1.0)._replace(**_on_host(held))
+    params = in_dtype(Params(1.0)._replace(**_on_host(held)), dtype)
     _require_metric_fits(params.metric, setup, dtype, prefix="")
-    params = in_dtype(params, dtype)
     return {field: getattr(params, field) for field in held}
 
 
@@ -151,10 +167,6 @@ def _require_sound(
 def _require_metric_fits(metric: Any, setup: Setup, dtype: np.dtype, prefix: str) -> None:
     """The error names the argument that the metric came in, by this `prefix`."""
     try:
-        metrics.checked(jax.tree.map(_as_array, metric), np.zeros(setup.dimension, dtype))
+        metrics.checked(metric, np.zeros(setup.dimension, dtype))
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("params.", prefix)) from None
-
-
-def _as_array(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, int | float) else leaf

@@ -11,21 +11,20 @@ import numpy as np
 
 from hmckit import protocols
 from hmckit.base import Info, LogDensity, Numeric, PyTree
+from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.model import gibbs
 from hmckit.driver.model.density import Space
-from hmckit.driver.model.given import Given, are_for_nuts
+from hmckit.driver.model.given import Given, are_for_nuts, is_users
 from hmckit.driver.model.recipes import Recipe, as_recipe, recipe
 from hmckit.driver.model.starts import Origin, require_one_origin
 from hmckit.dynamics.halving import HalvingInfo
-from hmckit.dynamics.metrics import split
 from hmckit.engine.interface import CHAIN_AXIS, Kernels
 from hmckit.engine.ring import Columns
 from hmckit.engine.setup import Setup
-from hmckit.engine.warmup.metric_forms import is_ours
 from hmckit.kernels.adaptive_step import check_sigma
 from hmckit.kernels.density_use import require_density_used
 from hmckit.kernels.whiten import whitened
-from hmckit.parts import further_fields
+from hmckit.parts import further_fields, metric_of
 from hmckit.tracing import Computation, check_indices, trace
 from hmckit.trees import Layout
 
@@ -144,7 +143,7 @@ class Problem:
             axis_name=axis_name,
             gibbs_leaves=gibbs.gibbs_leaves(self.space),
             has_warm_start=self.given.warm_start is not None,
-            has_little_data=data_size <= _LITTLE_DATA * self.space.dimension,
+            has_little_data=data_size <= _LITTLE_DATA * self.space.width,
         )
 
     @property
@@ -156,6 +155,12 @@ class Problem:
     def numbers(self) -> PyTree:
         """Every array that may differ between two calls of one program."""
         return self.origin.points, self.given, self.constants, self.bad_index
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether some number has no value yet, as when a caller's `vmap` runs over it."""
+        of_sampler = self.traced_sampler.constants if self.traced_sampler else None
+        return is_traced(self.numbers, of_sampler)
 
     def with_numbers(self, numbers: PyTree) -> "Problem":
         """The same problem with other `numbers`, such as the arguments of a program."""
@@ -224,7 +229,10 @@ class Problem:
 
     @cached_property
     def key(self) -> Hashable:
-        """Equal keys mean the same programs, up to the values in `numbers`."""
+        """Equal keys mean the same programs, up to the values in `numbers`.
+
+        So a program that is cached by this key may close over nothing else of the problem.
+        """
         chosen = self.recipe
         sampler: Any = chosen.name, repr(chosen.options)
         if self.traced_sampler:  # the numbers that it closes over are compiled in
@@ -236,10 +244,9 @@ class Problem:
     @property
     def _sampler_has_users_code(self) -> bool:
         chosen = self.recipe
-        options = jax.tree.leaves(chosen.options)
+        options = jax.tree.leaves(chosen.options, is_leaf=callable)
         has_plain_options = all(type(x) in (bool, int, float, str) for x in options)
-        metric = split(self.given.held.get("metric")).linear
-        has_own_metric = metric is not None and not is_ours(metric)
+        has_own_metric = is_users(metric_of(self.given.example(chosen, self.space.dtype)))
         is_ours_alone = chosen.is_built_in and has_plain_options and not has_own_metric
         return chosen.warm_up.has_transforms or not is_ours_alone
 

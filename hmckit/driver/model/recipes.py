@@ -13,7 +13,7 @@ from hmckit import protocols
 from hmckit.adapt.by_parts import by_parts
 from hmckit.adapt.warmup import for_parts
 from hmckit.base import Adaptation, Kernel, LogDensity, Params
-from hmckit.driver.model import replaced
+from hmckit.driver.model import overrides
 from hmckit.driver.model.named import NAMED, NAMES, KernelFactory, factory_for
 from hmckit.driver.model.specs import spec_for, with_aims
 from hmckit.dynamics.hamiltonians import Power
@@ -156,16 +156,18 @@ def recipe(
     tolerance: float | None = None,
     reparameterise: bool = True,
     gibbs: Sequence[Update] = (),
-    step_size: Any = replaced.DEFAULT_RULE,
-    length: Any = replaced.DEFAULT_RULE,
-    metric: Any = replaced.DEFAULT_RULE,
+    step_size: Any = overrides.DEFAULT_RULE,
+    length: Any = overrides.DEFAULT_RULE,
+    metric: Any = overrides.DEFAULT_RULE,
     **options: Any,
 ) -> Any:
     """A kernel with options and the default warm-up, for `sample` and `tune`.
 
     Each of `step_size`, `length` and `metric` takes a transform, which replaces the default's rule
     for that field of `Params`, or a value, which is held. The rest of the warm-up goes on as
-    usual. If your factory has an option of one of these names, the value goes to it instead.
+    usual. For a composed kernel, the first two apply to its leading part, which is the first that
+    has a length. `sample(params=...)` takes the place of all three. If your factory has an option
+    of one of these names, the value goes to it instead.
 
     Args:
         name: Any name that `sample` takes, or a function from a log density to a kernel. Unless
@@ -207,7 +209,7 @@ def recipe(
     if not isinstance(gibbs, Sequence) or not all(map(callable, gibbs)):
         raise TypeError(f"gibbs must be a list of functions, as in gibbs=[update], not {gibbs!r}.")
     given = {"step_size": step_size, "length": length, "metric": metric}
-    choices, for_factory = replaced.sorted_out(name, given)
+    choices, for_factory = overrides.split_from_options(name, given)
     options |= for_factory
     if name is tempered or name == "tempered":
         return _tempered(target_acceptance, tolerance, gibbs, choices, options)
@@ -216,14 +218,14 @@ def recipe(
     spec, bounds = spec_for(factory)
     _require_compatible(spec, bounds, gibbs, options)
     spec = with_aims(label, spec, target_acceptance, tolerance)
-    rules, transforms, held = replaced.read(label, spec, choices)
+    rules, transforms, held = overrides.rules_for(label, spec, choices)
     spec = replace(
         spec,
         lengthens_draws=label == "auto",
         reparameterise=bool(reparameterise),
         tunes_step="step_size" not in choices,
     )
-    adapter = whitened if spec.whitens else _completed_and_kept_fresh
+    adapter = whitened if spec.needs_whitened_density else _completed_and_kept_fresh
     return Recipe(
         name=label,
         kernel=factory,
@@ -315,7 +317,7 @@ def _tempered(
 def _require_compatible(
     spec: Spec, bounds: Any, gibbs: Sequence[Update], options: dict[str, Any]
 ) -> None:
-    if spec.whitens and bounds is not None:
+    if spec.needs_whitened_density and bounds is not None:
         raise ValueError(
             "A kernel with bounds cannot be composed with one that is given a whitened density. "
             "Use constraints= in place of bounds."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hmckit import constraints as transforms
+from hmckit import constraints as supports
 from hmckit.base import Kernel, Numeric, PyTree, State
 from hmckit.diagnostics.checks import num_superchains
 from hmckit.driver.model.density import Space
@@ -71,8 +71,8 @@ class Origin(NamedTuple):
             batch = _as_arrays(positions, "initial_positions", may_stay=constraints is None)
             require_chains(batch, "initial_positions", "For a single point use initial_position.")
         if constraints is not None:
-            constraints = transforms.resolve(constraints, one_chain(batch))
-            batch = transforms.unconstrain(batch, constraints)
+            constraints = supports.resolve(constraints, one_chain(batch))
+            batch = supports.unconstrain(batch, constraints)
         space = Space(Layout.of(one_chain(batch)), constraints)
         return cls(flatten(batch, batch_axes=1), positions is not None, space)
 

@@ -10,7 +10,7 @@ from hmckit.driver.model.given import nuts_as_mams
 from hmckit.driver.model.kept import empty_moments
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
-from hmckit.driver.run.map_search import Trial
+from hmckit.driver.run.map_search import MapSearch
 from hmckit.driver.run.runner import Carry, Runner
 from hmckit.driver.storage.identity import (
     Call,
@@ -104,10 +104,9 @@ class Checkpointing:
     def _classes_of_params(self, fresh: Carry) -> PyTree:
         """Params with the user's own classes in them, which a file cannot hold."""
         problem = self.runner.problem
-        params = problem.given.first(problem.recipe, problem.space.dtype)
         if not problem.tunes or fresh.run.metric is None:
-            return params
-        return with_metric(params, fresh.run.metric)
+            return problem.given.first
+        return with_metric(problem.recipe.params, fresh.run.metric)
 
     def _sampling(self, states: State, saved: Snapshot) -> Carry:
         assert saved.tuning is not None
@@ -119,11 +118,11 @@ class Checkpointing:
         return carry._replace(moments=moments, first_positions=first_positions)
 
     def _warming(self, states: State, warmup: PyTree, fresh: Carry) -> Carry:
-        run, ring, trial = warmup
+        run, ring, search = warmup
         chains, approach = self._placed((run.chains, run.approach))
         run = run._replace(chains=chains._replace(states=states), approach=approach)
         rings = fresh.rings if ring is None else self.runner.placed.placement.split(Ring(*ring))
-        return Carry(run, rings, Trial(*trial))
+        return Carry(run, rings, MapSearch(*search))
 
     def _placed(self, each: PyTree) -> PyTree:
         placement = self.runner.placed.placement
@@ -139,7 +138,7 @@ class Checkpointing:
             ring = None
             if carry.rings and run.status.num_draws:
                 ring = tuple(self.runner.placed.placement.join(fetch(carry.rings)))
-            warmup = run.with_chains(states=None), ring, tuple(carry.trial)
+            warmup = run.with_chains(states=None), ring, tuple(carry.search)
             return Snapshot(states, total(fetch(run.chains.num_gradients)), warmup)
         how_to_check = HowToCheck(
             sampler=problem.recipe.kernel_name,

@@ -59,7 +59,7 @@ def sample_eagerly(
         chain_method,
         mesh,
         options.num_chains,
-        problem.space.dimension,
+        problem.space.width,
         uneven=recipe.warm_up.shares_params and has_uneven_lengths,
         data=problem.constants,
         has_linalg=problem.density.has_linalg,

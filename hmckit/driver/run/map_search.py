@@ -39,7 +39,7 @@ _BLOCKS_TO_RETUNE = 3
 _BENEFIT_OF_DOUBT = 5.0
 
 
-class Trial(NamedTuple):
+class MapSearch(NamedTuple):
     """The search's memory.
 
     Attributes:
@@ -57,48 +57,48 @@ class Trial(NamedTuple):
 
 
 def after_review(
-    engine: PlacedEngine, run: Run, rings: list[Ring], trial: Trial
-) -> tuple[Run, Trial]:
+    engine: PlacedEngine, run: Run, rings: list[Ring], search: MapSearch
+) -> tuple[Run, MapSearch]:
     """Look for funnels if it is time, and at the end drop a map that has not paid."""
     assert isinstance(engine.warm_up, DefaultWarmUp)  # no other has a pooled stage
     setup = engine.setup
     rules = engine.warm_up.rules
     status = run.status
     if status.stage == Stage.PER_CHAIN:  # the warm-up begins again
-        return run, trial._replace(looked_at=0)
+        return run, search._replace(looked_at=0)
 
-    if _may_fit(setup, rules, status, trial) and _is_due(setup, status, trial):
+    if _may_fit(setup, rules, status, search) and _is_due(setup, status, search):
         prober = Prober(engine.ensemble)
         found = prober.look(rings, int(status.num_draws), run.map)
-        spent = trial.num_gradients + prober.num_gradients
-        trial = trial._replace(looked_at=int(status.num_draws), num_gradients=spent)
+        spent = search.num_gradients + prober.num_gradients
+        search = search._replace(looked_at=int(status.num_draws), num_gradients=spent)
         if found:
-            before = trial.before or (jax.tree.leaves(fetch((status, run.metric))), run.map)
-            trial = trial._replace(before=before, looked_at=0, num_fits=trial.num_fits + 1)
+            before = search.before or (jax.tree.leaves(fetch((status, run.metric))), run.map)
+            search = search._replace(before=before, looked_at=0, num_fits=search.num_fits + 1)
             layers = in_dtype(found, status.length.dtype)
-            return _begin_with(engine, rules, layers, run, rings), trial
+            return _begin_with(engine, rules, layers, run, rings), search
 
-    if trial.before and status.stage == Stage.SAMPLING:
-        leaves, layers = trial.before
+    if search.before and status.stage == Stage.SAMPLING:
+        leaves, layers = search.before
         old_status, old_metric = _like((status, run.metric), leaves)
         if _BENEFIT_OF_DOUBT * _efficiency(status) < _efficiency(old_status):
             old = run._replace(status=old_status, metric=old_metric, map=layers)
-            return _go_back(engine, old, status), trial._replace(before=None, num_fits=_MOST_FITS)
-    return run, trial
+            return _go_back(engine, old, status), search._replace(before=None, num_fits=_MOST_FITS)
+    return run, search
 
 
-def _may_fit(setup: Setup, rules: Rules, status: Status, trial: Trial) -> bool:
+def _may_fit(setup: Setup, rules: Rules, status: Status, search: MapSearch) -> bool:
     # A held metric belongs to the present coordinates, and a new map would change them.
     is_wanted = setup.spec.reparameterise and not rules.metric.is_held
     # A look calls the density away from the draws, which bounds and Gibbs entries do not allow.
     can_probe = not (setup.spec.bounded or setup.gibbs_leaves or status.stall.gave_up)
     draws_left = (status.budget - status.num_steps) // status.steps_per_draw
-    has_time = trial.num_fits < _MOST_FITS and draws_left >= _BLOCKS_TO_RETUNE * setup.block_size
+    has_time = search.num_fits < _MOST_FITS and draws_left >= _BLOCKS_TO_RETUNE * setup.block_size
     return bool(is_wanted and can_probe and has_time)
 
 
-def _is_due(setup: Setup, status: Status, trial: Trial) -> bool:
-    if status.num_draws < max(setup.block_size, _NEXT_LOOK * trial.looked_at):
+def _is_due(setup: Setup, status: Status, search: MapSearch) -> bool:
+    if status.num_draws < max(setup.block_size, _NEXT_LOOK * search.looked_at):
         return False
     if status.stage == Stage.SAMPLING:  # this is the last chance
         return True
@@ -106,7 +106,7 @@ def _is_due(setup: Setup, status: Status, trial: Trial) -> bool:
     planned = setup.steps_per_trajectory(status.step.size, status.length)
     is_costly = setup.difficulty(max(planned, status.measured.cost)) > _CANNOT_WAIT
     is_time = is_costly or status.num_draws >= _FIRST_LOOK * setup.block_size
-    has_just_refitted = status.last_review == status.num_draws
+    has_just_refitted = status.last_refit == status.num_draws
     return bool(is_time and has_just_refitted)
 
 
@@ -118,7 +118,7 @@ def _begin_with(
     like = run.status
     run = _reopened(run._replace(map=layers), like)
     run = engine.review(Stage.POOLED, run, rings)
-    if not rules.metric.whitens:  # a user's transform has seen only the old coordinates so far
+    if not rules.metric.is_best_fit:  # a user's transform has seen only the old coordinates so far
         run = engine.apply(_with_fresh_fit, run, rings)
     run = schedule.with_first_guesses(setup, rules, run, setup.gaussian_step_time)
     run = run.with_step(bias=np.inf).with_stopping(capped=False)
@@ -138,7 +138,7 @@ def _reopened(run: Run, like: Status) -> Run:
     run = run.with_stopping(finishing=False)
     run = run.with_warm(has_tuning=False, has_map=False, map_does_harm=False)
     modes = run.status.modes._replace(chains_agreed=False)
-    run = run.with_status(stage=Stage.POOLED, last_review=0, modes=modes)
+    run = run.with_status(stage=Stage.POOLED, last_refit=0, modes=modes)
     return run._replace(status=conform(run.status, like))
 
 

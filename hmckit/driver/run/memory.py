@@ -65,7 +65,7 @@ def _review_numbers(problem: Problem, setup: Setup) -> int:
     if not num_rows:
         return 0
     row = _VECTORS_IN_A_ROW * setup.width + sum(problem.columns.sizes)
-    metric = setup.dimension**2 if setup.own_dense else setup.dimension
+    metric = setup.dimension**2 if setup.per_chain_dense else setup.dimension
     return (num_rows + 1) * row + metric
 
 

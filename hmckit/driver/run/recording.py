@@ -36,7 +36,7 @@ class Recorder:
         self._keeps_all = not (self._keep.function or self._keep.streaming)
         self._hidden = () if self._keeps_all else gibbs_leaves(self._space)
         row = np.zeros(sum(self._columns.sizes), self._space.dtype)
-        position = np.zeros(self._space.dimension, self._space.dtype)
+        position = np.zeros(self._space.width, self._space.dtype)
         stats = self._columns.unpack(row, 1) | checksums(position, self._space.layout, self._hidden)
         leaves = [] if self._keep.streaming else jax.tree.leaves(self._keep.example)
 

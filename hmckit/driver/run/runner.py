@@ -14,7 +14,7 @@ from hmckit.driver.devices.placement import fetch
 from hmckit.driver.model.kept import empty_moments
 from hmckit.driver.model.options import Options, require_thin
 from hmckit.driver.run import map_search
-from hmckit.driver.run.map_search import Trial
+from hmckit.driver.run.map_search import MapSearch
 from hmckit.driver.run.probing import Prober
 from hmckit.driver.run.recording import Recorder
 from hmckit.driver.tuning import Probes, begin_sampling, end_warm_up, shares_params
@@ -43,7 +43,7 @@ class Carry(NamedTuple):
     Attributes:
         run: The engine's state.
         rings: The latest draws of each group of chains.
-        trial: The memory of the search for a reparameterisation.
+        search: The memory of the search for a reparameterisation.
         tuning: What the warm-up found. It is None until that has ended, as are the next two.
         moments: Each chain's streamed moments, if those are what is kept.
         first_positions: Where sampling began.
@@ -51,7 +51,7 @@ class Carry(NamedTuple):
 
     run: Run
     rings: list[Ring]
-    trial: Trial = Trial()
+    search: MapSearch = MapSearch()
     tuning: Tuning | None = None
     moments: Moments | None = None
     first_positions: Numeric = None
@@ -149,8 +149,8 @@ class Runner:
             run = run._replace(map=())
         if stage != Stage.POOLED:
             return carry._replace(run=run)
-        run, trial = map_search.after_review(placed, run, carry.rings, carry.trial)
-        return carry._replace(run=run, trial=trial)
+        run, search = map_search.after_review(placed, run, carry.rings, carry.search)
+        return carry._replace(run=run, search=search)
 
     def _draw(self, carry: Carry, tuning: Tuning, num_draws: int) -> Carry:
         """Make and store one chunk of draws."""
@@ -192,7 +192,7 @@ class Runner:
             params = _without_copies(params, num_chains)
         return tuning._replace(
             params=_as_scalars(params),
-            num_gradients=tuning.num_gradients + prober.num_fillers + carry.trial.num_gradients,
+            num_gradients=tuning.num_gradients + prober.num_fillers + carry.search.num_gradients,
             report=tuning.report._replace(wrong_gradient=self.wrong_gradient),
         )
 
@@ -201,7 +201,7 @@ class Runner:
         placement = self.placed.placement
         space = self.problem.space
         warm_up = self.placed.warm_up
-        position_bytes = space.dimension * space.dtype.itemsize
+        position_bytes = space.width * space.dtype.itemsize
         kept_bytes = self.options.keep.num_bytes
         draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
         chunk_bytes = _CHUNK_BYTES * (_LARGER_IF_VECTORISED if placement.vectorised else 1)

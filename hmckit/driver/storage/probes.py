@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmckit import constraints as transforms
+from hmckit import constraints as supports
 from hmckit.base import PyTree
 from hmckit.driver.storage.identity import Call
 from hmckit.trees import flatten
@@ -50,7 +50,7 @@ def visited(
     where = np.unravel_index(_extreme_draws(draws, logdensity.size), logdensity.shape)
     points = jax.tree.unflatten(jax.tree.structure(call.keep.example), [x[where] for x in draws])
     try:
-        free = transforms.unconstrain(points, call.origin.space.constraints)
+        free = supports.unconstrain(points, call.origin.space.constraints)
     except ValueError:  # a draw has been rounded onto the edge of its support
         return positions, values
     extremes = flatten(free, batch_axes=1)

@@ -13,30 +13,30 @@ from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
 NUM_STEPS = 24  # of one ascent, in which a coordinate can move about four times its own size
-_CHECKS = (12, 24, 48)  # the numbers of draws after which the warm-up looks for stalled chains
+_CHECKS = (12, 24, 48)  # the numbers of draws after which the warm-up looks for stuck chains
 _EARLY_PARTS = 4  # chains are lifted only in the first quarter of a budget, to leave time to tune
 _FAR_DOWN = -1e6  # a log density below this is taken as a sign of a very bad start
-_STALLED = 0.9  # a chain has stalled if its log density is still this share of its recent mean
+_STUCK = 0.9  # a chain is stuck if its log density is still this share of its recent mean
 _FIRST_SIZE = 0.01  # each coordinate's first step, as a share of 1 + |x|
 
 
-def stalled(draws: Window) -> Numeric:
+def stuck_low(draws: Window) -> Numeric:
     """Which chains lie very low, and have gained next to nothing in their last draws."""
     last = draws.rows.logdensity[:, -1]
-    return (last < _FAR_DOWN) & (last < _STALLED * draws.mean_logdensity)
+    return (last < _FAR_DOWN) & (last < _STUCK * draws.mean_logdensity)
 
 
 def is_due(setup: Setup, status: Status, draws: Window) -> Numeric:
     """Whether to lift some chains now."""
     xp = namespace(status, draws)
     checks = xp.asarray(_CHECKS)
-    passed_a_check = ((status.last_review < checks) & (checks <= status.num_draws)).any()
+    passed_a_check = ((status.last_refit < checks) & (checks <= status.num_draws)).any()
     is_early = status.num_steps < status.budget // _EARLY_PARTS
     # Lifting restarts every chain's approach. A large ensemble needs only a quorum of its chains
-    # to arrive, so until the last check it can leave the rest stalled.
+    # to arrive, so until the last check it can leave the rest stuck.
     can_wait = setup.has_many_chains & (status.num_draws < _CHECKS[-1])
     allowed_share = xp.where(can_wait, 1 - setup.quorum, 0)
-    is_needed = setup.gather(stalled(draws)).mean() > allowed_share
+    is_needed = setup.gather(stuck_low(draws)).mean() > allowed_share
     return passed_a_check & is_early & is_needed & (not setup.spec.bounded)
 
 

@@ -10,7 +10,8 @@ from hmckit.engine.setup import Setup
 from hmckit.engine.warmup.fit import draws_for_dense
 from hmckit.trees import namespace
 
-# The variance of ‖force‖² over what a Gaussian would give is 1 for one. Chance can make it this.
+# The *excess* is the variance of ‖force‖², divided by what it would be for a Gaussian. Sampling
+# noise alone can raise it to this.
 _GAUSSIAN_EXCESS = 1.5
 # A funnel that leaves this share of its force unexplained has well over that excess.
 _MARKED = 0.15
@@ -28,8 +29,8 @@ class Curvature(NamedTuple):
     force_is_bounded: Numeric
 
 
-def measure_curvature(setup: Setup, draws: Draws, metric: Metric, whitens: bool) -> Curvature:
-    """From centred draws. `whitens` says that the metric was fitted to them as well as can be."""
+def measure_curvature(setup: Setup, draws: Draws, metric: Metric, is_best_fit: bool) -> Curvature:
+    """From centred draws. `is_best_fit` says that the metric is the default's fit to them."""
     xp = namespace(draws)
     force = metric.apply_transpose(draws.g)
     power = (force**2).sum(axis=1)
@@ -45,11 +46,11 @@ def measure_curvature(setup: Setup, draws: Draws, metric: Metric, whitens: bool)
         if_gaussian = 2 * fisher_fit.cross_moment(first, second, 2) / num_pairs
         return xp.var(power, where=(power > 0) | ~power.any()) / (if_gaussian + 1e-30)
 
-    is_dense = whitens & (draws.count > draws_for_dense(setup.dimension))
+    fit_was_dense = is_best_fit & (draws.count > draws_for_dense(setup.dimension))
     is_marked = unexplained > _MARKED
-    excess = when(is_marked | ~is_dense, measure_excess, xp.ones_like(unexplained))
+    excess = when(is_marked | ~fit_was_dense, measure_excess, xp.ones_like(unexplained))
     by_excess = xp.clip(xp.nan_to_num(1 - _GAUSSIAN_EXCESS / (excess + 1e-30)), 0, unexplained)
     return Curvature(
-        nonlinearity=xp.where(is_dense, unexplained, by_excess),
-        force_is_bounded=whitens & is_marked & (excess < _GAUSSIAN_EXCESS),
+        nonlinearity=xp.where(fit_was_dense, unexplained, by_excess),
+        force_is_bounded=is_best_fit & is_marked & (excess < _GAUSSIAN_EXCESS),
     )

@@ -12,8 +12,9 @@ from hmckit.trees import namespace
 # A draw of several transitions takes at most so many steps of the integrator.
 _MOST_STEPS = 512
 _MOST_TRANSITIONS = 8
-# A hard target gets one more transition for each so much `Setup.difficulty`, up to the second.
+# A hard target gets one more transition for each so much `Setup.difficulty`.
 _DIFFICULTY_PER_TRANSITION = 3
+# Difficulty alone earns a draw at most so many transitions.
 _MOST_FOR_DIFFICULTY = 3
 # A run of the usual length aims at three times the ESS that is warned of, since the tails of a
 # distribution mix more slowly than its middle.

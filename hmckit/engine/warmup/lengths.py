@@ -15,13 +15,14 @@ from hmckit.trees import namespace
 SLOW = 0.5
 # The length then grows to what would give this decorrelation in free flight.
 _WANTED_DECORRELATION = 0.6
-# A longer trajectory pays while d log(ESS) / d log(length) is near 1. The length grows above the
-# first of these values, shrinks below the second, and stays between them.
+# A longer trajectory pays while d log(ESS) / d log(length) is near 1. Above this, the length grows.
 _WORTH_GROWING = 0.7
+# Below this, the length is multiplied by `_SHRINK`.
 _WORTH_SHRINKING = 0.4
 _SHRINK = 0.8
-# On a target with at least this nonlinearity, the least length is longer by the second fraction.
+# The least length grows with the target's nonlinearity, until that reaches this value.
 _CURVED = 0.25
+# It is then longer than a Gaussian's by this fraction.
 _CURVED_EXTRA = 0.67
 # If more than this share of trajectories diverge, the target is taken to have walls.
 _MANY_DIVERGENCES = 0.1
@@ -49,7 +50,7 @@ class LengthRule(Rule):
             return Refit(run, is_steady=True)
         return Refit(run.with_status(length=length), is_near_one(length / seen.before.length))
 
-    def limit(self, setup: Setup, run: Run, unit: Numeric) -> Run:
+    def limit(self, setup: Setup, run: Run, narrowest_scale: Numeric) -> Run:
         if not setup.spec.lengthens_draws:
             return run
         # "auto" meets slow mixing with more transitions in a draw, and not with capped ones.
@@ -69,7 +70,7 @@ def _trajectory_length(setup: Setup, seen: Observations) -> Numeric:
     factor = xp.where(gain < _WORTH_SHRINKING, _SHRINK, factor)
 
     curved = xp.minimum(seen.new.curvature.nonlinearity / _CURVED, 1)
-    least = setup.first_length * seen.new.unit * (1 + _CURVED_EXTRA * curved)
+    least = setup.first_length * seen.new.narrowest_scale * (1 + _CURVED_EXTRA * curved)
     least = xp.minimum(least, 2 * length)  # a length that walls have cut recovers by degrees
     without_walls = xp.maximum(length * factor * seen.new.length_factor, least)
 
@@ -90,4 +91,6 @@ def _decoherence_length(setup: Setup, seen: Observations) -> Numeric:
     most = _LARGEST_DECOHERENCE_CHANGE
     # Go halfway, in logarithms. Going the whole way would oscillate.
     length = before.length * xp.sqrt(xp.clip(wanted / before.length, 1 / most, most))
-    return xp.maximum(length * seen.new.length_factor, setup.first_length * seen.new.unit)
+    return xp.maximum(
+        length * seen.new.length_factor, setup.first_length * seen.new.narrowest_scale
+    )

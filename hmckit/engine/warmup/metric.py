@@ -31,34 +31,38 @@ _IN_SAMPLE_GAIN = 1.5
 class MetricRule(Rule):
     """A `Rule` for `Run.metric`. It is offered a `Fit`, and it decides the metric's form."""
 
-    whitens: ClassVar[bool] = False  # its metric is the best fit to the recent draws
+    is_best_fit: ClassVar[bool] = False  # its metric is the best fit to the recent draws
 
     def for_kernel(self, setup: Setup, metric: Any, rank: int | None) -> Any:
         """`Run.metric` as the kernel is given it. `rank` is None where it is not known."""
         return metric
 
-    def for_review(self, run: Run) -> Metric:
+    def for_review(self, setup: Setup, run: Run) -> Metric:
         """`Run.metric` in a form that applies to rows of vectors."""
-        return on_rows(run.metric)
+        return on_rows(run.metric, setup.dimension)
 
-    def unit(self, status: Status) -> Numeric:
+    def narrowest_scale(self, status: Status) -> Numeric:
         """See `MetricStatus`."""
-        return status.metric.unit
+        return status.metric.narrowest_scale
 
-    def calibrate(self, run: Run, draws: Draws) -> Run:
-        """Measure `unit` from some centred draws, as the inverse of the typical whitened force."""
+    def calibrate(self, setup: Setup, run: Run, draws: Draws) -> Run:
+        """Measure `narrowest_scale` from centred draws. It is 1 over the typical whitened force."""
         xp = namespace(draws)
-        force = self.for_review(run).apply_transpose(draws.g)
-        unit = xp.sqrt(draws.count / (force**2).sum(axis=0).mean())
-        unit = xp.where(xp.isfinite(unit) & (unit > 0), unit, run.status.metric.unit)
-        return run.with_status(metric=run.status.metric._replace(unit=unit))
+        force = self.for_review(setup, run).apply_transpose(draws.g)
+        narrowest_scale = xp.sqrt(draws.count / (force**2).sum(axis=0).mean())
+        narrowest_scale = xp.where(
+            xp.isfinite(narrowest_scale) & (narrowest_scale > 0),
+            narrowest_scale,
+            run.status.metric.narrowest_scale,
+        )
+        return run.with_status(metric=run.status.metric._replace(narrowest_scale=narrowest_scale))
 
 
 @dataclass(frozen=True)
 class FisherRule(MetricRule):
     """The default: the metric under which the recent draws look most like a standard normal."""
 
-    whitens = True
+    is_best_fit = True
 
     def start(self, setup: Setup, run: Run, held: Any) -> Run:
         ones = namespace(run.chains).ones(setup.dimension, run.chains.states.position.dtype)
@@ -83,19 +87,19 @@ class FisherRule(MetricRule):
     def for_kernel(self, setup: Setup, metric: LowRank, rank: int | None) -> Metric:
         rank = setup.max_rank if rank is None else rank
         # Whitening needs the metric's inverse, which is cheap only in the low-rank form.
-        if rank == setup.dimension and not setup.spec.whitens:
+        if rank == setup.dimension and not setup.spec.needs_whitened_density:
             return fisher_fit.as_dense(metric)
         return Diagonal(metric.scale) if rank == 0 else _first_directions(metric, rank)
 
-    def for_review(self, run: Run) -> Metric:
+    def for_review(self, setup: Setup, run: Run) -> Metric:
         rank = run.status.metric.rank
         on_host = namespace(run.metric, rank) is np
         return _first_directions(run.metric, rank) if on_host else run.metric
 
-    def unit(self, status: Status) -> Numeric:
+    def narrowest_scale(self, status: Status) -> Numeric:
         return 1.0
 
-    def calibrate(self, run: Run, draws: Draws) -> Run:
+    def calibrate(self, setup: Setup, run: Run, draws: Draws) -> Run:
         return run
 
 

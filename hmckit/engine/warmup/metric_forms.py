@@ -24,10 +24,7 @@ class OnRows(NamedTuple):
     """
 
     inner: Any
-
-    @property
-    def dimension(self) -> int:
-        return self.inner.dimension
+    dimension: int
 
     def apply(self, momentum: Numeric) -> Numeric:
         return self._on_rows("apply", momentum)
@@ -46,9 +43,9 @@ def is_ours(metric: Any) -> bool:
     return isinstance(metric, Diagonal | Dense | LowRank)
 
 
-def on_rows(metric: Any) -> Metric:
+def on_rows(metric: Any, dimension: int) -> Metric:
     """The metric in a form whose `apply` and `apply_transpose` take any leading axes."""
-    return metric if is_ours(metric) else OnRows(metric)
+    return metric if is_ours(metric) else OnRows(metric, dimension)
 
 
 def variances(metric: Any) -> Numeric:
@@ -69,9 +66,11 @@ def in_fixed_shape(setup: Setup, metric: Any, dtype: np.dtype) -> Fit:
     if isinstance(metric, Identity | Diagonal):
         return trimmed(setup, from_scale(setup, metric.apply(xp.ones(d, dtype))))
     if not is_ours(metric) and d > LARGEST_DENSE:
-        return trimmed(setup, from_scale(setup, xp.sqrt(variances(OnRows(metric))).astype(dtype)))
+        return trimmed(
+            setup, from_scale(setup, xp.sqrt(variances(OnRows(metric, d))).astype(dtype))
+        )
     if not isinstance(metric, LowRank):
-        factor = on_rows(metric).apply_transpose(xp.eye(d, dtype=dtype))
+        factor = on_rows(metric, d).apply_transpose(xp.eye(d, dtype=dtype))
         scale = xp.sqrt((factor**2).sum(axis=1))
         stretch, directions = right_singular((factor / scale[:, None]).T)
         metric = LowRank(scale, directions, stretch)

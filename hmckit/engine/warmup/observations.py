@@ -33,14 +33,14 @@ class NewMetric(NamedTuple):
 
     Attributes:
         metric: The metric itself.
-        unit: See `MetricStatus`.
+        narrowest_scale: See `MetricStatus`.
         step_factor: What to multiply the step size by, to keep its effect in the new units.
         length_factor: The same for the length. It is at most 1.
         curvature: How far from Gaussian the target looks under it.
     """
 
     metric: Any
-    unit: Numeric
+    narrowest_scale: Numeric
     step_factor: Numeric
     length_factor: Numeric
     curvature: Curvature
@@ -71,29 +71,29 @@ class Observations(NamedTuple):
 
 
 def observe(
-    setup: Setup, before: Status, metric: Any, own: Window, num_fresh: Numeric
+    setup: Setup, before: Status, metric: Any, local: Window, num_fresh: Numeric
 ) -> Observations:
     """From this shard's window, whose last `num_fresh` draws were made under the present tuning."""
-    window = own._replace(rows=setup.gather_for_fit(own.rows))
+    window = local._replace(rows=setup.gather_for_fit(local.rows))
     draws = window.draws_pooled()
     mixing = measure_mixing(window, metric, num_fresh)
 
     def per_transition(counts: Numeric) -> Numeric:
-        return setup.gather(own.mean(counts, num_fresh)).mean() / before.steps_per_draw
+        return setup.gather(local.mean(counts, num_fresh)).mean() / before.steps_per_draw
 
     measured = Measured(
         decorrelation=mixing.decorrelation,
-        cost=per_transition(own.rows.num_gradients),
-        divergence_rate=per_transition(own.rows.diverged),
+        cost=per_transition(local.rows.num_gradients),
+        divergence_rate=per_transition(local.rows.diverged),
         tail_at=power_law.suspect(draws.x, draws.g),
     )
-    return Observations(before, window, draws, mixing, measured, _is_drifting(setup, own), metric)
+    return Observations(before, window, draws, mixing, measured, _is_drifting(setup, local), metric)
 
 
 def with_new_metric(
-    setup: Setup, seen: Observations, metric: Any, unit: Numeric, whitens: bool
+    setup: Setup, seen: Observations, metric: Any, narrowest_scale: Numeric, is_best_fit: bool
 ) -> Observations:
-    """The observations under a refitted metric. `whitens` is as for `measure_curvature`."""
+    """The observations under a refitted metric. `is_best_fit` is as for `measure_curvature`."""
     xp = namespace(seen.draws)
     draws = seen.draws
     squares = (draws.x**2).sum(axis=0)
@@ -111,10 +111,10 @@ def with_new_metric(
     narrowing = xp.sqrt(squared_width(metric) / squared_width(old))
     new = NewMetric(
         metric=metric,
-        unit=unit,
+        narrowest_scale=narrowest_scale,
         step_factor=xp.clip(step_factor, _SMALLEST_STEP_FACTOR, _LARGEST_STEP_FACTOR),
         length_factor=xp.minimum(xp.nan_to_num(NARROWING_MARGIN * narrowing, nan=1), 1),
-        curvature=measure_curvature(setup, draws, metric, whitens),
+        curvature=measure_curvature(setup, draws, metric, is_best_fit),
     )
     return seen._replace(new=new)
 

@@ -63,16 +63,17 @@ def begin(setup: Setup, run: Run) -> Run:
     none = xp.zeros(len(scale), bool)
     approach = Approach(
         step_size=xp.full_like(run.chains.states.logdensity, _FIRST_STEP),
-        metric=Dense(_as_matrices(scale)) if setup.own_dense else Diagonal(scale),
+        metric=Dense(_as_matrices(scale)) if setup.per_chain_dense else Diagonal(scale),
         settled=none,
         moved=run.approach.moved if run.approach else none,
         trapped=run.approach.trapped if run.approach else none,
     )
     steps_left = _steps_left(setup, run.status._replace(num_draws=0))
-    return run._replace(approach=approach).with_status(
+    run = run._replace(approach=approach).with_stopping(finishing=False)
+    return run.with_status(
         stage=xp.where(steps_left > 0, Stage.PER_CHAIN, Stage.POOLING),
         num_draws=0,
-        last_review=0,
+        last_refit=0,
         next_review=xp.clip(steps_left, 0, _FIRST_REVIEW),
         steps_per_draw=1,
     )
@@ -90,7 +91,7 @@ def last_gradients(setup: Setup, run: Run) -> Numeric:
 def recent(setup: Setup, run: Run, history: History) -> Window:
     """The later half of each chain's draws."""
     size = namespace(run.status).maximum(run.status.num_draws // 2, FEWEST_ROWS)
-    return window(setup, run, history, size, setup.own_rows)
+    return window(setup, run, history, size, setup.per_chain_rows)
 
 
 def review(setup: Setup, run: Run, history: History) -> Run:
@@ -101,7 +102,7 @@ def review(setup: Setup, run: Run, history: History) -> Run:
     draws = recent(setup, run, history)
     now = standing(setup, draws)
 
-    patience = PATIENCE + (_DENSE_PATIENCE * setup.dimension if setup.own_dense else 0)
+    patience = PATIENCE + (_DENSE_PATIENCE * setup.dimension if setup.per_chain_dense else 0)
     among_leaders = (run.approach.settled | now.is_level) & now.near_leaders
     in_own_mode = now.is_level & (num_draws >= patience)
     settled = (among_leaders | in_own_mode) & (num_draws >= _MIN_DRAWS)
@@ -122,7 +123,7 @@ def review(setup: Setup, run: Run, history: History) -> Run:
     run = run.with_measured(divergence_rate=setup.gather(draws.rows.diverged[:, -1]).mean())
     return run.with_status(
         stage=xp.where(is_over, Stage.POOLING, stage),
-        last_review=num_draws,
+        last_refit=num_draws,
         next_review=xp.where(is_over, num_draws, num_draws + gap),
     )
 
@@ -130,10 +131,11 @@ def review(setup: Setup, run: Run, history: History) -> Run:
 def ascend(setup: Setup, run: Run, history: History, states_at: StatesAt) -> Run:
     """Walk the stuck chains uphill, and begin the stage again if that gained anything."""
     chains = run.chains
-    stuck = ascent.stalled(recent(setup, run, history))
+    stuck = ascent.stuck_low(recent(setup, run, history))
     lifted = ascent.ascend(states_at, chains.states, stuck)
     run = run.with_chains(num_gradients=chains.num_gradients + ascent.NUM_STEPS)
-    # A log density may be very low merely because of a constant. A real gain halves its depth.
+    # A log density may be very low merely because of a constant. So begin again only if some
+    # chain's has risen at least halfway to 0.
     gained = setup.any(stuck & (lifted.logdensity > chains.states.logdensity / 2))
     again = begin(setup, run.with_chains(states=lifted))
     return choose(gained, again, run.with_status(stage=Stage.PER_CHAIN))

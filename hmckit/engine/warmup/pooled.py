@@ -38,8 +38,8 @@ def review(setup: Setup, rules: Rules, run: Run, history: History) -> Run:
     # Energy errors are noisy, so an unadjusted kernel's average of them outlives a block.
     run = schedule.next_block(setup, rules, run, keep_step_memory=setup.spec.is_unadjusted)
 
-    since_refit = in_block.num_draws - in_block.last_review
-    is_due = since_refit >= schedule.draws_between_refits(setup, in_block)
+    since_refit = in_block.num_draws - in_block.last_refit
+    is_due = since_refit >= schedule.draws_between_refits(setup, rules, in_block)
     step_settled = stopping.step_has_settled(in_block, run.status)
     has_finished = in_block.stopping.finishing & is_due & step_settled
     is_over = has_finished | (in_block.num_steps >= in_block.budget)
@@ -61,11 +61,11 @@ def recent(setup: Setup, run: Run, history: History) -> Window:
 
 def with_fresh_fit(setup: Setup, rules: Rules, run: Run, history: History) -> Run:
     """Offer the metric's rule the default's fit to the recent draws, as after a new map."""
-    own = recent(setup, run, history)
-    draws = own._replace(rows=setup.gather_for_fit(own.rows))
-    identity = from_scale(setup, namespace(own.rows).ones_like(own.rows.position[0, 0]))
+    local = recent(setup, run, history)
+    draws = local._replace(rows=setup.gather_for_fit(local.rows))
+    identity = from_scale(setup, namespace(local.rows).ones_like(local.rows.position[0, 0]))
     run = rules.metric.offer(setup, run, fit_metric(setup, draws, identity))
-    return rules.metric.calibrate(run, draws.draws_pooled())
+    return rules.metric.calibrate(setup, run, draws.draws_pooled())
 
 
 def _refit(
@@ -76,24 +76,28 @@ def _refit(
     steps_per_draw: Numeric,
     step_settled: Numeric,
 ) -> Run:
-    """Measure the recent draws, and give each rule its turn. They took `steps_per_draw` each."""
+    """Measure the recent draws, and give each rule its turn. They took `steps_per_draw` each.
+
+    `run` stays as it was before the refit. The last three rules may find that the refit is of no
+    use, and then build on `run` in place of `refitted`.
+    """
     xp = namespace(run.chains)
     status = run.status
-    own = recent(setup, run, history)
-    num_fresh = xp.minimum(status.num_draws - status.last_review, own.size - 1)
+    local = recent(setup, run, history)
+    num_fresh = xp.minimum(status.num_draws - status.last_refit, local.size - 1)
     before = status._replace(steps_per_draw=steps_per_draw)
-    seen = observe(setup, before, rules.metric.for_review(run), own, num_fresh)
+    seen = observe(setup, before, rules.metric.for_review(setup, run), local, num_fresh)
 
     (refitted, is_steady), seen = _refit_params(setup, rules, run, seen)
-    refitted = refitted.with_status(measured=seen.measured, last_review=status.num_draws)
+    refitted = refitted.with_status(measured=seen.measured, last_refit=status.num_draws)
     refitted = bias.review(setup, refitted, seen)
     refitted = stopping.review(setup, rules, refitted, seen, is_steady, step_settled)
     refitted = schedule.next_block(setup, rules, refitted)
-    refitted = stall.review(setup, rules, run, refitted, seen, own)
+    refitted = stall.review(setup, rules, run, refitted, seen, local)
 
     # Two things send the chains back to the per-chain stage: separate modes, and a bad warm start.
-    have_parted = modes.have_parted(setup, refitted.status, own, num_fresh)
-    refitted = warm_start.review_refit(setup, run, refitted, own, history, recent)
+    have_parted = modes.have_parted(setup, refitted.status, local, num_fresh)
+    refitted = warm_start.review_refit(setup, run, refitted, local, history, recent)
     parted = have_parted & (refitted.status.stage != Stage.PER_CHAIN)
     return when(parted, lambda: per_chain.begin(setup, run.with_warm(has_tuning=False)), refitted)
 
@@ -103,9 +107,9 @@ def _refit_params(
 ) -> tuple[Refit, Observations]:
     """Refit the metric, and then the step size and the length in its units."""
     run, metric_is_steady = rules.metric.refit(setup, run, seen)
-    metric = rules.metric.for_review(run)
-    unit = rules.metric.unit(run.status)
-    seen = with_new_metric(setup, seen, metric, unit, rules.metric.whitens)
+    metric = rules.metric.for_review(setup, run)
+    narrowest_scale = rules.metric.narrowest_scale(run.status)
+    seen = with_new_metric(setup, seen, metric, narrowest_scale, rules.metric.is_best_fit)
     run, step_is_steady = rules.step_size.refit(setup, run, seen)
     run, length_is_steady = rules.length.refit(setup, run, seen)
     return Refit(run, metric_is_steady & step_is_steady & length_is_steady), seen

@@ -35,14 +35,14 @@ def review(setup: Setup, rules: Rules, run: Run, history: History) -> Run:
     run = run.with_chains(states=_moved(setup, run.chains.states, stays, draws.mean_logdensity))
 
     cold = _first_tuning(setup, rules, run, draws, stays)
-    run = warm_start.unless_it_suits(setup, rules, run, cold)
+    run = warm_start.warm_or_cold(setup, rules, run, cold)
     for rule in rules:
         run = rule.restart(run)
 
     approach = approach._replace(moved=approach.moved | ~stays, trapped=approach.trapped | trapped)
     run = run._replace(approach=approach).with_status(
         num_draws=xp.zeros_like(status.num_draws),
-        last_review=xp.zeros_like(status.num_draws),
+        last_refit=xp.zeros_like(status.num_draws),
         modes=ModeWatch(
             chains_agreed=_agree(setup, draws, stays),
             found_minor_mode=status.modes.found_minor_mode | setup.any(trapped),
@@ -65,8 +65,8 @@ def _first_tuning(setup: Setup, rules: Rules, run: Run, draws: Window, stays: Nu
     if not rules.metric.is_held:
         average = from_scale(setup, xp.exp(weighted_mean(log_scale, include)))
         run = rules.metric.offer(setup, run, fit_metric(setup, window, average, include))
-    if not rules.metric.whitens:
-        run = rules.metric.calibrate(run, window.draws_pooled(include))
+    if not rules.metric.is_best_fit:
+        run = rules.metric.calibrate(setup, run, window.draws_pooled(include))
     step_time = xp.minimum(xp.exp(weighted_mean(log_step, include)), setup.gaussian_step_time)
     return schedule.with_first_guesses(setup, rules, run, step_time)
 

@@ -1,8 +1,8 @@
 """The contract of a rule that sets one field of `Params` in the pooled stage.
 
-The default's own rules, a user's transform and a held value all meet it, so the rest of the
-warm-up does not know which it has. A rule holds no numbers. Its state is in the `Run`, and each
-method returns the run with that state changed.
+The default's rules, a user's transform and a held value all meet it. The rest of the warm-up sets a
+field only through `offer`, which is what keeps a held value as it is. A rule holds no numbers. Its
+state is in the `Run`, and each method returns the run with that state changed.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Rule:
         return run
 
     def offer(self, setup: Setup, run: Run, value: Any) -> Run:
-        """Take a value from elsewhere: a first guess, a warm start, or a fallback."""
+        """Set the value to a first guess, a warm start's or a fallback, unless it is held."""
         return run
 
     def restart(self, run: Run) -> Run:
@@ -53,8 +53,8 @@ class Rule:
         """Choose the value again, from a window of recent draws."""
         return Refit(run, is_steady=True)
 
-    def limit(self, setup: Setup, run: Run, unit: Numeric) -> Run:
-        """Keep the value within what the other fields allow. See `MetricStatus` for `unit`."""
+    def limit(self, setup: Setup, run: Run, narrowest_scale: Numeric) -> Run:
+        """Keep the value within what the other fields, and the whitened target's scale, allow."""
         return run
 
 

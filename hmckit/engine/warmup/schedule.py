@@ -24,22 +24,28 @@ from hmckit.trees import namespace
 _SLOWING = 4
 # In many dimensions, a refit spends on each draw about what so many cheap gradients would cost.
 _GRADIENTS_PER_ROW = 8
+# The first refits change the metric most, so they come at the usual pace whatever they cost.
+_BLOCKS_BEFORE_DOUBLING = 3
 
 
 def with_first_guesses(setup: Setup, rules: Rules, run: Run, step_time: Numeric) -> Run:
     """Offer the values that suit a whitened Gaussian, on which a step of HMC takes `step_time`."""
     xp = namespace(run.status)
     dtype = run.status.length.dtype
-    unit = rules.metric.unit(run.status)
+    narrowest_scale = rules.metric.narrowest_scale(run.status)
 
     def step_size(traits: Traits) -> Numeric:
         never_rejects = traits.acceptance == 1
-        size = 1 if never_rejects else step_time * setup.unit(traits.step_is_distance) * unit
+        size = (
+            1
+            if never_rejects
+            else step_time * setup.unit(traits.step_is_distance) * narrowest_scale
+        )
         return xp.asarray(size, dtype)
 
     sizes = [step_size(traits) for traits in setup.spec.parts]
     run = rules.step_size.offer(setup, run, sizes.pop(setup.spec.lead))
-    run = rules.length.offer(setup, run, xp.asarray(setup.first_length * unit, dtype))
+    run = rules.length.offer(setup, run, xp.asarray(setup.first_length * narrowest_scale, dtype))
     return run.with_step(others=tuple(sizes), target=xp.asarray(setup.spec.target, dtype))
 
 
@@ -50,7 +56,8 @@ def params_of(setup: Setup, rules: Rules, run: Run, metric: Any = None) -> PyTre
     spec = setup.spec
 
     def untuned_length(traits: Traits) -> Numeric:
-        length = QUARTER_ORBIT * setup.unit(traits.length == "distance") if traits.length else 1
+        time = QUARTER_ORBIT * rules.metric.narrowest_scale(status)
+        length = time * setup.unit(traits.length == "distance") if traits.length else 1
         return xp.asarray(length, status.length.dtype)[()]
 
     sets_length = spec.is_hamiltonian or not isinstance(rules.length, LengthRule)
@@ -68,8 +75,8 @@ def next_block(setup: Setup, rules: Rules, run: Run, keep_step_memory: bool = Fa
     """Give every chain the shared step size and length, and say when the next review comes."""
     xp = namespace(run.chains)
     for rule in rules:
-        run = rule.limit(setup, run, rules.metric.unit(run.status))
-    if setup.spec.is_hamiltonian:
+        run = rule.limit(setup, run, rules.metric.narrowest_scale(run.status))
+    if setup.spec.is_hamiltonian and not rules.step_size.is_held:
         # If floats can no longer resolve the log density, the next refit gives up. So until then
         # a trajectory is one step long.
         is_hopeless = smoothness.is_hopeless(setup.gather(run.chains.states.logdensity))
@@ -78,8 +85,8 @@ def next_block(setup: Setup, rules: Rules, run: Run, keep_step_memory: bool = Fa
     steps_per_draw = draw_size.steps_per_draw(setup, run.status.step.size, run.status.length)
     run = run.with_status(steps_per_draw=steps_per_draw)
 
-    since_refit = run.status.num_draws - run.status.last_review
-    wait = xp.maximum(draws_between_refits(setup, run.status) - since_refit, 1)
+    since_refit = run.status.num_draws - run.status.last_refit
+    wait = xp.maximum(draws_between_refits(setup, rules, run.status) - since_refit, 1)
     if setup.spec.has_decoherence:  # review often, so that the steps in a draw follow the step size
         wait = xp.clip(since_refit, 1, xp.minimum(wait, FEWEST_ROWS))
 
@@ -91,20 +98,34 @@ def next_block(setup: Setup, rules: Rules, run: Run, keep_step_memory: bool = Fa
     return run.with_status(next_review=run.status.num_draws + wait)
 
 
-def draws_between_refits(setup: Setup, status: Status) -> Numeric:
+def draws_between_refits(setup: Setup, rules: Rules, status: Status) -> Numeric:
     """The draws from the last refit to the next."""
     xp = namespace(status)
     block = setup.block_size
-    usual = xp.maximum(block, status.last_review // _SLOWING)
-    if setup.dimension > ALWAYS_DENSE and setup.has_little_data:
-        # If a refit costs more than the draws that it reads, their number nearly doubles each time.
-        draws_are_cheap = status.measured.cost * status.steps_per_draw < _GRADIENTS_PER_ROW
-        doubling = status.last_review - 3 * block
-        usual = xp.maximum(usual, xp.where(draws_are_cheap, doubling, 0))
-    usual = xp.where(status.stopping.finishing, block, usual)
+    usual = _usual_gap(setup, status)
+    steps_left = status.budget - status.num_steps
+    draws_left = -(-steps_left // status.steps_per_draw)  # rounded up
+    to_end = status.num_draws - status.last_refit + draws_left
 
     # Under a fixed budget, the last refit leaves one block in which to tune the step size alone.
-    draws_left = -((status.num_steps - status.budget) // status.steps_per_draw)
-    to_end = status.num_draws - status.last_review + draws_left
-    to_last_refit = xp.where(to_end >= block + FEWEST_ROWS, to_end - block, to_end)
-    return xp.where(to_end < usual + block + FEWEST_ROWS, to_last_refit, usual)
+    # If less than that is left, there is no further refit.
+    gap_if_short = to_end
+    if rules.metric.runs_transform:  # but the user's metric must be read at least once
+        gap_if_short = xp.where(status.last_refit == 0, (to_end + 1) // 2, to_end)
+    to_last_refit = xp.where(to_end >= block + FEWEST_ROWS, to_end - block, gap_if_short)
+    is_near_end = to_end < usual + block + FEWEST_ROWS
+    return xp.where(is_near_end, to_last_refit, usual)
+
+
+def _usual_gap(setup: Setup, status: Status) -> Numeric:
+    """The draws between two refits, if the budget sets no limit."""
+    xp = namespace(status)
+    block = setup.block_size
+    gap = xp.maximum(block, status.last_refit // _SLOWING)
+    if setup.dimension > ALWAYS_DENSE and setup.has_little_data:
+        # A refit may cost more than the draws that it reads. Then, after the first few blocks,
+        # the number of draws nearly doubles from one refit to the next.
+        draws_are_cheap = status.measured.cost * status.steps_per_draw < _GRADIENTS_PER_ROW
+        doubling = status.last_refit - _BLOCKS_BEFORE_DOUBLING * block
+        gap = xp.maximum(gap, xp.where(draws_are_cheap, doubling, 0))
+    return xp.where(status.stopping.finishing, block, gap)

@@ -26,11 +26,11 @@ _SPREADING = 4
 
 
 def review(
-    setup: Setup, rules: Rules, before: Run, refitted: Run, seen: Observations, own: Window
+    setup: Setup, rules: Rules, before: Run, refitted: Run, seen: Observations, local: Window
 ) -> Run:
     """`refitted`; or if the step has stalled, `before` with a workable step and ready to sample.
 
-    `own` is the window of this shard's chains.
+    `local` is the window of this shard's chains.
     """
     if not setup.spec.is_hamiltonian or rules.step_size.is_held:
         return refitted
@@ -43,10 +43,12 @@ def review(
 
     plain_steps = xp.maximum(setup.steps_per_trajectory(status.step.size, status.length), 1)
     substeps = seen.measured.cost / plain_steps
+    if not (setup.spec.traits.length or rules.metric.is_best_fit):
+        substeps = xp.ones_like(substeps)  # under the user's metric, NUTS may rightly go very far
     # Chains that spread over a plateau meet its edge as a discontinuity. But that target is
     # improper, and the finding will say so only if they are left to run away.
     grows = (variances(seen.new.metric) / old_variances).max() > _SPREADING
-    is_spreading = grows & (setup.gather(own.climb).mean() < setup.logdensity_sd)
+    is_spreading = grows & (setup.gather(local.climb).mean() < setup.logdensity_sd)
     found = smoothness.review_step(
         setup.time_per_gradient(status.step.size),
         positions.reshape(-1, setup.dimension),

@@ -59,16 +59,16 @@ class StepSizeRule(Rule):
         target_is_steady = LARGEST_STEADY_CHANGE * (1 - target) > 1 - old.target
         return Refit(run, is_near_one(seen.new.step_factor) & target_is_steady)
 
-    def limit(self, setup: Setup, run: Run, unit: Numeric) -> Run:
-        largest = _largest_step(setup, run.status, unit)
+    def limit(self, setup: Setup, run: Run, narrowest_scale: Numeric) -> Run:
+        largest = _largest_step(setup, run.status, narrowest_scale)
         size = namespace(run.status).clip(run.status.step.size, SMALLEST_STEP, largest)
         return run.with_step(size=size)
 
 
-def pooled_control(setup: Setup, status: Status, unit: Numeric) -> StepControl:
+def pooled_control(setup: Setup, status: Status, narrowest_scale: Numeric) -> StepControl:
     """How the step size adapts within a block of the pooled stage."""
     target = status.step.target
-    return StepControl(gain_for(target), target, _largest_step(setup, status, unit))
+    return StepControl(gain_for(target), target, _largest_step(setup, status, narrowest_scale))
 
 
 def pool_other_parts(setup: Setup, run: Run) -> Run:
@@ -95,12 +95,14 @@ def _pooled_energy_average(each: EnergyAverage) -> EnergyAverage:
     return EnergyAverage(each.steps[0], each.weight.mean(), log_step, ceiling)
 
 
-def _largest_step(setup: Setup, status: Status, unit: Numeric) -> Numeric:
+def _largest_step(setup: Setup, status: Status, narrowest_scale: Numeric) -> Numeric:
     """No longer than a trajectory, than is stable, or than the tolerance of bias allows."""
     xp = namespace(status)
     if not setup.spec.is_hamiltonian:
-        return LARGEST_OTHER_STEP * unit
-    limit = setup.step_unit * xp.minimum(status.length / setup.length_unit, _LARGEST_STEP * unit)
+        return LARGEST_OTHER_STEP * narrowest_scale
+    limit = setup.step_unit * xp.minimum(
+        status.length / setup.length_unit, _LARGEST_STEP * narrowest_scale
+    )
     if not setup.spec.is_unadjusted:
         return limit
     within_tolerance = xp.sqrt(setup.spec.tolerance / (status.step.bias + 1e-30))

@@ -21,22 +21,24 @@ from hmckit.trees import namespace
 MAX_DRAWS = 1000
 # If the last block changed the step size by more than this factor, it may still be on its way.
 _LAST_CHANGE = 1.5
-# The effective draws of the slowest feature that the later half of the stage must hold, in each
-# chain and in all together.
+# The stage's later half must hold so many effective draws of the slowest feature in each chain,
 _EFFECTIVE_EACH = 4
+# and so many in all chains together.
 _EFFECTIVE_IN_ALL = 60
-# The same for an unadjusted kernel. Its length rests on the average coordinate, so the second
-# counts effective draws of that.
+# For an unadjusted kernel, it must hold so many of the slowest feature in each chain,
 _UNADJUSTED_EACH = 6
+# and so many of the average coordinate in all chains, since its length rests on that.
 _UNADJUSTED_IN_ALL = 15
 # A hard target has regions that a short stage would miss. So each of four chains makes so many
-# draws for each unit of `Setup.difficulty`, up to a limit for exact and for unadjusted kernels.
+# draws for each unit of `Setup.difficulty`.
 _DRAWS_PER_DIFFICULTY = 40
+# That rule asks for at most so many draws of an exact kernel, and of an unadjusted one.
 _MOST_FOR_DIFFICULTY = 250
 _MOST_IF_UNADJUSTED = 150
 # A slow target waits for so many times the draws of a dense fit, since only the later half of
-# them is used and some are rejections. It does not if that would take each chain over the second.
+# them is used and some are rejections.
 _WAIT_FOR_DENSE = 2.8
+# It does not wait if each chain would have to make more draws than this.
 _LONGEST_WAIT = 600
 
 

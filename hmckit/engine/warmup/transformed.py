@@ -25,7 +25,7 @@ from hmckit.engine.warmup.rule import Refit, Rule, with_field
 from hmckit.trees import namespace
 
 # A transform cannot say when it has converged, so it gets at least so many draws of each chain.
-# The windows of the built-in ones double, and by then one of 80 steps has ended.
+# By then a built-in one, whose windows double, has finished a window of 80 steps.
 _FEWEST_DRAWS = 160
 
 
@@ -64,7 +64,7 @@ class Transformed(Rule):
 
     def after_block(self, setup: Setup, run: Run) -> Run:
         xp = namespace(run.chains)
-        proposals = setup.gather(run.chains.transforms[self.field].proposal)
+        proposals = setup.gather(run.chains.transform_memory[self.field].proposal)
         return with_field(run, self.field, xp.exp(xp.log(proposals).mean()))
 
     def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
@@ -86,7 +86,7 @@ class TransformedMetric(MetricRule):
     runs_transform = True
 
     def start(self, setup: Setup, run: Run, held: Any) -> Run:
-        first_chain = jax.tree.map(lambda x: x[0], run.chains.transforms["metric"].proposal)
+        first_chain = jax.tree.map(lambda x: x[0], run.chains.transform_memory["metric"].proposal)
         return run._replace(metric=first_chain)
 
     def offer(self, setup: Setup, run: Run, value: Fit) -> Run:
@@ -99,12 +99,12 @@ class TransformedMetric(MetricRule):
 
     def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
         xp = namespace(run.chains)
-        memory = run.chains.transforms["metric"]
+        memory = run.chains.transform_memory["metric"]
         metric = conform(_average(setup.gather_for_fit(memory.proposal)), run.metric)
-        spreads = variances(on_rows(metric))
+        spreads = variances(on_rows(metric, setup.dimension))
         is_usable = (xp.isfinite(spreads) & (spreads > 0)).all() & ~setup.any(memory.restarts)
         run = run._replace(metric=choose(is_usable, metric, run.metric))
-        run = self.calibrate(run, seen.draws)
+        run = self.calibrate(setup, run, seen.draws)
         return Refit(run, run.status.num_draws >= _FEWEST_DRAWS)
 
 
@@ -119,14 +119,14 @@ class HeldMetric(MetricRule):
         return run._replace(metric=linear, map=layers)
 
     def refit(self, setup: Setup, run: Run, seen: Observations) -> Refit:
-        return Refit(self.calibrate(run, seen.draws), is_steady=True)
+        return Refit(self.calibrate(setup, run, seen.draws), is_steady=True)
 
 
 def _with_memory(run: Run, field: str, **changes: Numeric) -> Run:
     """The run with the same changes to every chain's memory for one transform."""
-    memory = run.chains.transforms[field]
+    memory = run.chains.transform_memory[field]
     changed = conform(memory._replace(**changes), memory)
-    return run.with_chains(transforms=run.chains.transforms | {field: changed})
+    return run.with_chains(transform_memory=run.chains.transform_memory | {field: changed})
 
 
 def _in_form_of(form: Any, fitted: LowRank) -> Any:

@@ -91,12 +91,16 @@ def begin(setup: Setup, rules: Rules, run: Run, warm: WarmStart) -> Run:
     others = list(warm.step_sizes)
     step_size = others.pop(setup.spec.lead)
     length = warm.length
-    if setup.spec.is_hamiltonian and rules.metric.whitens:
+    if setup.spec.is_hamiltonian and rules.metric.is_best_fit:
         xp = namespace(warm)
         shortest = _SHORTEST_STEP * setup.gaussian_step_time * setup.step_unit
         step_size = xp.maximum(step_size, shortest)
         if setup.spec.has_trajectories:
             length = xp.minimum(length, _LONGEST_LENGTH * setup.first_length)
+
+    if not rules.metric.is_best_fit:  # until a refit measures the scale, the old step shows it
+        scale = step_size / (setup.gaussian_step_time * setup.step_unit)
+        run = run.with_status(metric=run.status.metric._replace(narrowest_scale=scale))
 
     brings_map = bool(warm.map) and not rules.metric.is_held
     if brings_map:
@@ -110,7 +114,7 @@ def begin(setup: Setup, rules: Rules, run: Run, warm: WarmStart) -> Run:
     return choose(_suits(setup, rules, run), skipping, run)
 
 
-def unless_it_suits(setup: Setup, rules: Rules, run: Run, cold: Run) -> Run:
+def warm_or_cold(setup: Setup, rules: Rules, run: Run, cold: Run) -> Run:
     """At the start of the pooled stage: `run` if its warm tuning still holds, or else `cold`."""
     if not setup.has_warm_start:
         return cold
@@ -136,17 +140,17 @@ def review_approach(setup: Setup, run: Run, history: History) -> Run:
 
 
 def review_refit(
-    setup: Setup, before: Run, refitted: Run, own: Window, history: History, recent: Recent
+    setup: Setup, before: Run, refitted: Run, local: Window, history: History, recent: Recent
 ) -> Run:
     """`refitted`; or if the warm start has done harm, `before` sent back to the per-chain stage.
 
-    `own` is the window of this shard's chains, which `recent` made.
+    `local` is the window of this shard's chains, which `recent` made.
     """
     if not setup.has_warm_start:
         return refitted
     status = refitted.status
     # Under far too narrow a metric, distant chains feel weak forces and seem to have arrived.
-    still_climbing = setup.gather(own.climb).mean() > per_chain.FAR_BELOW * setup.logdensity_sd
+    still_climbing = setup.gather(local.climb).mean() > per_chain.FAR_BELOW * setup.logdensity_sd
     is_early = status.num_steps < _LATEST_RESTART * status.budget
     drop_tuning = status.warm.has_tuning & is_early & (still_climbing | status.stall.gave_up)
 
@@ -182,14 +186,14 @@ def _map_does_harm(setup: Setup, run: Run, history: History, recent: Recent) -> 
     return ~(with_map <= _HARMFUL * without) & (without < np.inf)  # so NaN counts against the map
 
 
-def _misfit(setup: Setup, own: Window) -> Numeric:
+def _misfit(setup: Setup, local: Window) -> Numeric:
     """The mean over the coordinates of sd(position) · sd(gradient).
 
     It is 1 for independent normals of any scales, and larger for anything else. Up to constants,
     it is the Fisher divergence that the best diagonal metric leaves. The sds are taken over all
     chains together, since a harmful map may leave each chain nearly still.
     """
-    window = own._replace(rows=setup.gather_for_fit(own.rows))
+    window = local._replace(rows=setup.gather_for_fit(local.rows))
 
     def sd(rows: Numeric) -> Numeric:
         rows = rows - rows[0, -1]  # so that a large mean is not rounded into the variance
@@ -200,5 +204,8 @@ def _misfit(setup: Setup, own: Window) -> Numeric:
 
 def _suits(setup: Setup, rules: Rules, run: Run) -> Numeric:
     """Whether the chains feel about the forces that the metric expects."""
-    force = rules.metric.for_review(run).apply_transpose(per_chain.last_gradients(setup, run))
+    force = rules.metric.for_review(setup, run).apply_transpose(
+        per_chain.last_gradients(setup, run)
+    )
+    force = force * rules.metric.narrowest_scale(run.status)
     return setup.gather((force**2).mean(axis=1)).mean() < _LARGEST_SQUARED_FORCE

@@ -27,7 +27,7 @@ class _DefaultRule:
 DEFAULT_RULE = _DefaultRule()
 
 
-class Replaced(NamedTuple):
+class Overrides(NamedTuple):
     """The rule for each field, and by field the user's transforms and held values."""
 
     rules: Rules
@@ -35,7 +35,9 @@ class Replaced(NamedTuple):
     held: dict[str, Any]
 
 
-def sorted_out(factory: Any, given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_from_options(
+    factory: Any, given: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Of these three arguments, those that replace a rule and those that go to the factory."""
     given = {name: value for name, value in given.items() if value is not DEFAULT_RULE}
     for_factory = {name: x for name, x in given.items() if _is_option(factory, name, x)}
@@ -43,7 +45,7 @@ def sorted_out(factory: Any, given: dict[str, Any]) -> tuple[dict[str, Any], dic
     return choices, for_factory
 
 
-def read(name: str, spec: Spec, choices: dict[str, Any]) -> Replaced:
+def rules_for(name: str, spec: Spec, choices: dict[str, Any]) -> Overrides:
     """Check the user's choices for the kernel `name`."""
     if "length" in choices and name == "nuts":
         raise ValueError(
@@ -70,7 +72,7 @@ def read(name: str, spec: Spec, choices: dict[str, Any]) -> Replaced:
             _require_positive(field, value)
             held[field] = value
             rules[field] = Held(field)
-    return Replaced(DEFAULT_RULES._replace(**rules), transforms, held)
+    return Overrides(DEFAULT_RULES._replace(**rules), transforms, held)
 
 
 def _is_option(factory: Any, name: str, value: Any) -> bool:
