@@ -76,7 +76,7 @@ SEARCH = {
     "unskew the scales": {"warp._BENDS": np.zeros(1)},
     "ignore a strain's echo": {"strain._ECHO": 0},
     "find whole arrays of scales": {"scales.MANY_LOCAL": NEVER},
-    "refit the map": {"map_search._MOST_FITS": 1},
+    "refit the reparameterisation": {"map_search._MOST_FITS": 1},
     "look early if costly": {"map_search._CANNOT_WAIT": NEVER},
     "drop a map that does not pay": {"map_search._BENEFIT_OF_DOUBT": NEVER},
     "more transitions under a map": {"draw_size._WANTED_ESS_IN_A_FUNNEL": 1},
