@@ -20,7 +20,7 @@ test-slow: $(VENV)/.has-test ## run the long statistical checks
 
 # The CUDA plugin pins JAX, so it has an environment of its own.
 H100 = $(MAKE) --silent VENV="$(VENV)-h100" "$(VENV)-h100/.has-h100" && \
-	JAX_PLATFORMS=cpu "$(VENV)-h100/bin/python"
+	JAX_PLATFORMS=cpu HMCKIT_TEST_CACHE= "$(VENV)-h100/bin/python"
 
 test-gpu: ## compile for an H100 and bound the counts; this needs Linux, but no GPU
 	$(H100) -c "import jax_cuda13_plugin"

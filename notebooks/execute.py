@@ -3,6 +3,8 @@
 import argparse
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -13,6 +15,7 @@ MAX_BYTES = 400_000
 
 
 def execute(path, save):
+    start = time.perf_counter()
     notebook = nbformat.read(path, as_version=4)
     client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
     client.execute(cwd=FOLDER)
@@ -26,6 +29,7 @@ def execute(path, save):
         if len(nbformat.writes(notebook)) > MAX_BYTES:
             sys.exit(f"{path.name} would be over {MAX_BYTES} bytes. Make its figures smaller.")
         nbformat.write(notebook, path)
+    print(f"{path.name} ran in {time.perf_counter() - start:.0f} s", flush=True)
 
 
 def main():
@@ -33,10 +37,10 @@ def main():
     parser.add_argument("paths", nargs="*", type=Path, help="the notebooks; by default all")
     parser.add_argument("--save", action="store_true", help="write the new outputs in place")
     options = parser.parse_args()
-    for path in options.paths or sorted(FOLDER.glob("*.ipynb")):
-        start = time.perf_counter()
-        execute(path, options.save)
-        print(f"{path.name} ran in {time.perf_counter() - start:.0f} s", flush=True)
+    paths = options.paths or sorted(FOLDER.glob("*.ipynb"))
+    # Saved outputs may show times, so then each notebook has the machine to itself.
+    with ProcessPoolExecutor(1 if options.save else 2) as pool:
+        list(pool.map(partial(execute, save=options.save), paths))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 # Before JAX starts: two devices for the sharding tests, and where XLA still has it, the code
@@ -8,12 +11,20 @@ if version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+# Many tests compile the same programs, so the workers of one run share a cache of them.
+# An empty name turns it off, as the programs for an absent GPU need.
+if "HMCKIT_TEST_CACHE" not in os.environ:
+    os.environ["HMCKIT_TEST_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["HMCKIT_TEST_CACHE"], ignore_errors=True)
+
 import hypothesis
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_compilation_cache_dir", os.environ["HMCKIT_TEST_CACHE"] or None)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

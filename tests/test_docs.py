@@ -26,25 +26,20 @@ MODULES = [
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 
 
-def marked(page):
-    slow = page.name in (
-        "tempering.md",
-        "README.md",
-        "adaptation.md",
-        "kernels.md",
-        "large-runs.md",
-    )  # they compile much
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if slow else [])
-
-
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages_run_without_a_sampling_warning(page):
     code = "\n".join(BLOCK.findall(page.read_text()))
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):  # as a new user has them
         exec(compile(code, str(page), "exec"), {})
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def marked(example):
+    compiles_a_warm_up = example.name == "hmckit.driver.tune.tune"
+    return pytest.param(example, id=example.name, marks=[pytest.mark.slow] * compiles_a_warm_up)
+
+
+@pytest.mark.parametrize("example", [marked(example) for example in EXAMPLES])
 def test_docstrings_print_what_they_say(example):
     example.globs = {"hmckit": hmckit, "jax": jax, "jnp": jnp, "np": np, "key": jax.random.key(0)}
     assert doctest.DocTestRunner().run(example).failed == 0

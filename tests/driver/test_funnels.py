@@ -42,6 +42,7 @@ def test_neals_funnel_is_right_and_quiet():
     assert_moments(result.draws[..., 0], 0, 9)
 
 
+@pytest.mark.slow
 def test_both_necks_of_a_local_level_are_entered_and_its_map_is_saved(tmp_path):
     model = LocalLevel(15)
     result = hmckit.sample(0, model.logdensity, np.zeros(17), progress=False)

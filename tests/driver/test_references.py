@@ -19,6 +19,7 @@ def scored(name, **options):
     return score(model, result.draws, result.num_gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["german_credit", "eight_schools"])
 @pytest.mark.parametrize("sampler", ["fdhmc", "mclmc", "hmc", "nuts"])
 def test_samplers_match_stan(name, sampler):

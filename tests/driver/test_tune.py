@@ -64,6 +64,7 @@ def test_tune_then_run_is_right(name):
         assert_moments(draws / SD, *SKEWED_MOMENTS)
 
 
+@pytest.mark.slow
 def test_an_eager_tune_compiles_once_and_follows_new_data(monkeypatch):
     compiled = []
     compile_quickly = traced.compile_quickly

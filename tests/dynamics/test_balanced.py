@@ -53,6 +53,7 @@ def test_mams_with_corrected_kicks_is_exact():
     assert_exact(hmckit.mams(skewed), Params(1.3, 4.0), d=D, num_chains=20_000, num_steps=8)
 
 
+@pytest.mark.slow
 def test_corrected_kicks_keep_the_acceptance_of_long_steps():
     starts = np.random.default_rng(0).normal(size=(100, 1000))
 
@@ -63,6 +64,7 @@ def test_corrected_kicks_keep_the_acceptance_of_long_steps():
     assert acceptance(integrators.leapfrog) > 0.75 > 0.55 > acceptance([0.5, 1.0, 0.5])
 
 
+@pytest.mark.slow
 def test_mclmc_keeps_stiff_and_soft_modes_at_a_long_step():
     sd = np.repeat([1.0, 3.0], 200)
     starts = sd * np.random.default_rng(0).normal(size=(500, 400))

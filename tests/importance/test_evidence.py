@@ -20,6 +20,7 @@ def assert_close(estimate, exact):
     assert abs(estimate.log_evidence - exact) < 4 * estimate.standard_error < 0.1
 
 
+@pytest.mark.slow
 def test_badly_scaled_regression_with_a_vague_prior_in_float32():
     options = {"scale": 100.0, "decades": 3, "correlation": 0.9, "shift": -1e5}
     with jax.enable_x64(False):
@@ -51,6 +52,7 @@ def test_uneven_weights_are_reported(monkeypatch):
         MIXTURE.estimate(0)
 
 
+@pytest.mark.slow
 def test_pytree_with_bounds_data_and_an_unnormalised_prior():
     def loglikelihood(p, heads, counts):
         coins = (heads * jnp.log(p["bias"]) + (20 - heads) * jnp.log1p(-p["bias"])).sum()
@@ -85,6 +87,7 @@ def test_heavy_tailed_prior_is_kept_by_slice_steps():
     assert estimate.start == "prior"
 
 
+@pytest.mark.slow
 def test_edited_data_are_followed_by_the_same_program():
     data = {"y": np.zeros(1), "sd": 1.0}
     model = (lambda x: norm.logpdf(data["y"], x, data["sd"]).sum(), norm.logpdf, jax.random.normal)
@@ -121,6 +124,7 @@ def cauchy_and_cut_normal(constant):
     return models.Case(lambda x: norm.logpdf(1.0, x, 0.1).sum(), log_prior, sample_prior, exact)
 
 
+@pytest.mark.slow
 def test_a_small_constant_of_the_prior_is_neither_dropped_nor_taken_as_exact():
     with jax.enable_x64(False):
         case = cauchy_and_cut_normal(0.0)

@@ -13,6 +13,7 @@ def test_random_walk_is_exact():
     assert_exact(random_walk(skewed), Params(0.8, 3), num_chains=15_000)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("precision")
 def test_kernels_with_different_padding_compose_exactly():
     kernel = compose(mams(skewed), compose(billiard(skewed), random_walk(skewed)))

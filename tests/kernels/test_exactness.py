@@ -51,6 +51,7 @@ def test_the_law_is_unchanged(make, params, d):
     assert_exact(make(skewed), params, d)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "large", "small"),
     [(partial(hmckit.hmc, adjusted=False), 0.5, 0.06), (hmckit.mclmc, 2.5, 0.25)],
@@ -69,6 +70,7 @@ def standard_normal(x):
     return -0.5 * jnp.sum(x**2)
 
 
+@pytest.mark.slow
 def test_end_kicks_keep_the_acceptance_in_a_thousand_dimensions():
     starts = np.random.default_rng(0).normal(size=(200, 1000))
 
