@@ -52,7 +52,7 @@ def inflated_variances(factor, as_metric=metrics.diagonal):
     """A user's rule whose result shows that it ran, and that it saw four chains on its axis."""
 
     def init(params, state):
-        return 0.0, state.position, jnp.ones_like(state.position) * 1e-8
+        return 0.0, state.position, jnp.asarray(SD**2 * VARIANCE / 10)
 
     def update(tuning, params, state, info):
         count, mean, squares = tuning
