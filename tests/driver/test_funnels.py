@@ -166,7 +166,7 @@ def test_every_probe_is_counted():
 @pytest.mark.slow
 def test_kinks_do_not_raise_the_acceptance():
     result = hmckit.sample(
-        0, lambda x: -jnp.abs(x).sum(), np.ones(20), num_draws=4000, progress=False
+        0, lambda x: -jnp.abs(x).sum(), np.ones(20), num_draws=8000, progress=False
     )
     assert result.stats["acceptance"].mean() < 0.87
     assert_moments(result.draws, 0, 2)
