@@ -27,8 +27,8 @@ from hmckit.driver.run import eager
 TARGETS = ["kidiq", "hmm", "schools_centred"]
 
 
-def _on_device(*inputs):
-    return placement.choose_placement(*inputs)._replace(in_numpy=False)
+def _on_device(*inputs, **options):
+    return placement.choose_placement(*inputs, **options)._replace(in_numpy=False)
 
 
 WITHOUT = {

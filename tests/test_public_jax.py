@@ -41,6 +41,7 @@ NEEDED = {
 }
 # These are public, but hmckit does without them in the releases that lack them.
 OPTIONAL = {
+    "jax.sharding.SingleDeviceSharding",  # only where make_single_device_sharding is missing
     "jax.sharding.get_mesh",
     "jax.sharding.make_single_device_sharding",
     "jax.tree_util.is_tree_node",
