@@ -4,10 +4,16 @@ site_description: Hamiltonian samplers for JAX
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.tabs, navigation.sections, navigation.footer]
+
+extra_css: [style.css]
+hooks: [docs/hooks/notebooks.py, docs/hooks/mathematics.py]
+exclude_docs: hooks/
 
 markdown_extensions:
   - admonition
+  - attr_list
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
@@ -23,7 +29,7 @@ plugins:
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, returns_multiple_items: false }
             filters: public
-            heading_level: 3
+            heading_level: 2
             members_order: source
             separate_signature: true
             show_root_heading: true
@@ -31,3 +37,65 @@ plugins:
 
 validation:
   anchors: warn
+
+# A notebook appears under the name of its file, with .md in place of .ipynb.
+nav:
+  - Learn:
+      - index.md
+      - choosing.md
+      - Notebooks:
+          - notebooks/1-first-model.md
+          - notebooks/2-composing.md
+          - notebooks/3-many-chains.md
+          - notebooks/4-how-samplers-move.md
+          - notebooks/5-volatility.md
+          - notebooks/6-evidence.md
+          - notebooks/7-funnels.md
+          - notebooks/8-your-own-kernel.md
+          - notebooks/9-modes.md
+  - How to:
+      - Fit a model:
+          - constraints.md
+          - warnings.md
+          - evidence.md
+      - Run at scale:
+          - large-runs.md
+      - Work with other libraries:
+          - numpyro-and-pymc.md
+          - migrating.md
+  - Reference:
+      - api.md
+      - Functions and classes:
+          - reference/sampling.md
+          - reference/results.md
+          - reference/other-libraries.md
+          - reference/kernels.md
+          - reference/running.md
+          - reference/types.md
+          - reference/adaptation.md
+          - reference/constraints.md
+          - reference/dynamics.md
+          - reference/diagnostics.md
+          - reference/tempering.md
+          - reference/evidence.md
+          - reference/targets.md
+      - Contracts and limits:
+          - kernels.md
+          - adaptation.md
+          - models-and-data.md
+          - gpu.md
+          - compatibility.md
+          - architecture.md
+  - Methods:
+      - Samplers:
+          - methods/microcanonical.md
+          - methods/fixed-distance.md
+          - methods/adaptive-step.md
+          - methods/billiards.md
+          - methods/halving.md
+          - methods/tempering.md
+      - Warm-up and checks:
+          - methods/funnels.md
+      - Measurements:
+          - benchmarks.md
+          - reproductions.md

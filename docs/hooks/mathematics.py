@@ -1,0 +1,26 @@
+"""Turn the LaTeX in a page into MathML, which a browser draws with no script and no network."""
+
+import html
+import logging
+import re
+from typing import Any
+
+from latex2mathml.converter import convert
+
+# The extension `arithmatex` wraps inline mathematics in a span, and an equation in a div.
+MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+log = logging.getLogger("mkdocs.hooks.mathematics")
+
+
+def as_mathml(match: re.Match[str]) -> str:
+    tag = match[1]
+    latex = html.unescape(match[2])
+    mathml = convert(latex, display="block" if tag == "div" else "inline")
+    # The converter copies a command that it does not know. A warning fails a strict build.
+    if "\\" in mathml:
+        log.warning("This LaTeX has a command that cannot be drawn: %s", latex)
+    return f'<{tag} class="arithmatex">{mathml}</{tag}>'
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    return MARKED.sub(as_mathml, content)
