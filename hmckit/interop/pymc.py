@@ -41,14 +41,16 @@ def sample_pymc(
     pymc = require_extra("pymc")
     bambi = sys.modules.get("bambi")  # if it is not imported, the model cannot be one of its own
     options = sample_options(options, "Data go in the model, as pm.Data.")
-    if isinstance(key, pymc.Model) or (bambi and isinstance(key, bambi.Model)):
+    # In PyMC 6 a frozen model is no `Model`, but the two have one base class.
+    model_class = getattr(pymc.model.core, "BaseModel", pymc.Model)
+    if isinstance(key, model_class) or (bambi and isinstance(key, bambi.Model)):
         raise TypeError("The first argument is a key or an int: sample_pymc(0, model).")
     if model is None:
         model = pymc.Model.get_context(error_if_none=False)
 
     in_float64 = require_extra("pytensor").config.floatX == "float64"
     with jax.enable_x64(in_float64):
-        if isinstance(model, pymc.Model):
+        if isinstance(model, model_class):
             warn_if_bambis(model)
             translation = translate_pymc(model, initvals)
         elif bambi and isinstance(model, bambi.Model):

@@ -35,8 +35,8 @@ def snapshot(model: Any) -> Source:
         frozen = pickle.loads(pickled)
         if not frozen.observed_RVs:
             raise ValueError(f"{argument}=True needs an observed variable, and there is none.")
-        for variable in frozen.free_RVs:
-            frozen.set_initval(variable, None)  # PyMC cannot rebuild a model that has any
+        # PyMC cannot rebuild a model that has initial values, and a frozen one has no setter.
+        frozen.rvs_to_initial_values.update(dict.fromkeys(frozen.free_RVs))
         # The export may have to rename a dimension with a "/". PyMC would take it to have changed,
         # and draw its variables from the prior, unless its length is made a constant.
         renamed = [name for name in frozen.coords if exported_name(name) != name]

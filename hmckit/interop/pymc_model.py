@@ -11,6 +11,7 @@ from hmckit.interop.pymc_checks import blaming, require_float32_suffices, run_in
 from hmckit.interop.pymc_export import snapshot
 from hmckit.interop.pymc_prior import pymc_prior
 from hmckit.interop.pytensor import is_piecewise, random_generators, singular_parts, to_jax
+from hmckit.interop.pytensor_dims import without_dims
 from hmckit.interop.translation import Point, Translation
 from hmckit.validate import require_extra
 
@@ -43,7 +44,7 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
         return {variable.name: x for variable, x in zip(terms, values, strict=True)}
 
     def values_of(variables: list[Any]) -> Callable[[Point], list[Any]]:
-        return _convert_values(model, model.replace_rvs_by_values(variables), start)
+        return _convert_values(model, without_dims(model.replace_rvs_by_values(variables)), start)
 
     logdensity = blaming(list(terms), log_density)
     kept = [v for v in model.free_RVs + model.deterministics if v.name not in omit]
@@ -76,7 +77,7 @@ def _terms(model: Any) -> dict[Any, Any]:
     variables = model.basic_RVs + model.potentials
     logp = require_extra("pymc").logp
     try:
-        return dict(zip(variables, model.logp(variables, sum=False), strict=True))
+        return dict(zip(variables, without_dims(model.logp(variables, sum=False)), strict=True))
     except NotImplementedError:  # as for a censored distribution that has no CDF
         blaming(model.basic_RVs, lambda some: [logp(v, v.type(), warn_rvs=False) for v in some])
         raise
@@ -163,4 +164,4 @@ def _blame_a_prior(model: Any) -> None:
     except Exception:  # the caller has the first error to raise
         return
     point = {value.name: np.ones(shapes[value.name], value.dtype) for value in model.value_vars}
-    blaming(model.free_RVs, lambda some: run_in_pymc(model, [model.logp(some)], point))
+    blaming(model.free_RVs, lambda some: run_in_pymc(model, without_dims([model.logp(some)]), point))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from hmckit.interop.pytensor import random_generators
+from hmckit.interop.pytensor_dims import as_plain_draw, has_dims, without_dims
 from hmckit.interop.pytensor_ops import jaxify
 from hmckit.interop.translation import NoPrior, Point, Prior
 from hmckit.validate import require_extra
@@ -41,8 +42,12 @@ def _keeps_its_mass(model: Any, variable: Any) -> bool:
     transform = model.rvs_to_transforms[variable]
     if transform is None:
         return True
-    default = transforms._default_transform(variable.owner.op, variable)
-    return type(transform) is type(default) and transform.name != "circular"
+    draw = as_plain_draw(variable) if has_dims(variable) else variable
+    default = transforms._default_transform(draw.owner.op, draw)
+    is_default = type(transform) is type(default)
+    if has_dims(variable):  # `pymc.dims` has its own classes of transform, with the usual names
+        is_default = default is not None and transform.name == default.name
+    return is_default and transform.name != "circular"
 
 
 def _sampler_or_none(model: Any, variables: list[Any]) -> Callable[[jax.Array], Point] | None:
@@ -63,7 +68,7 @@ def _sampler(model: Any, variables: list[Any]) -> Callable[[jax.Array], Point]:
         draws.append(transform.forward(variable, *variable.owner.inputs) if transform else variable)
     # A variable that depends on an observed one is drawn given the data.
     data = {v: v.type.filter_variable(model.rvs_to_values[v]) for v in model.observed_RVs}
-    draws = replace(draws, data)
+    draws = without_dims(replace(draws, data))
     # Each of PyTensor's random generators becomes an input, so that a JAX key can seed it.
     generators = {shared: shared.type() for shared in random_generators(draws)}
     function = jaxify(list(generators.values()), replace(draws, generators))

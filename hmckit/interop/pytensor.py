@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmckit.interop.pytensor_dims import with_dims_of
 from hmckit.interop.pytensor_ops import jaxify
 from hmckit.interop.translation import Point
 from hmckit.validate import require_extra
@@ -126,12 +127,14 @@ def _convert(
     """The JAX function, with constants for what is `known`. It has been traced once, as a test."""
     data = {variable: value for variable, value in data.items() if variable not in known}
     # The function's arguments declare their shapes, so that JAX gets every shape as a constant.
+    tensor = require_extra("pytensor").tensor
     shaped = {
-        variable: variable.type.clone(shape=value.shape)(variable.name)
+        variable: tensor.tensor(variable.name, dtype=variable.dtype, shape=value.shape)
         for variable, value in (inputs | data).items()
     }
+    arguments = {variable: with_dims_of(variable, x) for variable, x in shaped.items()}
     constants = {variable: variable.type.make_constant(value) for variable, value in known.items()}
-    outputs = require_extra("pytensor.graph.replace").clone_replace(outputs, shaped | constants)
+    outputs = require_extra("pytensor.graph.replace").clone_replace(outputs, arguments | constants)
     function = jaxify(list(shaped.values()), outputs, finite_slopes)
     jax.eval_shape(function, *inputs.values(), *data.values())
     names = [variable.name for variable in inputs]
