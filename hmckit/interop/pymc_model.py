@@ -164,4 +164,6 @@ def _blame_a_prior(model: Any) -> None:
     except Exception:  # the caller has the first error to raise
         return
     point = {value.name: np.ones(shapes[value.name], value.dtype) for value in model.value_vars}
-    blaming(model.free_RVs, lambda some: run_in_pymc(model, without_dims([model.logp(some)]), point))
+    blaming(
+        model.free_RVs, lambda some: run_in_pymc(model, without_dims([model.logp(some)]), point)
+    )

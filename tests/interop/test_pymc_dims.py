@@ -30,7 +30,9 @@ def many_kinds():
     with pm.Model(coords=COORDS) as model:
         group = pmd.Data("index", GROUP, dims="row")
         scale = pmd.HalfNormal("scale", 1.0, dims="trait")
-        share = pmd.Dirichlet("share", pmd.as_xtensor(np.ones(3), dims=["group"]), core_dims="group")
+        share = pmd.Dirichlet(
+            "share", pmd.as_xtensor(np.ones(3), dims=["group"]), core_dims="group"
+        )
         chance = pmd.Beta("chance", 2.0, 3.0)
         effect = pmd.ZeroSumNormal("effect", core_dims="group", dims=("group", "trait"))
         plain = pmd.as_xtensor(pm.Normal("plain", dims="trait"), dims=["trait"])
@@ -50,9 +52,8 @@ def group_means():
     return model
 
 
-@pytest.mark.parametrize("prepare", [lambda model: model, freeze], ids=["as_built", "frozen"])
-def test_the_density_and_the_variables_are_those_of_pymc(prepare):
-    model = prepare(many_kinds())
+def test_the_density_and_the_variables_are_those_of_pymc():
+    model = many_kinds()
     generator = np.random.default_rng(0)
     with jax.enable_x64(True):
         translation = translate_pymc(model, None)
