@@ -1,0 +1,1 @@
+"""Latent fields on grids."""
