@@ -20,7 +20,19 @@ LogDensity: TypeAlias = Callable[..., Numeric]
 
 
 class SamplingWarning(UserWarning):
-    """A run ended, but its draws should not be trusted as they stand."""
+    """A run ended, but its draws should not be trusted as they stand.
+
+    Examples:
+        This filter turns a doubtful run into an error, as a test suite might.
+
+        >>> import warnings
+        >>> import hmckit
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", hmckit.SamplingWarning)
+        ...     warnings.warn("R-hat is 1.3.", hmckit.SamplingWarning)
+        Traceback (most recent call last):
+        hmckit.base.SamplingWarning: R-hat is 1.3.
+    """
 
 
 class Metric(Protocol):
@@ -44,6 +56,12 @@ class Params(NamedTuple):
         step_size: The integrator's step.
         length: How far a draw travels. Each kernel's docstring gives its meaning there.
         metric: One of `hmckit.metrics`, or None for the identity.
+
+    Examples:
+        >>> import hmckit
+        >>> params = hmckit.Params(step_size=0.5, length=1.5)
+        >>> params._replace(step_size=0.25)
+        Params(step_size=0.25, length=1.5, metric=None)
     """
 
     step_size: Numeric
@@ -63,6 +81,16 @@ class State(NamedTuple):
         num_draws: Transitions made so far. It picks the jitter of the next trajectory's length.
         padding: Hidden standard normal coordinates, for dynamics that need more dimensions.
         extra: Whatever else a kernel carries from one draw to the next.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum(x**2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> print(state.position, state.logdensity, state.gradient)
+        [1. 1. 1.] -1.5 [-1. -1. -1.]
     """
 
     position: PyTree
@@ -89,6 +117,12 @@ class Info(NamedTuple):
         capped: Whether a loop reached its cap.
         energy: Kinetic plus potential energy at the draw.
         num_steps: Steps of the integrator, or bounces.
+
+    Examples:
+        >>> import hmckit
+        >>> info = hmckit.Info(acceptance=0.7)
+        >>> info.acceptance, info.num_gradients, info.diverged
+        (0.7, 1, False)
     """
 
     num_gradients: Numeric = 1
@@ -149,6 +183,14 @@ class Traits(NamedTuple):
         bounds: The box outside which the density must not be called, as for `hmc`.
         uneven: Whether chains with equal `Params` usually take very different numbers of steps.
         max_halvings: How often it may halve a step.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum(x**2))
+        >>> cautious = kernel.with_traits(kernel.traits._replace(acceptance=0.9))
+        >>> cautious.traits.length, cautious.traits.acceptance
+        ('time', 0.9)
     """
 
     applies_metric: bool = False
@@ -171,6 +213,19 @@ class Kernel(NamedTuple):
         step: `(key, state, params) -> (state, info)`.
         loop: `step` in pieces, from kernels whose cost differs between chains. It is ignored
             once `step` has been replaced.
+
+    Examples:
+        This kernel makes independent draws from a standard normal.
+
+        >>> import jax
+        >>> import hmckit
+        >>> def step(key, state, params):
+        ...     return hmckit.State(jax.random.normal(key)), hmckit.Info(num_gradients=0)
+        >>> kernel = hmckit.Kernel(lambda key, position: hmckit.State(position), step)
+        >>> key = jax.random.key(0)
+        >>> state, (draws, infos) = hmckit.run(key, kernel, kernel.init(key, 0.0), None, 100)
+        >>> draws.shape
+        (100,)
     """
 
     init: Callable[[Array, PyTree], State]
@@ -178,10 +233,16 @@ class Kernel(NamedTuple):
     loop: Loop | None = None
 
     def with_traits(self, traits: Traits | tuple[Any, ...]) -> "Kernel":
-        """The same kernel, with the attribute `traits`.
+        """Declare what the default warm-up may assume about this kernel.
 
         `_replace` drops them again, since the new function may not live up to them. But it keeps
         those of a kernel that has bounds or is not exact, whose draws would be wrong without them.
+
+        Args:
+            traits: A `Traits`, or for a composed kernel a tuple with those of each part.
+
+        Returns:
+            The same kernel, with the attribute `traits`.
         """
         kernel = _KernelWithTraits(*self)
         kernel.traits = traits
@@ -226,12 +287,28 @@ def loop_of(kernel: Any) -> Loop | None:
 
 
 class Adaptation(NamedTuple):
-    """A stateless transform of `Params`. Its whole memory is the `tuning` pytree.
+    """A transform: a rule that tunes `Params` during warm-up, as three pure functions.
+
+    The transform itself holds no state. All that it remembers is in the pytree `tuning`, which the
+    caller passes from one call to the next.
 
     Attributes:
         init: `(params, state) -> tuning`.
         update: `(tuning, params, state, info) -> (params, tuning)`, after each step.
         final: `(tuning, params) -> params`, the values to sample with.
+
+    Examples:
+        >>> import hmckit
+        >>> halve_on_divergence = hmckit.Adaptation(
+        ...     init=lambda params, state: (),
+        ...     update=lambda tuning, params, state, info: (
+        ...         params._replace(step_size=params.step_size * 0.5**info.diverged),
+        ...         tuning,
+        ...     ),
+        ...     final=lambda tuning, params: params,
+        ... )
+        >>> halve_on_divergence.update((), hmckit.Params(1.0), None, hmckit.Info(diverged=True))
+        (Params(step_size=0.5, length=1.0, metric=None), ())
     """
 
     init: Callable[[Params, State], PyTree]

@@ -1,15 +1,7 @@
-"""Stateless transforms that tune `Params`, in the manner of Optax.
+"""Transforms, which tune `Params` during warm-up in the manner of Optax.
 
-Each transform rewrites the fields that it owns. `schedule=` says when an estimate is
-applied, and `axis_name=` pools it over the chains of a `vmap` or `shard_map`.
-
-Examples:
-    >>> kernel = hmckit.nuts(lambda x: -0.5 * jnp.sum((x / 10) ** 2))
-    >>> state, params = kernel.init(key, jnp.ones(3)), hmckit.Params(step_size=1.0)
-    >>> tuner = hmckit.adapt.chain(hmckit.adapt.dual_averaging(), hmckit.adapt.fisher_metric())
-    >>> state, params, _ = hmckit.warmup(key, kernel, state, params, tuner, num_steps=100)
-    >>> round(float(params.metric.apply(jnp.ones(3))[0]))
-    10
+Each transform rewrites only the field that it tunes. Its argument `schedule=` says when an estimate
+is applied, and `axis_name=` pools the estimate over the chains of a `vmap` or `shard_map`.
 """
 
 from hmckit.adapt.chees import chees

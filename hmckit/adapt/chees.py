@@ -59,6 +59,21 @@ def chees(
         optimiser: An Optax optimiser for the log of the length; by default Adam at rate 0.05.
         max_steps: The length stays below about this many steps.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))  # a normal with sd 10
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> params = hmckit.Params(step_size=2.0, length=2.0)
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, params, hmckit.adapt.chees(), 1000)
+        >>> bool(10 < params.length < 30)  # a quarter of an orbit takes 15.7
+        True
     """
     if optimiser is None:
         import optax  # slow to import, and needed only here

@@ -59,6 +59,24 @@ def decoherence_length(
             Equation 33, l comes from the coordinates' mean ESS. L never falls below σ·√d.
         schedule: When to apply the estimate and start a new one; `windows()` by default.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `rule` is unknown.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.mclmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> transform = hmckit.adapt.decoherence_length("variance")
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, hmckit.Params(5.0), transform, 1000)
+        >>> bool(12 < params.length < 23)  # σ·√d is 17.3
+        True
     """
     require_choice("rule", rule, ("autocorrelation", "variance"))
 

@@ -48,6 +48,24 @@ def dual_averaging(
         shrinkage: γ. The usual 0.05 makes the step swing so widely that its average
             accepts far more often than the target.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `target` is not between 0 and 1.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))  # a normal with sd 10
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> transform = hmckit.adapt.dual_averaging(target=0.8)
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, hmckit.Params(1, 30), transform, 1000)
+        >>> bool(5 < params.step_size < 20)  # about one sd
+        True
     """
     require_fraction("target", target)
 

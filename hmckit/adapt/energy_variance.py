@@ -85,6 +85,24 @@ def energy_variance(target: float = 5e-4, *, axis_name: Hashable | None = None) 
     Args:
         target: The squared energy error of one step, per dimension.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `target` is not positive.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.mclmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> transform = hmckit.adapt.energy_variance()
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, hmckit.Params(1, 17), transform, 1000)
+        >>> bool(3 < params.step_size < 20)
+        True
     """
     if not target > 0:
         raise ValueError(f"target must be a positive energy variance, not {target!r}.")

@@ -45,12 +45,32 @@ def fisher_metric(
     directions where the draws show more than noise, and takes plain variances for the
     diagonal where they promise fewer steps.
 
+    The inverse mass Σ solves Σ·Cov(g)·Σ = Cov(x), for the positions x and their gradients g.
+
     Args:
         structure: "diagonal", "dense" or "low_rank". "auto" keeps the form of
             `params.metric`; if that is None, it is dense up to 64 dimensions and low-rank
             beyond, so that no large d × d array is made.
         schedule: When to apply the estimate and start a new one; `windows()` by default.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `structure` is unknown.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))  # a normal with sd 10
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> transform = hmckit.adapt.fisher_metric("diagonal")
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, hmckit.Params(0.5, 1.5), transform, 50)
+        >>> print(params.metric.apply(jnp.ones(3)).round())
+        [10. 10. 10.]
     """
     require_choice("structure", structure, ("auto", "diagonal", "dense", "low_rank"))
 

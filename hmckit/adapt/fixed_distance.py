@@ -43,6 +43,26 @@ def fixed_distance(pilot_steps: int = 100, *, axis_name: Hashable | None = None)
         pilot_steps: The pilot's length, for which the authors take 500. Its later steps count
             for more.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        TypeError: If `pilot_steps` is not an int.
+        ValueError: If `pilot_steps` is below 1, or the transform is given a kernel other than
+            `fdhmc`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.fdhmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> transform = hmckit.adapt.fixed_distance()
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, hmckit.Params(5.0), transform, 200)
+        >>> bool(10 < params.length < 40)
+        True
     """
     require_count("pilot_steps", pilot_steps)
 

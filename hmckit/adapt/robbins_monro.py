@@ -70,6 +70,22 @@ def robbins_monro(
         gain: By default, larger the nearer the target is to 0 or 1.
         largest: A limit on the step.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `target` is not between 0 and 1.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> transform = hmckit.adapt.robbins_monro(target=0.8)
+        >>> state, params = hmckit.State(jnp.ones(3), jnp.zeros(())), hmckit.Params(0.5)
+        >>> tuning = transform.init(params, state)
+        >>> params, tuning = transform.update(tuning, params, state, hmckit.Info(acceptance=0.1))
+        >>> bool(params.step_size < 0.5)  # a poor acceptance shortens the step
+        True
     """
     if not isinstance(target, jax.Array):
         require_fraction("target", target)

@@ -50,6 +50,24 @@ def chain(*transforms: Adaptation) -> Adaptation:
 
     When one changes the metric, the step size and length that the others tune are converted to
     its units. So any order is safe, and so is a window that ends on the last step.
+
+    Args:
+        *transforms: The transforms to apply after each step.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))  # a normal with sd 10
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> both = hmckit.adapt.chain(hmckit.adapt.dual_averaging(), hmckit.adapt.variance_metric())
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, hmckit.Params(1.0, 1.5), both, 1000)
+        >>> bool(0.5 < params.step_size < 2)  # in units of the learned sd
+        True
     """
 
     def init(params: Params, state: State) -> tuple[PyTree, ...]:
@@ -94,6 +112,19 @@ def windows(num_steps: int | None = None, first: int = 10) -> Schedule:
         num_steps: The length of the warm-up, if known. The last window then stretches to
             leave 15% of the steps, and at least 10, to tune the step size alone.
         first: The length of the first window.
+
+    Returns:
+        A schedule, for the argument `schedule=` of a transform.
+
+    Raises:
+        TypeError: If an argument is not an int.
+        ValueError: If `first` is below 1, or `num_steps` is negative.
+
+    Examples:
+        >>> import hmckit
+        >>> ends_a_window = hmckit.adapt.windows()
+        >>> [steps for steps in range(100) if ends_a_window(steps)]
+        [10, 20, 40, 80]
     """
     ends = require_count("first", first) * 2 ** np.arange(_NUM_WINDOWS)
     if num_steps is not None:
@@ -105,7 +136,26 @@ def windows(num_steps: int | None = None, first: int = 10) -> Schedule:
 
 
 def windowed(transform: Adaptation, schedule: Schedule | None = None) -> Adaptation:
-    """At the end of each window, apply the transform's `final` and start it afresh."""
+    """At the end of each window, apply the transform's `final` and start it afresh.
+
+    Args:
+        transform: The transform to restart.
+        schedule: A function that says, for a number of steps, whether a window ends there. The
+            default is `windows()`.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> every_step = hmckit.adapt.windowed(hmckit.adapt.robbins_monro(), lambda steps: True)
+        >>> state, params = hmckit.State(jnp.ones(3), jnp.zeros(())), hmckit.Params(0.5)
+        >>> tuning = every_step.init(params, state)
+        >>> params, tuning = every_step.update(tuning, params, state, hmckit.Info(acceptance=0.1))
+        >>> bool(params.step_size < 0.5)
+        True
+    """
     is_end = schedule or windows()
 
     def init(params: Params, state: State) -> _Counted:
@@ -134,7 +184,30 @@ def windowed(transform: Adaptation, schedule: Schedule | None = None) -> Adaptat
 
 
 def during(transform: Adaptation, start: int = 0, stop: int | None = None) -> Adaptation:
-    """Let a transform act on steps `start` to `stop` − 1 only, then apply its `final`."""
+    """Let a transform act on steps `start` to `stop` − 1 only, then apply its `final`.
+
+    Args:
+        transform: The transform to limit.
+        start: The first step on which it acts. Steps are counted from 0.
+        stop: The step at which it stops, or None for it to act to the end.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        TypeError: If `start` or `stop` is not an int.
+        ValueError: If `start` is negative, or `stop` is not above it.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> late = hmckit.adapt.during(hmckit.adapt.dual_averaging(), start=100)
+        >>> state, params = hmckit.State(jnp.ones(3), jnp.zeros(())), hmckit.Params(0.5)
+        >>> tuning = late.init(params, state)
+        >>> params, tuning = late.update(tuning, params, state, hmckit.Info(acceptance=0.0))
+        >>> float(params.step_size)  # unchanged, since this was step 0
+        0.5
+    """
     require_count("start", start, 0)
     end = _NEVER if stop is None else require_count("stop", stop, start + 1)
 

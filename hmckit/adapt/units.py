@@ -25,17 +25,38 @@ class Change(NamedTuple):
         log_factor: The log of the factor to multiply it by.
         rough: Whether the metric's shape changed so much that the factor is only a safe guess.
             An average over past steps should then begin again.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> change = hmckit.adapt.Change(log_factor=jnp.log(2.0), rough=False)
+        >>> round(float(change.convert(0.25)), 3)
+        0.5
     """
 
     log_factor: Array
     rough: Array
 
     def convert(self, distance: Array) -> Array:
-        """A step or a length in the new units."""
+        """Convert a distance to the new units.
+
+        Args:
+            distance: A step size or a length, in the old metric's units.
+
+        Returns:
+            The same distance in the new metric's units.
+        """
         return jnp.clip(distance * jnp.exp(self.log_factor), 1 / LARGEST, LARGEST)
 
     def shift(self, log_distance: Array) -> Array:
-        """The logarithm of a step or a length, in the new units."""
+        """Convert the logarithm of a distance to the new units.
+
+        Args:
+            log_distance: The log of a step size or a length, in the old metric's units.
+
+        Returns:
+            The log of the same distance in the new metric's units.
+        """
         return bounded(log_distance + self.log_factor)
 
 
@@ -49,6 +70,7 @@ class Convertible(Protocol):
     from this class.
 
     Examples:
+        >>> import hmckit
         >>> from typing import NamedTuple
         >>> class Memory(NamedTuple):
         ...     log_step: float
@@ -65,7 +87,14 @@ class Convertible(Protocol):
         """The field of `Params` that the transform sets: "step_size" or "length"."""
 
     def converted(self, change: Change) -> Self:
-        """The record, with each distance in the new units, and with the same shapes and dtypes."""
+        """Convert the record to a new metric's units.
+
+        Args:
+            change: How distances change.
+
+        Returns:
+            The record, with each distance in the new units, and with the same shapes and dtypes.
+        """
 
 
 def follow_metric(tuning: PyTree, old: Params, new: Params) -> tuple[PyTree, Params]:

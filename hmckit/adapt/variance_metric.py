@@ -36,6 +36,25 @@ def variance_metric(
         structure: "diagonal" or "dense".
         schedule: When to apply the estimate and start a new one; `windows()` by default.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `structure` is unknown.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))  # a normal with sd 10
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> params = hmckit.Params(step_size=0.5, length=1.5)
+        >>> transform = hmckit.adapt.variance_metric()
+        >>> _, params, _ = hmckit.warmup(key, kernel, state, params, transform, 1000)
+        >>> print(params.metric.apply(jnp.ones(3)).round(-1))
+        [10. 10. 10.]
     """
     require_choice("structure", structure, ("diagonal", "dense"))
     dense = structure == "dense"

@@ -33,14 +33,40 @@ class WarmupResult(NamedTuple):
 def warmup(
     key: Array, kernel: Kernel, state: State, params: Any, adaptation: Any, num_steps: int
 ) -> WarmupResult:
-    """Take exactly `num_steps` steps, adapting after each, in memory that does not grow.
+    """Take exactly `num_steps` steps, and apply a transform after each.
 
-    This is pure, so it can sit inside `jit`, `vmap` or `shard_map`. See `hmckit.adapt` for an
-    example. Each part of a composed kernel is adapted by its own info, with the one `adaptation`
-    or with its own from a tuple of them.
+    This is pure, so it can sit inside `jit`, `vmap` or `shard_map`. Its memory does not grow with
+    the number of steps.
+
+    Args:
+        key: A JAX key or an int.
+        kernel: The kernel to tune.
+        state: One chain's state, from `kernel.init`.
+        params: The values that tuning begins from.
+        adaptation: A transform, such as one from `hmckit.adapt`. Each part of a composed kernel is
+            adapted by its own info, with this transform or with its own from a tuple of them.
+        num_steps: The number of steps to take.
 
     Returns:
         The last state, the final `Params` and the number of gradients spent.
+
+    Raises:
+        TypeError: If `num_steps` is not an int.
+        ValueError: If `num_steps` is negative.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum((x / 10) ** 2))  # a normal with sd 10
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> transform = hmckit.adapt.dual_averaging()
+        >>> state, params, cost = hmckit.warmup(
+        ...     key, kernel, state, hmckit.Params(1, 30), transform, num_steps=1000
+        ... )
+        >>> bool(5 < params.step_size < 20)
+        True
     """
     require_count("num_steps", num_steps, 0)
     key = jax.random.fold_in(as_key(key), 0)  # so that `run` can be given the same key

@@ -51,7 +51,15 @@ def bijection(
             absolute determinant of its Jacobian. If it is an array, it is summed.
         inverse: `value -> free`. The free pytree may have any structure and shapes.
 
+    Returns:
+        A constraint, for `sample(constraints=...)` and the other functions here.
+
+    Raises:
+        TypeError: If either argument is not a function.
+
     Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
         >>> def forward(free):  # high > low
         ...     high = free["low"] + jnp.exp(free["high"])
         ...     return {"low": free["low"], "high": high}, free["high"]

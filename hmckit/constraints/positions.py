@@ -158,10 +158,24 @@ def _entries(spec: Any, path: _Path) -> Iterator[tuple[_Path, _Given]]:
 
 
 def unconstrain(position: PyTree, constraints: Any) -> PyTree:
-    """Carry a position to free space. Outside `jit`, one not inside its support is an error.
+    """Carry a position to free space, where a sampler moves.
 
-    Leaves may have leading batch axes, unless a `bijection` covers them. NumPy arrays and numbers
-    give NumPy arrays.
+    Args:
+        position: A pytree. Its leaves may have leading batch axes, unless a `bijection` covers
+            them.
+        constraints: The constraints, as given to `sample`.
+
+    Returns:
+        The free position. NumPy arrays and numbers give NumPy arrays.
+
+    Raises:
+        ValueError: If `constraints` does not fit the position or, outside `jit`, if the position is
+            not strictly inside its support.
+
+    Examples:
+        >>> from hmckit.constraints import positive, unconstrain
+        >>> print(unconstrain({"rate": 1.0}, {"rate": positive})["rate"])  # its logarithm
+        0.0
     """
     position = as_floats(position)
     parts, structure = _split(resolve(constraints, position), position)
@@ -195,10 +209,24 @@ def _checked_inverse(constraint: Constraint, leaf: Numeric, name: str) -> Numeri
 
 
 def constrain(free: PyTree, constraints: Any) -> PyTree:
-    """Carry a position from free space back to the user's.
+    """Carry a position from free space, where a sampler moves, back to its own space.
 
-    Leaves are NumPy or JAX arrays. They may have leading batch axes, unless a `bijection` covers
-    them: use `jax.vmap` then.
+    Args:
+        free: A pytree of NumPy or JAX arrays. They may have leading batch axes, unless a
+            `bijection` covers them: use `jax.vmap` then.
+        constraints: The constraints, as given to `sample`.
+
+    Returns:
+        The position, which satisfies the constraints.
+
+    Raises:
+        ValueError: If `constraints` names a leaf that is not there, or one of the wrong shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> from hmckit.constraints import constrain, simplex
+        >>> print(constrain({"shares": np.zeros(3)}, {"shares": simplex})["shares"].round(2))
+        [0.25 0.25 0.25 0.25]
     """
     position, _ = _forward(free, constraints, differentiable=False)
     return position
@@ -232,7 +260,14 @@ def _as_float(leaf: Numeric) -> Numeric:
 
 
 def wrap(logdensity: LogDensity, constraints: Any) -> LogDensity:
-    """The log density in free space, log Jacobian included, called as `f(free, *args)`.
+    """Turn a log density into the log density of the free position, for a kernel or `tune`.
+
+    Args:
+        logdensity: A function of the position in its own space, and of any further arguments.
+        constraints: The constraints, as given to `sample`.
+
+    Returns:
+        A function `f(free, *args)`, which includes the log Jacobian.
 
     Examples:
         >>> from hmckit.constraints import positive, unconstrain, wrap

@@ -227,7 +227,24 @@ class CorrCholesky(Constraint):
 
 
 def interval(lower: Numeric, upper: Numeric) -> Constraint:
-    """lower < x < upper. The bounds are numbers or arrays, and any entry may be infinite."""
+    """Constrain a leaf to lower < x < upper.
+
+    Args:
+        lower: A number, or an array that broadcasts to the leaf. Any entry may be −inf.
+        upper: A number or an array too. Any entry may be +inf.
+
+    Returns:
+        A constraint.
+
+    Raises:
+        TypeError: If a bound is traced. For one that depends on a parameter, use `bijection`.
+        ValueError: If `lower` is not below `upper` everywhere.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.constraints.constrain(0.0, hmckit.constraints.interval(2, 4)))
+        3.0
+    """
     try:
         # Adding zero turns −0.0 into 0.0, so that equal bounds print alike.
         low = np.asarray(lower, float) + 0.0
@@ -248,12 +265,42 @@ def interval(lower: Numeric, upper: Numeric) -> Constraint:
 
 
 def lower_bound(lower: Numeric) -> Constraint:
-    """x > lower, for a number or an array."""
+    """Constrain a leaf to x > lower.
+
+    Args:
+        lower: A number, or an array that broadcasts to the leaf.
+
+    Returns:
+        A constraint.
+
+    Raises:
+        TypeError: If the bound is traced.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.constraints.constrain(0.0, hmckit.constraints.lower_bound(2)))
+        3.0
+    """
     return interval(lower, math.inf)
 
 
 def upper_bound(upper: Numeric) -> Constraint:
-    """x < upper, for a number or an array."""
+    """Constrain a leaf to x < upper.
+
+    Args:
+        upper: A number, or an array that broadcasts to the leaf.
+
+    Returns:
+        A constraint.
+
+    Raises:
+        TypeError: If the bound is traced.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.constraints.constrain(0.0, hmckit.constraints.upper_bound(2)))
+        1.0
+    """
     return interval(-math.inf, upper)
 
 

@@ -99,6 +99,8 @@ class Check:
         names: The names of the coordinates that `at` counts.
 
     Examples:
+        >>> import numpy as np
+        >>> import hmckit
         >>> rate = np.float32(0.02)
         >>> check = hmckit.diagnostics.Check("swaps", rate < 0.1, "{r:.0%} swap.", {"r": rate})
         >>> check.finding()
@@ -113,7 +115,11 @@ class Check:
     names: Names | None = field(default=None, metadata={"static": True})
 
     def finding(self) -> Finding:
-        """The failure in words. It needs values, and those of one fit."""
+        """Put the failure into words. The check must hold the values of one fit, and no tracers.
+
+        Returns:
+            A named tuple with the `kind`, the `parameter` most concerned and the `message`.
+        """
         name = None
         if self.names and self.at is not None and self.at >= 0:
             name = self.names.at(self.at)
@@ -128,7 +134,14 @@ class Check:
         return Finding(self.kind, name, message)
 
     def unless(self, *causes: "Check") -> "Check":
-        """The same check, but silent if one of these failed and so names the cause."""
+        """Silence this check where another one names the cause.
+
+        Args:
+            *causes: The checks that would explain a failure of this one.
+
+        Returns:
+            A check that fails only if this one failed and none of `causes` did.
+        """
         return replace(self, failed=_as_flag(self.failed) & ~any_failed(*causes))
 
 

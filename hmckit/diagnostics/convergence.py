@@ -17,10 +17,11 @@ from hmckit.validate import require_choice, require_count
 
 
 def ess(draws: PyTree, method: str = "bulk") -> PyTree:
-    """The effective sample size of each coordinate (Vehtari et al., 2021).
+    """Estimate the effective sample size (ESS) of each coordinate.
 
-    Antithetic chains can be worth more than their N draws. The estimate is then noisy, and is
-    capped at N·log₁₀N.
+    The ESS is the number of independent draws that would be as informative: N/(1 + 2·Σρₜ), for N
+    draws whose autocorrelation at lag t is ρₜ. Antithetic chains can be worth more than their N
+    draws. The estimate is then noisy, and is capped at N·log₁₀N.
 
     Args:
         draws: An array shaped (chain, draw, ...), or a pytree of them.
@@ -31,10 +32,19 @@ def ess(draws: PyTree, method: str = "bulk") -> PyTree:
         The same pytree without the first two axes. It holds NaN where a coordinate is constant
         or has a draw that is not finite, and with fewer than 8 draws a chain.
 
+    Raises:
+        TypeError: If the draws are not real numbers.
+        ValueError: If `method` is unknown, or a leaf lacks the axes of chains and draws.
+
     Examples:
+        >>> import numpy as np
+        >>> import hmckit
         >>> draws = {"a": np.random.default_rng(0).normal(size=(4, 1000, 2))}
         >>> hmckit.diagnostics.ess(draws)["a"] > 3000
         array([ True,  True])
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), arXiv:1903.08008.
     """
     methods = {"bulk": DrawBlock.ess_bulk, "tail": DrawBlock.ess_tail, "mean": DrawBlock.ess_mean}
     require_choice("method", method, methods)
@@ -47,12 +57,32 @@ def rhat(draws: PyTree) -> PyTree:
     It is the larger of the values for the draws and for their distances from the median, so it
     sees differences of location and of scale. A single chain's halves are compared.
 
+    In essence R-hat is √(V/W), where V is the variance of all the draws and W is the mean variance
+    within half a chain.
+
     Args:
         draws: An array shaped (chain, draw, ...), or a pytree of them.
 
     Returns:
         The same pytree without the first two axes. It is NaN where `ess` is, and infinite where
         chains stand still at different values.
+
+    Raises:
+        TypeError: If the draws are not real numbers.
+        ValueError: If a leaf lacks the axes of chains and draws.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))  # independent draws
+        >>> print(hmckit.diagnostics.rhat(draws) < 1.01)
+        True
+        >>> draws[0] += 1  # one chain is now somewhere else
+        >>> print(hmckit.diagnostics.rhat(draws) < 1.01)
+        False
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), arXiv:1903.08008.
     """
     return _map_coordinates(DrawBlock.rhat, draws)
 
@@ -65,6 +95,17 @@ def mcse(draws: PyTree) -> PyTree:
 
     Returns:
         The same pytree without the first two axes. It is NaN where `ess` is.
+
+    Raises:
+        TypeError: If the draws are not real numbers.
+        ValueError: If a leaf lacks the axes of chains and draws.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))  # independent draws
+        >>> print(f"{hmckit.diagnostics.mcse(draws):.2f}")  # 1/√4000
+        0.02
     """
     return _map_coordinates(DrawBlock.mcse, draws)
 
@@ -83,6 +124,17 @@ def nested_rhat(draws: PyTree, num_superchains: int) -> PyTree:
     Returns:
         The same pytree without the first two axes. It holds NaN where a coordinate is constant
         or has a draw that is not finite, and if a superchain has only one draw.
+
+    Raises:
+        TypeError: If the draws are not real numbers.
+        ValueError: If `num_superchains` is below 2, or does not divide the number of chains.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> draws = np.random.default_rng(0).normal(size=(1024, 1))  # one draw in each chain
+        >>> print(f"{hmckit.diagnostics.nested_rhat(draws, num_superchains=8):.1f}")
+        1.0
     """
     require_count("num_superchains", num_superchains, minimum=2)
     for path, leaf in jax.tree.leaves_with_path(draws):

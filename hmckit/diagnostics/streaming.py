@@ -27,6 +27,12 @@ class Moments(NamedTuple):
         mcse: Each mean's Monte Carlo standard error. Only a `Result` has this and the next two.
         ess: Each mean's effective sample size.
         rhat: R-hat, from the chains' means and variances. For many short chains it is nested.
+
+    Examples:
+        >>> from hmckit.diagnostics import init_moments, update_moments
+        >>> moments = update_moments(update_moments(init_moments(0.0), 1.0), 3.0)
+        >>> print(moments.mean, moments.variance)
+        2.0 1.0
     """
 
     mean: PyTree
@@ -60,15 +66,19 @@ class Errors(NamedTuple):
 
 
 def init_moments(example: PyTree) -> Moments:
-    """Empty moments for values shaped like `example`, kept in float32 or wider.
+    """Begin a running mean and variance, which `update_moments` then adds values to.
+
+    Args:
+        example: A pytree shaped like the values.
+
+    Returns:
+        Empty `Moments`, in float32 or wider.
 
     Examples:
-        >>> from hmckit.diagnostics import init_moments, update_moments
-        >>> moments = init_moments({"a": 0.0})
-        >>> moments = update_moments(moments, {"a": 1.0})
-        >>> moments = update_moments(moments, {"a": 5.0}, log_weight=np.log(3))
-        >>> print(moments.mean["a"].round(6), moments.variance["a"].round(6))
-        4.0 3.0
+        >>> import numpy as np
+        >>> import hmckit
+        >>> print(hmckit.diagnostics.init_moments({"a": np.ones(2)}).mean["a"])
+        [0. 0.]
     """
 
     def zeros_like(leaf: Numeric) -> np.ndarray:
@@ -85,7 +95,28 @@ def init_moments(example: PyTree) -> Moments:
 
 
 def update_moments(moments: Moments, value: PyTree, log_weight: Numeric = 0.0) -> Moments:
-    """Add one value. A `log_weight` of −inf changes nothing, whatever the value holds."""
+    """Add one value to a running mean and variance. This works inside `jit` and `scan`.
+
+    Args:
+        moments: The moments so far, from `init_moments` or an earlier call.
+        value: A pytree shaped like the example that `init_moments` was given.
+        log_weight: The log of the value's weight. With −inf nothing changes, whatever the value
+            holds.
+
+    Returns:
+        The new `Moments`.
+
+    Raises:
+        ValueError: If a leaf of `value` has the wrong shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> from hmckit.diagnostics import init_moments, update_moments
+        >>> moments = update_moments(init_moments({"a": 0.0}), {"a": 1.0})
+        >>> moments = update_moments(moments, {"a": 5.0}, log_weight=np.log(3))
+        >>> round(float(moments.mean["a"]), 3), round(float(moments.variance["a"]), 3)
+        (4.0, 3.0)
+    """
     mean_residues, variance_residues, weight_residue = moments.residues
     log_weight = jnp.asarray(log_weight, moments.weight.dtype)
     log_unit = jnp.maximum(moments.log_unit, log_weight)
@@ -141,7 +172,25 @@ def _add(total: Array, increment: Array) -> tuple[Array, Array]:
 
 
 def merge_moments(moments: Moments) -> Moments:
-    """Pool moments over their leading axis, such as the chains'. NumPy in gives NumPy out."""
+    """Pool the moments of several chains.
+
+    Args:
+        moments: `Moments` whose leaves have a leading axis, as they do from `jax.vmap`.
+
+    Returns:
+        The `Moments` of all the values together. NumPy arrays give NumPy arrays.
+
+    Raises:
+        ValueError: If `moments` has no leading axis.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from hmckit.diagnostics import init_moments, merge_moments, update_moments
+        >>> chains = jax.vmap(lambda x: update_moments(init_moments(x), x))(jnp.array([1.0, 3.0]))
+        >>> print(merge_moments(chains).mean)
+        2.0
+    """
     if np.ndim(moments.weight) == 0:
         raise ValueError("moments has no leading axis to merge. Stack those of several chains.")
     xp = namespace(moments)
@@ -170,7 +219,7 @@ def merge_moments(moments: Moments) -> Moments:
 
 
 def bin_indicators(value: Numeric, edges: Numeric) -> Numeric:
-    """1 for the bin that holds each value and 0 for the rest. Their mean is a histogram.
+    """Mark the bin that holds each value. The mean of such marks is a histogram.
 
     Args:
         value: An array of any shape.
@@ -179,7 +228,11 @@ def bin_indicators(value: Numeric, edges: Numeric) -> Numeric:
     Returns:
         Floats shaped (*value.shape, len(edges) − 1), all 0 for a value outside the edges.
 
+    Raises:
+        ValueError: If `edges` is not a rising vector of two or more numbers.
+
     Examples:
+        >>> import hmckit
         >>> hmckit.diagnostics.bin_indicators(0.7, [0.0, 0.5, 1.0])
         array([0., 1.])
     """
@@ -197,13 +250,21 @@ def bin_indicators(value: Numeric, edges: Numeric) -> Numeric:
 
 
 def second_moment_errors(estimate: Numeric, truth: Numeric) -> Errors:
-    """The errors b₁, σ and b₂ of estimates of E[xᵢ²].
+    """Score estimates of E[xᵢ²] against their true values, as the microcanonical paper does.
 
     Args:
         estimate: Shaped (..., dimension). Leading axes, such as chains or steps, are kept.
         truth: The exact second moments, shaped (dimension,).
 
+    Returns:
+        A named tuple that summarises the relative errors of the coordinates. `b1` is their mean,
+        `sigma` their standard deviation and `b2` their root mean square.
+
+    Raises:
+        ValueError: If the two shapes do not match.
+
     Examples:
+        >>> import hmckit
         >>> errors = hmckit.diagnostics.second_moment_errors([1.1, 1.8], [1.0, 2.0])
         >>> print(errors.b2.round(3))
         0.1

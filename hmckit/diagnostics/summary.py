@@ -28,6 +28,8 @@ class Summary:
 
     Print it for a table. `summary["theta"]` gives one leaf's columns in that leaf's shape.
 
+    `summarize` and `Result.summary` make one, so you need not call this class yourself.
+
     Attributes:
         mean: The mean.
         sd: The standard deviation.
@@ -40,6 +42,14 @@ class Summary:
         rhat: Rank-normalised split R-hat. In the summary of a `Result` with many short chains, it
             is the nested R-hat that the run was judged by.
         findings: Those of the run, if this is a `Result`'s summary. They print above the table.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))  # independent draws
+        >>> summary = hmckit.diagnostics.summarize({"theta": draws})
+        >>> print(summary.name(0), summary["theta"]["sd"].round(1))
+        theta 1.0
     """
 
     findings: tuple[Finding, ...] = ()
@@ -63,7 +73,14 @@ class Summary:
         self.rhat = columns["rhat"]
 
     def name(self, index: int) -> str:
-        """The name of one coordinate, such as `theta[0]` or `a[1, 2]`."""
+        """Name one coordinate.
+
+        Args:
+            index: Its row in the table.
+
+        Returns:
+            A name such as `theta[0]` or `a[1, 2]`.
+        """
         from_start = range(len(self.mean))[index]  # a negative index counts from the end
         return Names(tuple(self._leaves)).at(from_start)
 
@@ -83,7 +100,14 @@ class Summary:
         raise KeyError(f"No leaf is named {name!r}. Choose from {', '.join(dict(self._leaves))}.")
 
     def to_pandas(self) -> Any:
-        """The whole table as a `DataFrame`, with a row for each of `names`."""
+        """Export the whole table.
+
+        Returns:
+            A `DataFrame`, with a row for each of `names`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+        """
         try:
             import pandas
         except ImportError as error:
@@ -144,7 +168,16 @@ def summarize(draws: PyTree, log_weights: Numeric = None) -> Summary:
             (Σw)²/(N·Σw²). A draw at −inf is ignored. If none has weight, or one is NaN or +inf,
             every column is NaN.
 
+    Returns:
+        A `Summary`, which prints as a table.
+
+    Raises:
+        TypeError: If `draws` does not hold arrays of real numbers.
+        ValueError: If the leaves or `log_weights` do not have the same axes of chains and draws.
+
     Examples:
+        >>> import numpy as np
+        >>> import hmckit
         >>> draws = {"theta": np.random.default_rng(0).normal(size=(4, 1000, 2))}
         >>> summary = hmckit.diagnostics.summarize(draws)
         >>> summary.names

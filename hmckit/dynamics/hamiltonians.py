@@ -105,6 +105,20 @@ def power(q: float) -> Power:
 
     A larger q keeps the particle nearer the modes. A smaller q sends it further into the
     tails, which must be light enough for π^((d−1)/(d−q)) to have a finite integral.
+
+    Args:
+        q: The power. The default Hamiltonian has q = 1.
+
+    Returns:
+        A value for `hamiltonian=` of `mclmc` or `mchmc`.
+
+    Raises:
+        ValueError: If `q` is not a finite number.
+
+    Examples:
+        >>> import hmckit
+        >>> hmckit.hamiltonians.power(1.0) == hmckit.hamiltonians.isokinetic
+        True
     """
     return Power(_require_finite("q", q))
 
@@ -116,6 +130,20 @@ def relativistic(reference: float = 0.0) -> Relativistic:
         reference: The log density at which the dynamics changes over. Far above it, it is
             that of q = 0, and far below, that of q = 2. Any value is valid, but chains that
             will be pooled must share it.
+
+    Returns:
+        A value for `hamiltonian=` of `mclmc` or `mchmc`.
+
+    Raises:
+        ValueError: If `reference` is not a finite number.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> hamiltonian = hmckit.hamiltonians.relativistic(reference=-2.0)
+        >>> kernel = hmckit.mclmc(lambda x: -0.5 * jnp.sum(x**2), hamiltonian=hamiltonian)
+        >>> kernel.traits.exact
+        False
     """
     return Relativistic(_require_finite("reference", reference))
 

@@ -119,12 +119,20 @@ def split(metric: Any) -> Straightened:
 
 
 def diagonal(variances: PyTree) -> Diagonal:
-    """A diagonal inverse mass.
+    """Make a metric from variances, which are the diagonal of the inverse mass.
 
     Args:
         variances: One for each coordinate: a vector, or a pytree shaped like the position.
 
+    Returns:
+        A value for `Params.metric`.
+
+    Raises:
+        ValueError: Outside `jit`, if a variance is not positive and finite.
+
     Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
         >>> hmckit.metrics.diagonal([4.0, 9.0]).apply(jnp.ones(2)).tolist()
         [2.0, 3.0]
     """
@@ -132,10 +140,23 @@ def diagonal(variances: PyTree) -> Diagonal:
 
 
 def dense(covariance: Numeric) -> Dense:
-    """A dense inverse mass, at O(d²) a step.
+    """Make a metric from a covariance matrix, which is the inverse mass. A step costs O(d²).
 
     Args:
         covariance: A symmetric positive definite matrix of shape (d, d).
+
+    Returns:
+        A value for `Params.metric`.
+
+    Raises:
+        ValueError: If `covariance` is not square or, outside `jit`, not positive definite.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> metric = hmckit.metrics.dense(jnp.array([[4.0, 2.0], [2.0, 2.0]]))
+        >>> metric.apply(jnp.ones(2)).tolist()  # the Cholesky factor times a vector
+        [2.0, 2.0]
     """
     matrix = as_floats(jnp.asarray(covariance), "covariance")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -149,12 +170,27 @@ def dense(covariance: Numeric) -> Dense:
 
 
 def low_rank(variances: PyTree, eigenvectors: Numeric, eigenvalues: Numeric) -> LowRank:
-    """The inverse mass σ·(I + U(Λ − I)Uᵀ)·σ, at O(dk) a step.
+    """Make a metric with the inverse mass σ·(I + U(Λ − I)Uᵀ)·σ. A step costs O(dk).
 
     Args:
         variances: The diagonal σ², as for `diagonal`.
         eigenvectors: U, of shape (d, k), with orthonormal columns.
         eigenvalues: The diagonal of Λ, of shape (k,).
+
+    Returns:
+        A value for `Params.metric`.
+
+    Raises:
+        ValueError: If the shapes do not match or, outside `jit`, if a variance or an eigenvalue is
+            not positive or the eigenvectors are not orthonormal.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> direction = jnp.array([[1.0], [0.0]])
+        >>> metric = hmckit.metrics.low_rank(jnp.ones(2), direction, jnp.array([9.0]))
+        >>> metric.apply(jnp.ones(2)).tolist()
+        [3.0, 1.0]
     """
     scale = _positive_root(variances, "variances")
     stretch = _positive_root(eigenvalues, "eigenvalues")

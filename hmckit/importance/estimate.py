@@ -46,6 +46,21 @@ class Evidence(NamedTuple):
         settings: The temperature, step, cooling, lengths and metric that the pilot chose.
         start: "prior", or "fitted" for normals fitted to the modes that the pilot found.
         num_gradients: Evaluations of the likelihood's gradient, the pilot's included.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import hmckit
+        >>> from jax.scipy.stats import norm
+        >>> estimate = hmckit.evidence(
+        ...     0,
+        ...     lambda x: norm.logpdf(1.0, x, 0.5),
+        ...     log_prior=norm.logpdf,
+        ...     sample_prior=jax.random.normal,
+        ... )
+        >>> weights = np.exp(estimate.log_weights - estimate.log_evidence)
+        >>> print(np.average(estimate.draws, weights=weights).round(1))  # the posterior mean
+        0.8
     """
 
     log_evidence: float
@@ -84,13 +99,30 @@ def evidence(
         normalised_prior: Declares that exp(log_prior) integrates to 1. Otherwise its integral is
             estimated, and that error is part of `standard_error`.
 
+    Returns:
+        An `importance.Evidence`, with `log_evidence`, its `standard_error`, and weighted draws from
+        the posterior.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind, or the call is inside `jit` or `vmap`.
+        ValueError: If `num_trajectories` is too small.
+        IndexError: If the model indexes an array out of range.
+
     Examples:
-        >>> normal = jax.scipy.stats.norm.logpdf
+        >>> import jax
+        >>> import hmckit
+        >>> from jax.scipy.stats import norm
         >>> estimate = hmckit.evidence(
-        ...     0, lambda x: normal(1.0, x, 0.5), log_prior=normal, sample_prior=jax.random.normal
+        ...     0,
+        ...     lambda x: norm.logpdf(1.0, x, 0.5),
+        ...     log_prior=norm.logpdf,
+        ...     sample_prior=jax.random.normal,
         ... )
         >>> round(estimate.log_evidence, 1)  # exactly, −1.431
         -1.4
+
+    References:
+        Neal, "New Monte Carlo Methods Based on Hamiltonian Dynamics" (slides), Part III.
     """
     if num_trajectories is not None:
         require_count("num_trajectories", num_trajectories, minimum=_FEWEST_TRAJECTORIES)

@@ -25,7 +25,9 @@ _UNSTABLE = 10  # a step has blown up if it changes the energy by this many time
 
 
 class Model(NamedTuple):
-    """The mean weight estimates the integral of exp(loglikelihood + log_prior).
+    """A model for `all_lengths` and `random_length`.
+
+    The mean weight of their draws estimates the integral of exp(loglikelihood + log_prior).
 
     Attributes:
         loglikelihood: The factor that exerts a force, and so is flattened by heat.
@@ -33,6 +35,14 @@ class Model(NamedTuple):
         sample_start: `key -> position`, a draw from a broad distribution.
         log_start: The normalised log density of those draws. None means that they come from
             the prior, whose constant then does not matter.
+
+    Examples:
+        >>> import jax
+        >>> from hmckit.importance import Model
+        >>> from jax.scipy.stats import norm
+        >>> model = Model(lambda x: norm.logpdf(1.0, x, 0.5), norm.logpdf, jax.random.normal)
+        >>> model.log_start is None  # trajectories start from the prior
+        True
     """
 
     loglikelihood: LogDensity
@@ -42,7 +52,7 @@ class Model(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """How to cool. The values change the variance of the weights, never their mean.
+    """How a trajectory cools. The values change the variance of the weights, never their mean.
 
     Attributes:
         temperature: T₀, the variance of the starting momentum.
@@ -52,6 +62,12 @@ class Settings(NamedTuple):
         max_steps: The longest length.
         rotation: The largest angle by which a step mixes pairs of momenta, in radians.
         metric: One of `hmckit.metrics`, or None for the identity.
+
+    Examples:
+        >>> from hmckit.importance import Settings
+        >>> settings = Settings(10.0, step_size=0.1, cooling=0.97, min_steps=0, max_steps=150)
+        >>> round(settings.temperature * settings.cooling ** (2 * 38))  # after 38 steps
+        1
     """
 
     temperature: Numeric
@@ -64,7 +80,21 @@ class Settings(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """A weighted position, the length that reached it, and the trajectory's cost."""
+    """What one trajectory of Hamiltonian importance sampling gives.
+
+    Attributes:
+        position: A draw, which follows the posterior once it is weighted.
+        log_weight: The log of its weight. The mean weight of many draws is the evidence.
+        num_steps: The length of the trajectory that reached it.
+        num_gradients: The gradients that the trajectory cost.
+
+    Examples:
+        >>> import numpy as np
+        >>> from hmckit.importance import Draw
+        >>> draws = Draw(np.array([1.0, 4.0]), np.log([0.2, 0.1]), num_steps=50, num_gradients=51)
+        >>> print(np.average(draws.position, weights=np.exp(draws.log_weight)).round(3))
+        2.0
+    """
 
     position: PyTree
     log_weight: Numeric
@@ -77,6 +107,28 @@ def random_length(key: Array, model: Model, settings: Settings) -> Draw:
 
     With `min_steps == max_steps` this is the basic method. Otherwise `all_lengths` has less
     variance for little more work.
+
+    Args:
+        key: A JAX key.
+        model: The target and the starting distribution.
+        settings: How to cool.
+
+    Returns:
+        A `Draw`.
+
+    Raises:
+        ValueError: If a value in `settings` is out of range.
+
+    Examples:
+        >>> import jax
+        >>> from hmckit.importance import Model, Settings, random_length
+        >>> from jax.scipy.stats import norm
+        >>> key = jax.random.key(0)
+        >>> model = Model(lambda x: norm.logpdf(1.0, x, 0.5), norm.logpdf, jax.random.normal)
+        >>> settings = Settings(10.0, step_size=0.1, cooling=0.97, min_steps=50, max_steps=50)
+        >>> draw = jax.jit(lambda k: random_length(k, model, settings))(key)
+        >>> int(draw.num_steps), int(draw.num_gradients)
+        (50, 51)
     """
     path = _Path(key, model, settings)
     shortest = settings.min_steps
@@ -114,10 +166,20 @@ def all_lengths(key: Array, model: Model, settings: Settings, capacity: int | No
         capacity: The most lengths to use, needed only if `min_steps` or `max_steps` is traced.
             Beyond it the shortest are dropped, which leaves the mean weight exact.
 
+    Returns:
+        A `Draw`.
+
+    Raises:
+        TypeError: If `min_steps` or `max_steps` is traced and there is no `capacity`.
+        ValueError: If a value in `settings` is out of range.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
         >>> from hmckit.importance import Model, Settings, all_lengths
-        >>> normal = jax.scipy.stats.norm.logpdf
-        >>> model = Model(lambda x: normal(1.0, x, 0.5), normal, jax.random.normal)
+        >>> from jax.scipy.stats import norm
+        >>> key = jax.random.key(0)
+        >>> model = Model(lambda x: norm.logpdf(1.0, x, 0.5), norm.logpdf, jax.random.normal)
         >>> settings = Settings(10.0, step_size=0.1, cooling=0.97, min_steps=0, max_steps=150)
         >>> draws = jax.vmap(lambda k: all_lengths(k, model, settings))(jax.random.split(key, 2000))
         >>> round(float(jnp.exp(draws.log_weight).mean()), 1)  # the evidence is 0.239

@@ -17,17 +17,30 @@ T = TypeVar("T")
 
 
 def accept(key: Array, log_ratio: Numeric, proposal: T, current: T) -> tuple[T, Info]:
-    """Choose `proposal` with probability min(1, exp(log_ratio)), and otherwise `current`.
+    """Make a Metropolis test, which accepts with probability min(1, exp(log_ratio)).
 
-    They are states, or any two pytrees of one structure. A NaN or infinite ratio is a rejection.
-    The info counts one gradient: `_replace` that if the proposal took more.
-
-    An array of log ratios makes an independent test for each of its entries. That is right only
-    for variables that are independent given the rest; for a joint move, sum the ratios. The array
-    must have the shape of each leaf, with 1 for an axis whose entries move together. The info's
+    An array of log ratios makes an independent test for each of its entries. That is right only for
+    variables that are independent given the rest; for a joint move, sum the ratios. The array must
+    have the shape of each leaf, with 1 for an axis whose entries move together. The info's
     acceptance then has that shape too.
 
+    Args:
+        key: A JAX key or an int.
+        log_ratio: The log of the Metropolis-Hastings ratio. A NaN or infinite one is a rejection.
+        proposal: The proposed state, or any pytree.
+        current: The current state, with the same structure.
+
+    Returns:
+        The one that was chosen, and an `Info`. The info counts one gradient, so `_replace` its
+        `num_gradients` if the proposal took more.
+
+    Raises:
+        ValueError: If an array of ratios does not have the shape of each leaf.
+
     Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> chosen, info = hmckit.accept(key, 0.5, 2.0, 1.0)
         >>> float(chosen), float(info.acceptance)
         (2.0, 1.0)

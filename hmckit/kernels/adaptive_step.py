@@ -88,7 +88,19 @@ def adaptive_step_hmc(
         jitter: The number of steps varies by this fraction either way.
         max_steps: A longer trajectory is cut short, and sets `info.capped`.
 
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If an option is out of range, or `z_range` is given with a `sigma` that does not
+            depend on p.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> def funnel(q):
         ...     v, x = q["v"], q["x"]
         ...     return -(v**2) / 18 - 0.5 * jnp.sum(v + x**2 * jnp.exp(-v))
@@ -97,6 +109,10 @@ def adaptive_step_hmc(
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=0.3, length=3.0))
         >>> 5 <= int(info.num_steps) <= 15  # 10 on average
         True
+
+    References:
+        Okudo and Suzuki (2016), "Hamiltonian Monte Carlo with Explicit, Reversible, and
+        Volume-preserving Adaptive Step Size Control", METR 2016-18, University of Tokyo.
     """
     differentiate(logdensity)  # to check it now, as the kernel is made later
     _check_options(sigma, z_range)

@@ -147,12 +147,26 @@ def billiard(
         max_bounces: More bounces are cut short, or reject a fixed duration. That sets
             `info.capped`, as does a root that is not found.
 
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If `region` or `fixed` is unknown, or `max_bounces` is below 1.
+
     Examples:
-        >>> kernel = hmckit.billiard(lambda x: -jnp.sum(x**4))
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.billiard(lambda x: -0.5 * jnp.sum(x**2))
         >>> state = kernel.init(key, jnp.ones(3))
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=1.0, length=5))
-        >>> int(info.num_steps), round(float(state.logdensity), 6)
-        (5, -3.0)
+        >>> int(info.num_steps), round(float(state.logdensity), 2)  # the density is unchanged
+        (5, -1.5)
+
+    References:
+        Neal, "New Monte Carlo Methods Based on Hamiltonian Dynamics" (slides), Part II.
     """
     require_choice("region", region, ("ball", "cube"))
     require_choice("fixed", fixed, ("bounces", "duration"))

@@ -38,7 +38,21 @@ def compose(*kernels: Kernel) -> Kernel:
     different law from its partners, so no weight can correct the mixture: with one, `log_weight`
     is NaN.
 
+    Args:
+        *kernels: One or more kernels, in the order in which they are to act.
+
+    Returns:
+        A `Kernel`.
+
+    Raises:
+        TypeError: If an argument is not a kernel, or if `step` is not given one `Params` for each.
+        ValueError: If the kernels have different bounds.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> def logdensity(x):
         ...     return -0.5 * jnp.sum(x**2)
         >>> kernel = hmckit.compose(hmckit.billiard(logdensity), hmckit.random_walk(logdensity))

@@ -88,6 +88,9 @@ def fdhmc(
     dimensions. `params.length` is the mean distance D; about 1.5·√d suits a whitened target.
     `state.extra` holds the whitened distance from the last start to its proposal.
 
+    A draw follows Hamilton's equations for the time T at which ∫₀ᵀ ‖p(t)‖ dt = D. The momentum p
+    starts with a density proportional to ‖p‖·exp(−‖p‖²/2), which cancels the Jacobian of that map.
+
     Args:
         logdensity: A function of the position, up to a constant.
         end_kicks: Kick at both ends, which makes the scheme second order. False gives the
@@ -95,6 +98,27 @@ def fdhmc(
         integrator: The method is defined for `leapfrog` alone.
         jitter: The distance varies by this fraction either way, which avoids resonances.
         max_steps: A longer trajectory is rejected, and sets `info.capped`.
+
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If an option is out of range, or `integrator` is not `leapfrog`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.fdhmc(lambda x: -0.5 * jnp.sum(x**2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> _, (draws, infos) = hmckit.run(key, kernel, state, hmckit.Params(0.5, 2.6), 1000)
+        >>> round(float(draws.std()))
+        1
+
+    References:
+        Afshar and Cripps (2022), "Fixed-Distance Hamiltonian Monte Carlo", NeurIPS.
     """
     require_count("max_steps", max_steps)
     require_fraction("jitter", jitter, allow_zero=True)

@@ -41,6 +41,10 @@ def hmc(
     steps, as they do in `sample`, or if `init` gave them one key. `params.length` is the mean
     integration time; about 1.5 suits a whitened target.
 
+    A draw takes a momentum p from N(0, I) and follows dx/dt = S·p and dp/dt = Sᵀ∇log π(x), where S
+    is the metric. It accepts the end with probability min(1, exp(−ΔH)), for the energy H = ‖p‖²/2 −
+    log π(x).
+
     Args:
         logdensity: A function of the position, up to a constant.
         integrator: One of `hmckit.integrators`, or your own coefficients.
@@ -55,12 +59,26 @@ def hmc(
             again with its steps halved, up to this many times. The kernel stays exact, and its
             info gains `num_halved`, `halvings`, `unresolved` and `irreversible`.
 
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If an option is out of range, or a start lies outside `bounds`.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> kernel = hmckit.hmc(lambda x: -0.5 * jnp.sum(x**2))
         >>> state = kernel.init(key, jnp.zeros(3))
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=0.5, length=1.5))
         >>> 2 <= int(info.num_gradients) <= 4  # 3 steps on average
         True
+
+    References:
+        Duane, Kennedy, Pendleton and Roweth (1987), "Hybrid Monte Carlo".
     """
     require_halvings(max_halvings)
 

@@ -19,12 +19,14 @@ def mams(
     max_steps: int = 1024,
     max_halvings: int = 0,
 ) -> Kernel:
-    """Microcanonical trajectories with an accept test (Robnik, Cohn-Gordon and Seljak, 2025).
+    """The Metropolis-adjusted microcanonical sampler, which is the default kernel of `sample`.
 
-    Choose it as an exact kernel that usually needs fewer gradients than HMC. The particle
-    moves at unit speed, so `params.length` is a distance; about 1.5·√d suits a whitened
-    target. The kinetic energy that the kicks add is minus the log Jacobian of the trajectory,
-    so the usual test on the energy error is exact.
+    Choose it as an exact kernel that usually needs fewer gradients than HMC. The particle moves at
+    unit speed, so `params.length` is a distance; about 1.5·√d suits a whitened target.
+
+    A draw takes a uniform direction u and follows dx/ds = S·u and du/ds = (f − (u·f)·u)/(d − 1),
+    where S is the metric and f = Sᵀ∇log π(x). The kinetic energy that the kicks add is minus the
+    log Jacobian of the trajectory, so accepting with probability min(1, exp(−ΔE)) is exact.
 
     Args:
         logdensity: A function of the position, up to a constant.
@@ -37,6 +39,27 @@ def mams(
         max_halvings: A trajectory with too large an energy error, as in a funnel's neck, is run
             again with its steps halved, up to this many times. The kernel stays exact, and its
             info gains `num_halved`, `halvings`, `unresolved` and `irreversible`.
+
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If an option is out of range.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.mams(lambda x: -0.5 * jnp.sum(x**2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> _, (draws, infos) = hmckit.run(key, kernel, state, hmckit.Params(1.0, 2.5), 1000)
+        >>> round(float(draws.std()))
+        1
+
+    References:
+        Robnik, Cohn-Gordon and Seljak (2025), on Metropolis-adjusted microcanonical sampling.
     """
     require_halvings(max_halvings)
     if not refreshment >= 0:

@@ -35,13 +35,28 @@ def mchmc(
             it is `minimal_norm`, or `yoshida` for the Newtonian one.
         hamiltonian: One of `hmckit.hamiltonians`. Weights go in `info.log_weight`.
 
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If the coefficients of `integrator` are not symmetric, or do not sum to 1.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> paper = hmckit.hamiltonians.variable_mass
         >>> kernel = hmckit.mchmc(lambda x: -0.5 * jnp.sum(x**2), hamiltonian=paper)
         >>> state = kernel.init(key, jnp.ones(10))
         >>> state, info = kernel.step(key, state, hmckit.Params(step_size=1.0, length=3.0))
         >>> bool(jnp.isclose(info.log_weight, state.logdensity / 10))
         True
+
+    References:
+        Robnik, De Luca, Silverstein and Seljak (2022), "Microcanonical Hamiltonian Monte Carlo",
+        arXiv:2212.08549.
     """
     return microcanonical_kernel(
         logdensity, hamiltonian, integrator, _bounce, measures_distance=True

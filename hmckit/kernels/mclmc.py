@@ -31,6 +31,9 @@ def mclmc(
     suits a whitened target. A step that is not finite is undone, reverses the direction
     and sets `info.diverged`.
 
+    The direction u follows du/ds = (f − (u·f)·u)/(d − 1), for the whitened gradient f. At each step
+    it becomes (u + ν·z)/‖u + ν·z‖, with z from N(0, I) and ν² = (exp(2ε/L) − 1)/d.
+
     Args:
         logdensity: A function of the position, up to a constant.
         integrator: One of `hmckit.integrators`, or your own coefficients. The default, at
@@ -39,6 +42,28 @@ def mclmc(
         hamiltonian: One of `hmckit.hamiltonians`. Weights go in `info.log_weight`.
         weighted: Short for `hamiltonian=variable_mass`: the paper's form, which divides the
             force by d, not d − 1, and gives each draw the weight π^(1/d).
+
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If `integrator` is not valid, or `weighted` contradicts `hamiltonian`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.mclmc(lambda x: -0.5 * jnp.sum(x**2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> _, (draws, infos) = hmckit.run(key, kernel, state, hmckit.Params(0.5, 1.7), 1000)
+        >>> round(float(draws.std()))
+        1
+
+    References:
+        Robnik, De Luca, Silverstein and Seljak (2022), "Microcanonical Hamiltonian Monte Carlo",
+        arXiv:2212.08549.
     """
     if weighted and hamiltonian not in (isokinetic, variable_mass):
         raise ValueError("weighted=True means hamiltonian=variable_mass. Give only one of them.")

@@ -153,6 +153,10 @@ def nuts(
     suits the whole target. It ignores `params.length`, and `info.acceptance` is the mean
     over the trajectory.
 
+    The doubling stops once ρ·p ≤ 0 for the momentum p at either end of the trajectory or of one of
+    its subtrees, where ρ is the sum of the momenta along it. The draw is one of the trajectory's
+    points, which are weighted by exp(−H).
+
     Args:
         logdensity: A function of the position, up to a constant.
         integrator: One of `hmckit.integrators`, or your own coefficients.
@@ -160,6 +164,27 @@ def nuts(
         max_halvings: A step with too large an energy error, as in a funnel's neck, is taken
             in halves, up to this many times over. The kernel stays exact, and its info gains
             `num_halved`, `halvings`, `unresolved` and `irreversible`.
+
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If an option is out of range.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.nuts(lambda x: -0.5 * jnp.sum(x**2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> _, (draws, infos) = hmckit.run(key, kernel, state, hmckit.Params(step_size=0.7), 1000)
+        >>> round(float(draws.std()))
+        1
+
+    References:
+        Hoffman and Gelman (2014), arXiv:1111.4246. Betancourt (2017), arXiv:1701.02434.
     """
     cost = gradients_per_step(integrator)
     halving.require_halvings(max_halvings)

@@ -32,9 +32,33 @@ def random_walk(logdensity: LogDensity, *, max_steps: int = 1024) -> Kernel:
     draw. The info has their mean acceptance and their largest energy error. Each update
     costs a gradient, which the state keeps for whichever kernel comes next.
 
+    An update proposes x′ = x + ε·S·z, for the metric S and z from N(0, I). It accepts with
+    probability min(1, π(x′)/π(x)).
+
     Args:
         logdensity: A function of the position, up to a constant.
         max_steps: More updates than this are cut short, and set `info.capped`.
+
+    Returns:
+        A `Kernel`, whose `step` takes a `Params`.
+
+    Raises:
+        TypeError: If `logdensity` is not a function, or an option is of the wrong kind.
+        ValueError: If `max_steps` is below 1.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.random_walk(lambda x: -0.5 * jnp.sum(x**2))
+        >>> state = kernel.init(key, jnp.ones(3))
+        >>> _, (draws, infos) = hmckit.run(key, kernel, state, hmckit.Params(1.4, length=3), 1000)
+        >>> round(float(draws.std()))
+        1
+
+    References:
+        Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953).
     """
     require_count("max_steps", max_steps)
 

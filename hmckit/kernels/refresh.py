@@ -12,7 +12,22 @@ def refresh(logdensity: LogDensity, state: State) -> State:
     law. `kernel.init` would also reset the momentum, the draw counter that jitters trajectory
     lengths, and `extra`. This keeps them. It is pure, and costs one gradient.
 
+    Args:
+        logdensity: The log density as it is now.
+        state: One chain's state. For several chains, call this under `jax.vmap`.
+
+    Returns:
+        The state, with a new `logdensity` and `gradient`.
+
+    Raises:
+        TypeError: If `state` is not a `State`.
+        ValueError: If `state` holds a batch of chains.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> def given(scale):
         ...     return lambda x: -0.5 * jnp.sum((x / scale) ** 2)
         >>> state = hmckit.hmc(given(1.0)).init(key, jnp.ones(2))

@@ -41,7 +41,15 @@ def run(
     Returns:
         The last state, and the `num_steps // thin` draws and their infos along a new first axis.
 
+    Raises:
+        TypeError: If `num_steps` or `thin` is not an int, or `keep` is not a function.
+        ValueError: If `num_steps` is not a positive multiple of `thin`.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> kernel = hmckit.mams(lambda x: -0.5 * jnp.sum(x**2))
         >>> state = kernel.init(key, jnp.zeros(3))
         >>> params = hmckit.Params(step_size=1.0, length=2.5)

@@ -18,16 +18,46 @@ from hmckit.validate import require_choice, require_count
 
 
 def standard_normal(dimension: int = 100) -> Target:
-    """N(0, I)."""
+    """The standard normal distribution, N(0, I).
+
+    Args:
+        dimension: The number of coordinates.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If `dimension` is below 1.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> hmckit.targets.standard_normal(3).sample(key, 1000).shape
+        (1000, 3)
+    """
     return _from_spectrum("standard_normal", np.ones(require_count("dimension", dimension)))
 
 
 def gaussian(mean: Numeric, covariance: Numeric) -> Target:
-    """Any Gaussian.
+    """A Gaussian with any mean and covariance.
 
     Args:
         mean: A vector, or one number for all coordinates.
         covariance: A positive definite matrix, or a vector of independent coordinates' variances.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        ValueError: If the shapes do not match, or `covariance` is not symmetric and positive
+            definite.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.targets.gaussian(1.0, [4.0, 9.0]).second_moment)
+        [ 5. 10.]
     """
     mean = np.array(mean, float)
     covariance = np.array(covariance, float, ndmin=1)
@@ -64,6 +94,18 @@ def ill_conditioned_gaussian(
         condition_number: κ, the ratio of the covariance's largest eigenvalue to its smallest.
         spacing: "log" for eigenvalues from 1/√κ to √κ, or "linear" for 1/κ to 1.
         seed: Of the random rotation, or None for no rotation.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If a number is not positive, or `spacing` is unknown.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.targets.ill_conditioned_gaussian(3, 100.0, seed=None).variance)
+        [ 0.1  1.  10. ]
     """
     require_count("dimension", dimension)
     require_positive("condition_number", condition_number)
@@ -79,7 +121,24 @@ def ill_conditioned_gaussian(
 
 
 def wishart_gaussian(dimension: int = 100, seed: int = 0) -> Target:
-    """The fixed-distance paper's Gaussian, with a covariance drawn from Wishart(I, dimension)."""
+    """The fixed-distance paper's Gaussian, with a covariance drawn from Wishart(I, dimension).
+
+    Args:
+        dimension: The number of coordinates.
+        seed: The seed from which the covariance is drawn.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If `dimension` is below 1.
+
+    Examples:
+        >>> import hmckit
+        >>> hmckit.targets.wishart_gaussian(5).variance.shape
+        (5,)
+    """
     require_count("dimension", dimension)
     factor = np.random.default_rng(seed).normal(size=(dimension, dimension))
     axes, scales, _ = np.linalg.svd(factor)  # the covariance is factor·factorᵀ

@@ -25,6 +25,23 @@ def funnel(dimension: int = 20, scale: float = 3.0, slope: float = 1.0) -> Targe
 
     The defaults are the microcanonical paper's. The fixed-distance paper has `scale=1, slope=3`.
     It is scored in the coordinates that make it a standard normal.
+
+    Args:
+        dimension: The number of coordinates, v included.
+        scale: The standard deviation of v.
+        slope: How fast the log variance of the others grows with v.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If `dimension` is below 2, or `scale` is not positive.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.targets.funnel(3).variance.round())
+        [ 9. 90. 90.]
     """
     require_count("dimension", dimension, minimum=2)
     require_positive("scale", scale)
@@ -55,7 +72,24 @@ def funnel(dimension: int = 20, scale: float = 3.0, slope: float = 1.0) -> Targe
 
 
 def rosenbrock(dimension: int = 36, ridge_variance: float = 0.1) -> Target:
-    """Independent bananas, x ~ N(1, 1) and y ~ N(x², ridge_variance), with every x first."""
+    """Independent bananas, x ~ N(1, 1) and y ~ N(x², ridge_variance), with every x first.
+
+    Args:
+        dimension: The number of coordinates, which is twice the number of bananas.
+        ridge_variance: The variance of y given x. A smaller one makes the target harder.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If `dimension` is odd, or an argument is not positive.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.targets.rosenbrock(4).mean)
+        [1. 1. 2. 2.]
+    """
     if require_count("dimension", dimension, minimum=2) % 2:
         raise ValueError(f"dimension must be even, as coordinates come in pairs, not {dimension}.")
     require_positive("ridge_variance", ridge_variance)
@@ -80,9 +114,24 @@ def rosenbrock(dimension: int = 36, ridge_variance: float = 0.1) -> Target:
 
 
 def bimodal(dimension: int = 50, separation: float = 8.0, weight: float = 0.2) -> Target:
-    """The microcanonical paper's two unit Gaussians, at 0 and at x[0] = separation.
+    """The microcanonical paper's mixture of two unit Gaussians.
 
-    The second has the share `weight` of the mass.
+    Args:
+        dimension: The number of coordinates.
+        separation: The first mode is at 0, and the second at x[0] = `separation`.
+        weight: The second mode's share of the mass.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If an argument is not positive, or `weight` is not below 1.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.targets.bimodal(2, separation=8.0, weight=0.25).mean)
+        [2. 0.]
     """
     require_positive("separation", separation)
     require_fraction("weight", weight)
@@ -94,6 +143,22 @@ def symmetric_bimodal(dimension: int = 200, separation: float = 7.0) -> Target:
     """The adaptive-step paper's mixture: equal modes of sd 1 at x[0] = ±separation/2.
 
     The paper does not state the other coordinates. Here they are normal, with sds from 1 to 2.
+
+    Args:
+        dimension: The number of coordinates.
+        separation: The distance between the two modes.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If an argument is not positive.
+
+    Examples:
+        >>> import hmckit
+        >>> print(hmckit.targets.symmetric_bimodal(2, separation=6.0).variance)
+        [10.  1.]
     """
     require_positive("separation", separation)
     scales = np.r_[1, np.linspace(1, 2, require_count("dimension", dimension) - 1)]
@@ -132,6 +197,23 @@ def cauchy(dimension: int = 1000) -> Target:
 
     The microcanonical paper scores each coordinate's entropy instead. So `to_scored` gives
     √(−log p(xᵢ)), whose second moment is that entropy, log 4π.
+
+    Args:
+        dimension: The number of coordinates.
+
+    Returns:
+        A `Target`.
+
+    Raises:
+        TypeError: If `dimension` is not an int.
+        ValueError: If `dimension` is below 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> target = hmckit.targets.cauchy(1)
+        >>> print(target.mean, np.exp(target.logdensity(np.zeros(1))).round(3))  # 1/π
+        None 0.318
     """
     require_count("dimension", dimension)
 

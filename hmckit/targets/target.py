@@ -29,6 +29,9 @@ class Target:
         scored_second_moment: The exact mean of `to_scored(x) ** 2`.
 
     Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> target = hmckit.targets.funnel()
         >>> estimate = (target.to_scored(target.sample(key, 2000)) ** 2).mean(axis=0)
         >>> errors = hmckit.diagnostics.second_moment_errors(estimate, target.scored_second_moment)

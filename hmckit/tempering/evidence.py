@@ -24,11 +24,33 @@ class Estimate(NamedTuple):
 
 
 def log_evidence(stats: Mapping[str, Any]) -> Estimate:
-    """The log integral of the density, by the more precise of the two routes.
+    """Estimate the log integral of the density from a tempered run.
+
+    There are two routes: stepping stones up the ladder, and one bridge from the normals that were
+    fitted to the modes. This takes the one with the smaller standard error.
 
     Args:
         stats: `result.stats`, or `infos._asdict()` with leading axes of chains and draws. The
             chains must share their params. Any axes before those are separate fits.
+
+    Returns:
+        A named tuple with the `value` and its standard `error`.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.adaptation()
+        >>> state, params, _ = hmckit.warmup(key, kernel, state, params, transform, 320)
+        >>> _, (_, infos) = hmckit.run(key, kernel, state, params, 1000)
+        >>> one_chain = jax.tree.map(lambda x: np.asarray(x)[None], infos._asdict())
+        >>> value, error = hmckit.tempering.log_evidence(one_chain)
+        >>> bool(abs(value - np.log(2 * np.pi) / 2) < 4 * error)
+        True
     """
     xp = namespace(stats)
     stones, bridge = both_routes(stats)

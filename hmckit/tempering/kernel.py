@@ -47,12 +47,27 @@ def tempered(
         sample_prior: `key -> position`, one draw from the prior.
         num_levels: The prior and the posterior are two of them.
 
+    Returns:
+        A `Kernel`. Its `step` takes plain `Params`, or those of `tempering.initial_params`.
+
+    Raises:
+        TypeError: If `kernel` or a part of the prior is not a function.
+        ValueError: If `kernel` is not exact or has bounds, if only half of the prior is given, or
+            if `num_levels` is below 2.
+
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> kernel = hmckit.tempered(lambda x: -2 * jnp.sum((x**2 - 4) ** 2))
         >>> params = hmckit.Params(step_size=0.2, length=0.6)
         >>> state, (draws, infos) = hmckit.run(key, kernel, kernel.init(key, 2.0), params, 1000)
         >>> bool(draws.min() < 0 < draws.max())
         True
+
+    References:
+        Syed, Bouchard-Côté, Deligiannidis and Doucet (2022), arXiv:1905.02939.
     """
     require_count("num_levels", num_levels, 2)
     require_pair(log_prior, sample_prior)

@@ -151,13 +151,24 @@ class TemperedInfo(NamedTuple):
 def initial_params(
     position: PyTree, num_levels: int = 16, max_modes: int | None = None
 ) -> TemperedParams:
-    """Where tuning begins, for a chain that starts at `position`.
+    """Make the params that tuning begins from, for a chain that starts at `position`.
 
     Args:
         position: The start. Without a prior, the first reference is centred there.
         num_levels: As given to `hmckit.tempered`.
         max_modes: The cap on modes; 0 for no jumps. The default is 128, falling beyond 8
             dimensions as 1024/d, to 8. It is 0 beyond 1,000 dimensions.
+
+    Returns:
+        A named tuple with the ladder's `betas`, each level's `step_size` and `scale`, the reference
+        normal, and room for the `modes`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> params = hmckit.tempering.initial_params(np.zeros(3), num_levels=4)
+        >>> print(params.betas[0], params.betas[-1], params.scale.shape)
+        0.0 1.0 (3, 3)
     """
     flat = flatten(as_floats(position))
     dimension = flat.size

@@ -63,6 +63,16 @@ class Tempered:
         evidence: Whether the density's integral means anything. If not, `log_evidence` is None.
         why_no_evidence: With `evidence=False`, the reason in a sentence or two. The result then
             has it as a finding of kind "no_evidence", which casts no doubt on the draws.
+
+    Raises:
+        TypeError: If an option is of the wrong kind.
+        ValueError: If an option is out of range, or two of them cannot be used together.
+
+    Examples:
+        >>> import hmckit
+        >>> sampler = hmckit.recipe("tempered", num_levels=8)  # for sample(..., sampler=sampler)
+        >>> isinstance(sampler, hmckit.tempering.Tempered), sampler.num_levels
+        (True, 8)
     """
 
     log_prior: LogDensity | None = None
@@ -87,7 +97,14 @@ class Tempered:
         self.build(lambda position: 0.0)  # any other bad option is refused here
 
     def build(self, logdensity: LogDensity) -> Kernel:
-        """The kernel that the states and params from `tune` belong to."""
+        """Build the kernel that the states and params from `tune` belong to.
+
+        Args:
+            logdensity: The whole posterior, prior included.
+
+        Returns:
+            A `Kernel`.
+        """
         kernel = tempered(
             logdensity,
             self.kernel,
@@ -103,7 +120,19 @@ class Tempered:
         return kernel if self.evidence else kernel._replace(step=without_evidence)
 
     def for_model(self, logdensity: LogDensity, start: PyTree, constraints: Any) -> _Prepared:
-        """For an unconstrained `start`. A prior that is wrong is refused here, before warm-up."""
+        """Prepare the sampler for one model. `sample` and `tune` call this before warm-up.
+
+        Args:
+            logdensity: The log density of the unconstrained position.
+            start: One chain's start, unconstrained.
+            constraints: Those of the run, or None.
+
+        Returns:
+            The sampler to run.
+
+        Raises:
+            ValueError: If the prior's draws do not follow its density, or do not fit the position.
+        """
         ready = self._with_checked_prior(start, constraints)
         remarks = []
         if self.log_prior is not None and ready.log_prior is None:

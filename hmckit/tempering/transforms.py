@@ -89,7 +89,26 @@ def _in_rounds(
 
 
 def tune_ladder(axis_name: Hashable | None = None) -> Adaptation:
-    """Place `betas` so that every pair rejects swaps equally often (Syed et al., 2022)."""
+    """Place `betas` so that every pair rejects swaps equally often (Syed et al., 2022).
+
+    Args:
+        axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.tune_ladder()
+        >>> _, tuned, _ = hmckit.warmup(key, kernel, state, params, transform, 64)
+        >>> bool(tuned.betas[1] > params.betas[1])  # an easy target needs no very hot level
+        True
+    """
 
     def observe(params: TemperedParams, state: State, info: TemperedInfo) -> Array:
         return jnp.append(info.swap_rejection, info.impossible)
@@ -118,7 +137,30 @@ def tune_ladder(axis_name: Hashable | None = None) -> Adaptation:
 
 
 def tune_steps(target: float = 0.7, axis_name: Hashable | None = None) -> Adaptation:
-    """Tune each level's `step_size` toward a mean acceptance. Each round renews the gain."""
+    """Tune each level's `step_size` toward a mean acceptance. Each round renews the gain.
+
+    Args:
+        target: The inner kernel's mean acceptance to aim at.
+        axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `target` is not between 0 and 1.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.tune_steps()
+        >>> _, tuned, _ = hmckit.warmup(key, kernel, state, params, transform, 64)
+        >>> bool((tuned.step_size != params.step_size).all())
+        True
+    """
     require_fraction("target", target)
 
     def update(steps: Array, params: Any, state: State, info: Any) -> tuple[Any, Array]:
@@ -131,7 +173,26 @@ def tune_steps(target: float = 0.7, axis_name: Hashable | None = None) -> Adapta
 
 
 def tune_scales(axis_name: Hashable | None = None) -> Adaptation:
-    """Fit each level's `scale` to its gradients, which show a mode's width and not the gaps."""
+    """Fit each level's `scale` to its gradients, which show a mode's width and not the gaps.
+
+    Args:
+        axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.tune_scales()
+        >>> _, tuned, _ = hmckit.warmup(key, kernel, state, params, transform, 64)
+        >>> tuned.scale.shape  # a scale for each coordinate of each level but the first
+        (3, 1)
+    """
 
     def observe(params: TemperedParams, state: State, info: TemperedInfo) -> Array:
         levels = state.extra.levels
@@ -150,7 +211,26 @@ def tune_scales(axis_name: Hashable | None = None) -> Adaptation:
 
 
 def tune_sweeps(axis_name: Hashable | None = None) -> Adaptation:
-    """Give a draw the `num_sweeps` in which it accepts about two jumps, or else the most."""
+    """Give a draw the `num_sweeps` in which it accepts about two jumps, or else the most.
+
+    Args:
+        axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.tune_sweeps()
+        >>> _, tuned, _ = hmckit.warmup(key, kernel, state, params, transform, 64)
+        >>> int(tuned.num_sweeps)  # the most, since there are no modes to jump between
+        8
+    """
 
     def observe(params: TemperedParams, state: State, info: TemperedInfo) -> Array:
         return info.jump_acceptance
@@ -167,6 +247,24 @@ def fit_reference(axis_name: Hashable | None = None) -> Adaptation:
 
     The *barrier* is the sum of the pairs' rates of rejection. Widening by a factor w adds about
     0.8·√d·log w to it, and is allowed to add 3.
+
+    Args:
+        axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.fit_reference()
+        >>> _, tuned, _ = hmckit.warmup(key, kernel, state, params, transform, 64)
+        >>> bool(tuned.reference_scale > params.reference_scale)
+        True
     """
 
     def observe(params: TemperedParams, state: State, info: TemperedInfo) -> Array:
@@ -186,6 +284,20 @@ def find_modes(axis_name: Hashable | None = None) -> Adaptation:
     """Ask for a longer search after each round, and keep the heaviest `modes` of all chains.
 
     The modes of params that were tuned before are replaced by those that the first search finds.
+
+    Args:
+        axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Examples:
+        >>> import hmckit
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4)
+        >>> transform = hmckit.tempering.find_modes()
+        >>> tuning = transform.init(params, hmckit.State(1.0))
+        >>> transform.final(tuning, params).search is None  # the kernel stops searching
+        True
     """
 
     def update(steps: Array, params: Any, state: State, info: Any) -> tuple[Any, Array]:
@@ -227,14 +339,34 @@ def _merged(known: Modes, found: Modes, axis_name: Hashable | None) -> Modes:
 
 
 def adaptation(target: float = 0.7, axis_name: Hashable | None = None) -> Adaptation:
-    """All of the transforms. About 320 steps leave the last round time to settle the step sizes.
+    """Make the whole warm-up of `hmckit.tempered`, which applies each transform of this module.
 
     It may begin from params that were tuned on another density. The first step then tries them,
     and they give way to those of `initial_params` if they do badly.
 
+    About 320 steps leave the last round time to settle the step sizes.
+
     Args:
         target: The inner kernel's mean acceptance to aim at.
         axis_name: The named axis of chains to pool over.
+
+    Returns:
+        An `Adaptation`.
+
+    Raises:
+        ValueError: If `target` is not between 0 and 1.
+
+    Examples:
+        >>> import jax
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> kernel = hmckit.tempered(lambda x: -0.5 * x**2, hmckit.random_walk, num_levels=4)
+        >>> state = kernel.init(key, 1.0)
+        >>> params = hmckit.tempering.initial_params(1.0, num_levels=4, max_modes=0)
+        >>> transform = hmckit.tempering.adaptation()
+        >>> state, params, _ = hmckit.warmup(key, kernel, state, params, transform, 320)
+        >>> bool(params.reference_scale > 3)  # the reference is wider than the target
+        True
     """
     searching = find_modes(axis_name)
     transforms = (
