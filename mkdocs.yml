@@ -42,6 +42,7 @@ validation:
 nav:
   - Learn:
       - index.md
+      - all-of-hmckit.md
       - choosing.md
       - Notebooks:
           - notebooks/1-first-model.md
@@ -56,13 +57,24 @@ nav:
   - How to:
       - Fit a model:
           - constraints.md
-          - warnings.md
+          - how-to/warnings.md
+          - how-to/ode.md
+          - how-to/start-from-an-approximation.md
           - evidence.md
       - Run at scale:
+          - how-to/many-data-sets.md
+          - how-to/many-chains.md
           - large-runs.md
       - Work with other libraries:
           - numpyro-and-pymc.md
+          - how-to/smc.md
           - migrating.md
+      - Build your own:
+          - how-to/own-scan.md
+          - how-to/monte-carlo-em.md
+          - how-to/write-a-kernel.md
+          - how-to/write-a-transform.md
+          - how-to/write-a-check.md
   - Reference:
       - api.md
       - Functions and classes:
@@ -82,20 +94,25 @@ nav:
       - Contracts and limits:
           - kernels.md
           - adaptation.md
+          - warnings.md
           - models-and-data.md
           - gpu.md
           - compatibility.md
           - architecture.md
   - Methods:
       - Samplers:
+          - methods/hmc.md
           - methods/microcanonical.md
           - methods/fixed-distance.md
           - methods/adaptive-step.md
           - methods/billiards.md
           - methods/halving.md
           - methods/tempering.md
+          - methods/importance-sampling.md
       - Warm-up and checks:
+          - methods/warm-up.md
           - methods/funnels.md
+          - methods/checks.md
       - Measurements:
           - benchmarks.md
           - reproductions.md

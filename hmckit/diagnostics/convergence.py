@@ -44,7 +44,7 @@ def ess(draws: PyTree, method: str = "bulk") -> PyTree:
         array([ True,  True])
 
     References:
-        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), arXiv:1903.08008.
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), on rank normalisation.
     """
     methods = {"bulk": DrawBlock.ess_bulk, "tail": DrawBlock.ess_tail, "mean": DrawBlock.ess_mean}
     require_choice("method", method, methods)
@@ -82,7 +82,7 @@ def rhat(draws: PyTree) -> PyTree:
         False
 
     References:
-        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), arXiv:1903.08008.
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), on rank normalisation.
     """
     return _map_coordinates(DrawBlock.rhat, draws)
 

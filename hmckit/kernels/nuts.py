@@ -184,7 +184,7 @@ def nuts(
         1
 
     References:
-        Hoffman and Gelman (2014), arXiv:1111.4246. Betancourt (2017), arXiv:1701.02434.
+        Hoffman and Gelman (2014), on the No-U-Turn sampler, and Betancourt (2017).
     """
     cost = gradients_per_step(integrator)
     halving.require_halvings(max_halvings)

@@ -67,7 +67,7 @@ def tempered(
         True
 
     References:
-        Syed, Bouchard-Côté, Deligiannidis and Doucet (2022), arXiv:1905.02939.
+        Syed, Bouchard-Côté, Deligiannidis and Doucet (2022), on non-reversible tempering.
     """
     require_count("num_levels", num_levels, 2)
     require_pair(log_prior, sample_prior)
