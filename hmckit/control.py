@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +10,10 @@ from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree
 from hmckit.trees import namespace, varying_like
+
+# A position with more coordinates than this is *large*, and only a few copies of it are ever held.
+# A history of its draws, with what a review makes of them, would take about a gigabyte.
+LARGE_DIMENSION = 2**17
 
 
 @contextmanager
@@ -70,6 +75,13 @@ def repeat_while(
         return carry
     carry = varying_like(jax.tree.map(jax.numpy.asarray, carry), carry)
     return lax.while_loop(condition, lambda old: varying_like(conform(body(old), old), old), carry)
+
+
+def one_at_a_time(xp: Any, function: Callable[[Numeric], PyTree], count: int) -> PyTree:
+    """The stacked results of `function(i)` for i below `count`, in the memory of a single call."""
+    if xp is not np:
+        return lax.map(function, xp.arange(count))
+    return jax.tree.map(lambda *results: np.stack(results), *map(function, range(count)))
 
 
 def weighted_mean(values: Numeric, include: Numeric) -> Numeric:

@@ -11,19 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
+from hmckit.control import LARGE_DIMENSION
 from hmckit.diagnostics.checks import num_superchains
 from hmckit.diagnostics.limits import LONG_CHAIN, is_nested
 from hmckit.diagnostics.streaming import Moments, init_moments, merge_moments, update_moments
 from hmckit.trees import namespace
 
 NUM_BATCHES = 32  # of all chains: few enough to be long, and enough to give an error to about 13%
+# Each batch of a large value takes two copies of it. So many give an error to about 18%.
+_BATCHES_IF_LARGE = 16
 
 
 def init_batches(example: PyTree, num_chains: int) -> Moments:
     """Empty moments in NumPy, with leading axes (chain, batch)."""
     empty = init_moments(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), example))
+    num_batches = NUM_BATCHES
+    if sum(x.size for x in jax.tree.leaves(example)) > LARGE_DIMENSION:
+        num_batches = _BATCHES_IF_LARGE
+        # Residues would double the memory, and matter only after millions of draws.
+        zeros = jax.tree.map(lambda x: np.zeros((), x.dtype), empty.mean)
+        empty = empty._replace(residues=(zeros, zeros, empty.weight))
     # A single chain gets only half of the batches, or each would be too short.
-    batches_per_chain = math.ceil(NUM_BATCHES / max(num_chains, 2))
+    batches_per_chain = math.ceil(num_batches / max(num_chains, 2))
     shape = (num_chains, batches_per_chain)
     return jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), empty)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hmckit.base import Numeric
-from hmckit.control import as_numpy_would
+from hmckit.control import LARGE_DIMENSION, as_numpy_would, one_at_a_time
 from hmckit.diagnostics.checks import Check, Names
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.trees import namespace
@@ -66,8 +66,17 @@ def probe(
     xp = namespace(position, coordinate)
     axis = xp.arange(position.size) == coordinate
     shifts = sd * _DISTANCES.astype(position.dtype)  # shaped (side, near or far)
-    values, gradients = evaluate(position[None] + shifts.reshape(-1, 1) * axis[None])
-    forces = -xp.where(axis[None], gradients, 0).sum(axis=1).reshape(shifts.shape)
+
+    def values_and_forces(shifts: Numeric) -> tuple[Numeric, Numeric]:
+        values, gradients = evaluate(position[None] + shifts.reshape(-1, 1) * axis[None])
+        return values, -xp.where(axis[None], gradients, 0).sum(axis=1)
+
+    if position.size > LARGE_DIMENSION:
+        each = xp.asarray(shifts).ravel()
+        values, forces = one_at_a_time(xp, lambda i: values_and_forces(each[i]), shifts.size)
+    else:
+        values, forces = values_and_forces(shifts)
+    forces = forces.reshape(shifts.shape)
     slopes = (xp.diff(1 / forces, axis=1) / xp.diff(shifts, axis=1))[:, 0]
 
     # A side where the density is −inf or NaN has no tail, and fails these comparisons.

@@ -6,11 +6,12 @@ discontinuity from noise.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hmckit.base import Numeric
+from hmckit.control import LARGE_DIMENSION, one_at_a_time
 from hmckit.diagnostics.checks import Check
 from hmckit.diagnostics.reductions import counts
 from hmckit.diagnostics.warmup import WarmupReport
@@ -33,6 +34,8 @@ _NOISE = 0.003  # in a typical segment, which has no error if there is just one 
 _MOSTLY = 0.5  # a wall is met by a smaller share of trajectories, and holes by a larger one
 _OFTEN = 0.1  # a share of trajectories that is too large to come from a few overflows
 
+_Evaluate: TypeAlias = Callable[[Numeric], tuple[Numeric, Numeric]]
+
 
 class StepReview(NamedTuple):
     """What the gradients say about a tuned step.
@@ -51,7 +54,12 @@ class StepReview(NamedTuple):
 
 @np.errstate(all="ignore")
 def review_step(
-    time: Numeric, positions: Numeric, forces: Numeric, logdensity: Numeric, substeps: Numeric = 1
+    time: Numeric,
+    positions: Numeric,
+    forces: Numeric,
+    logdensity: Numeric,
+    substeps: Numeric = 1,
+    dimension: int | None = None,
 ) -> StepReview:
     """Is the step far smaller than the density's curvature explains?
 
@@ -63,10 +71,11 @@ def review_step(
         forces: Their whitened gradients.
         logdensity: The log densities at the chains, in the dtype that the kernel used.
         substeps: How many times its plain cost a step took on average, because of halving.
+        dimension: That of the position, if the columns are only a sample of its coordinates.
     """
     xp = namespace(time, positions, forces, logdensity)
-    dimension = forces.shape[1]
-    typical_force = (forces**2).sum(axis=1).mean() ** 0.5
+    dimension = dimension or forces.shape[1]
+    typical_force = ((forces**2).sum(axis=1).mean() * (dimension / forces.shape[1])) ** 0.5
     # Between two walls there may be no force, and the draws' spread is then what limits a step.
     narrowest = positions.std(axis=0).min()
     relative_step = time * xp.maximum(typical_force, 1 / narrowest)
@@ -83,9 +92,7 @@ def is_hopeless(logdensity: Numeric) -> Numeric:
 
 
 @np.errstate(all="ignore")
-def probe(
-    evaluate: Callable[[Numeric], tuple[Numeric, Numeric]], positions: Numeric
-) -> tuple[Numeric, Numeric, int]:
+def probe(evaluate: _Evaluate, positions: Numeric) -> tuple[Numeric, Numeric, int]:
     """Compare the log density with the integral of its gradient, on lines between some draws.
 
     A line that leaves the support has NaN errors, and is ignored. `not_finite` judges such holes.
@@ -98,25 +105,13 @@ def probe(
         The largest discontinuity, the error in a typical segment, and the gradients spent.
     """
     xp = namespace(positions)
-    count, dimension = positions.shape
-    stride = max(count // _NUM_LINES, 1)
-    ends = positions[np.arange(_NUM_LINES + 1) * stride % count]
-    segments = xp.diff(ends, axis=0)[:, None] / _NUM_SEGMENTS
-    multiples = np.arange(_NUM_SEGMENTS + 1, dtype=ends.dtype)[None, :, None]
-    points = ends[:-1, None] + segments * multiples  # shaped (line, point, coordinate)
-    values, gradients = evaluate(points.reshape(-1, dimension))
-    values = values.reshape(_NUM_LINES, -1)
-    gradients = gradients.reshape(points.shape)
-
-    # The trapezoid rule predicts each segment's rise from the gradients at its ends.
-    mean_gradients = (gradients[:, 1:] + gradients[:, :-1]) / 2
-    predicted_rises = (mean_gradients * xp.diff(points, axis=1)).sum(axis=2)
+    on_lines = _point_by_point if positions.shape[1] > LARGE_DIMENSION else _all_at_once
+    values, predicted_rises, slopes = on_lines(evaluate, positions)
     errors = xp.diff(values, axis=1) - predicted_rises
 
-    # That rule's own error goes with the second difference of the slope along the line.
-    slopes = (gradients * segments).sum(axis=2)
+    # The trapezoid rule's own error goes with the second difference of the slope along the line.
     rule_error = abs(xp.diff(slopes, 2, axis=1)).max(axis=1)
-    rounding = xp.finfo(ends.dtype).eps * abs(values).max(axis=1)
+    rounding = xp.finfo(positions.dtype).eps * abs(values).max(axis=1)
     explained = _MARGIN * (rule_error + rounding)
 
     def largest_unexplained(sizes: Numeric) -> Numeric:
@@ -127,6 +122,46 @@ def probe(
     discontinuities = abs(xp.diff(errors, 2, axis=1)).max(axis=1) / 2
     median_errors = xp.sort(abs(errors), axis=1)[:, _NUM_SEGMENTS // 2]
     return largest_unexplained(discontinuities), largest_unexplained(median_errors), values.size
+
+
+def _all_at_once(evaluate: _Evaluate, positions: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    """For each line: its points' values, each segment's rise by the trapezoid rule, and slopes."""
+    xp = namespace(positions)
+    count, dimension = positions.shape
+    stride = max(count // _NUM_LINES, 1)
+    ends = positions[np.arange(_NUM_LINES + 1) * stride % count]
+    segments = xp.diff(ends, axis=0)[:, None] / _NUM_SEGMENTS
+    multiples = np.arange(_NUM_SEGMENTS + 1, dtype=ends.dtype)[None, :, None]
+    points = ends[:-1, None] + segments * multiples  # shaped (line, point, coordinate)
+    values, gradients = evaluate(points.reshape(-1, dimension))
+    values = values.reshape(_NUM_LINES, -1)
+    gradients = gradients.reshape(points.shape)
+    mean_gradients = (gradients[:, 1:] + gradients[:, :-1]) / 2
+    predicted_rises = (mean_gradients * xp.diff(points, axis=1)).sum(axis=2)
+    return values, predicted_rises, (gradients * segments).sum(axis=2)
+
+
+def _point_by_point(evaluate: _Evaluate, positions: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    """The same in the memory of one point, on lines between consecutive positions."""
+    xp = namespace(positions)
+    num_lines = min(len(positions) - 1, _NUM_LINES)
+
+    def at_point(index: Numeric) -> Numeric:
+        line, place = divmod(index, _NUM_SEGMENTS + 1)
+        segment = (positions[line + 1] - positions[line]) / _NUM_SEGMENTS
+
+        def point_at(place: Numeric) -> Numeric:
+            return positions[line] + segment * xp.asarray(place, positions.dtype)
+
+        point = point_at(place)
+        (value,), (gradient,) = evaluate(point[None])
+        behind = (gradient * (point - point_at(place - 1))).sum()
+        ahead = (gradient * (point_at(place + 1) - point)).sum()
+        return xp.stack([value, behind, ahead, (gradient * segment).sum()])
+
+    table = one_at_a_time(xp, at_point, num_lines * (_NUM_SEGMENTS + 1))
+    values, behind, ahead, slopes = table.T.reshape(-1, num_lines, _NUM_SEGMENTS + 1)
+    return values, (ahead[:, :-1] + behind[:, 1:]) / 2, slopes
 
 
 def not_finite(stats: dict[str, Numeric], warmup: WarmupReport) -> list[Check]:

@@ -148,7 +148,10 @@ def update_moments(moments: Moments, value: PyTree, log_weight: Numeric = 0.0) -
         deviation -= mean_residue
         change = (new * deviation) * (old * deviation) - new * variance
         variance, next_variance_residue = _add(variance, change + old * variance_residue)
-        return mean, jnp.maximum(variance, 0), next_mean_residue, next_variance_residue
+        variance = jnp.maximum(variance, 0)
+        if mean_residue.shape != mean.shape:  # see `batches.init_batches`
+            return mean, variance, mean_residue, variance_residue
+        return mean, variance, next_mean_residue, next_variance_residue
 
     tree_of_tuples = jax.tree.map_with_path(
         update, moments.mean, moments.variance, mean_residues, variance_residues, value

@@ -36,6 +36,7 @@ from hmckit.trees import flatten, namespace
 
 _UPDATE = Role("an update in gibbs=", "the draws would be of another model")
 _KEEP = Role("the function given as keep=", "what is kept would be wrong")
+_EXPECTATIONS = Role("the function given as expectations=", "its means would be wrong")
 _SAMPLER = Role("your kernel or its adaptation", "the chains would not move as you wrote")
 
 # A function of a random key is tried so many times. That nearly always shows an index which is
@@ -59,7 +60,7 @@ def checked_at_start(problem: Problem, options: Options | None = None) -> Proble
         found.append(_in_updates(problem))
     elif not _is_traced(problem, options):
         # A traced `sample` could raise nothing here, so it leaves these to the check at its draws.
-        found += [_in_updates(problem), _in_keep(problem, options)]
+        found += [_in_updates(problem), *_in_keep(problem, options)]
     traced = first_raised(*map(raise_if_known, found))
     if traced is None:
         return problem
@@ -102,15 +103,22 @@ def _in_updates(problem: Problem) -> BadIndex | None:
     return find_bad_index(problem.sweep, _UPDATE, *inputs, wanted=lambda x: x.indexes_by_data)
 
 
-def _in_keep(problem: Problem, options: Options) -> BadIndex | None:
-    keep = options.keep.function
-    if keep is None or not has_sites(keep):
-        return None
+def _kept_with_sites(options: Options) -> list[tuple[Computation, Role]]:
+    """Those of the functions given as `keep` and `expectations` that index anything."""
+    parts = (options.keep, _KEEP), (options.expectations, _EXPECTATIONS)
+    return [(x.function, role) for x, role in parts if x and x.function and has_sites(x.function)]
+
+
+def _in_keep(problem: Problem, options: Options) -> list[BadIndex | None]:
+    functions = _kept_with_sites(options)
+    if not functions:
+        return []
     is_users = _sites_of_keep(problem, options)
     positions = problem.space.to_user(_around_start(problem))
-    return find_bad_index(
-        keep, _KEEP, positions, wanted=lambda x: x.indexes_by_data and is_users(x)
-    )
+    return [
+        find_bad_index(keep, role, positions, wanted=lambda x: x.indexes_by_data and is_users(x))
+        for keep, role in functions
+    ]
 
 
 def _in_sampler(problem: Problem) -> BadIndex | None:
@@ -140,10 +148,10 @@ def _at_draws(
 ) -> BadIndex | None:
     space = problem.space
     sweep = problem.sweep
-    keep = options.keep.function
+    functions = _kept_with_sites(options)
     # The density was checked at the start, but Gibbs updates can set an index that it reads.
     checks_density = sweep is not None and has_sites(problem.density)
-    if not (checks_density or has_sites(sweep) or has_sites(keep)):
+    if not (checks_density or has_sites(sweep) or functions):
         return None
 
     points = _visited(problem, options, draws, ends)
@@ -154,9 +162,9 @@ def _at_draws(
         count = _num_cases(space, _NUM_KEYED_CASES)
         positions = space.layout.unflatten(_spread_over(points, count))
         found.append(find_bad_index(sweep, _UPDATE, _keys(count), positions))
-    if keep is not None and has_sites(keep):
+    for keep, role in functions:
         wanted = _sites_of_keep(problem, options)
-        found.append(find_bad_index(keep, _KEEP, space.to_user(points), wanted=wanted))
+        found.append(find_bad_index(keep, role, space.to_user(points), wanted=wanted))
     return first_raised(*found)
 
 
@@ -167,8 +175,7 @@ def _visited(problem: Problem, options: Options, draws: PyTree, ends: list[Numer
     # Any chains beyond `num_chains` only fill up a device.
     chains = _spread_over(np.arange(options.num_chains), min(options.num_chains, num_keyed // 2))
     at_ends = _joined([_on_host(positions[chains]) for positions in ends])
-    has_positions = options.keep.function is None and not options.keep.streaming
-    if has_positions and not _has_bijection(space):
+    if options.keeps_all and not _has_bijection(space):
         return _joined([at_ends, _flat_draws(space, draws, stand_in=at_ends[:1])])
     if problem.sweep is None:
         return at_ends
@@ -262,7 +269,7 @@ def _keys(count: int) -> jax.Array:
 
 def _is_traced(problem: Problem, options: Options) -> bool:
     # Under `jit` even a constant becomes a tracer.
-    return is_traced(problem.numbers, options.keep.constants, jax.device_put(0))
+    return is_traced(problem.numbers, options.constants, jax.device_put(0))
 
 
 def _on_host(tree: PyTree) -> PyTree:

@@ -46,6 +46,7 @@ def sample(
     constraints: Any = None,
     thin: int = 1,
     keep: Callable[[PyTree], PyTree] | Expectations | None = None,
+    expectations: Callable[[PyTree], PyTree] | Expectations | None = None,
     chain_method: str = "auto",
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -82,6 +83,8 @@ def sample(
             `{"tau": hmckit.constraints.positive}`. The Jacobian is added for you.
         thin: Keep one draw in this many.
         keep: A function from a position to the pytree to store, or `hmckit.expectations(...)`.
+        expectations: A function of the position whose mean and variance are wanted, beside what
+            `keep` stores. They arrive in `result.expectations`, and its draws are not stored.
         chain_method: "vectorised", "threaded", "sequential", or "auto" to choose by rule.
         mesh: Devices to share the chains among, on one host or many.
         checkpoint: A folder to write to as the run goes. The same call resumes from it, and a
@@ -123,7 +126,7 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
         key: Any = as_key(call.key) if traced else host_words(call.key)
         problem, options = _checked(call, watched, traced)
         # Under `vmap` or `grad`, the only tracers may be among what the density closes over.
-        if not (traced or problem.is_traced or is_traced(options.keep.constants)):
+        if not (traced or problem.is_traced or is_traced(options.constants)):
             return sample_eagerly(
                 key, problem, options, call.chain_method, call.mesh, call.checkpoint, call.progress
             )
@@ -149,6 +152,7 @@ def _checked(
         min_ess=call.min_ess,
         watched=watched,
         checks=call.checks,
+        expectations=Keep.of_expectations(call.expectations, origin.space),
     )
     if not traced:
         require_room(options, options.num_draws, Columns.of({}, origin.space.dtype).num_bytes)

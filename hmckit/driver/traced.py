@@ -19,6 +19,7 @@ from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.starts import leaders, start_chain
 from hmckit.driver.results.result import Result
+from hmckit.driver.run.memory import require_room_in_program
 from hmckit.driver.tuning import (
     Probes,
     begin_sampling,
@@ -36,7 +37,8 @@ from hmckit.engine.state import Run
 from hmckit.tracing import gradient_mismatch, settings
 from hmckit.trees import varying_like
 
-# If only a function of each draw is kept, the positions of so many draws are held at once.
+# If only a function of each draw is kept, the positions of so many draws are held at once,
+# unless they are large.
 _CHUNK = 32
 
 
@@ -115,41 +117,50 @@ def warm_up(
 
 def sample_traced(key: Any, problem: Problem, options: Options) -> Result:
     """Start, warm up, draw and check."""
+    require_room_in_program(problem, options.num_chains, options)
 
     def fit(problem: Problem, key: Array, keep_constants: Any) -> Result:
         count = options.num_chains
         loop = loop_for(problem, count)
         run, tuning = warm_up(problem, loop, key, count, options.num_warmup, checks=True)
-        keep = options.keep.bind(problem.space, keep_constants)
-        return result_of(problem, options, tuning, _draw(problem, options, loop, run, tuning, keep))
+        keepers = kept.Keepers.of(options, problem.space, keep_constants)
+        drawn = _draw(problem, options, loop, run, tuning, keepers)
+        return result_of(problem, options, tuning, drawn)
 
-    return as_program(fit, problem, as_key(key), options.keep.constants)
+    return as_program(fit, problem, as_key(key), options.constants)
 
 
 def _draw(
-    problem: Problem, options: Options, loop: DeviceLoop, run: Run, tuning: Tuning, keep: Callable
+    problem: Problem,
+    options: Options,
+    loop: DeviceLoop,
+    run: Run,
+    tuning: Tuning,
+    keepers: kept.Keepers,
 ) -> Drawn:
     setup = loop.setup
     num_draws = options.num_draws
     first_states = run.chains.states
-    keeps_all = not (options.keep.function or options.keep.streaming)
+    chunk_size = num_draws if options.keeps_all else min(num_draws, _CHUNK)
 
     def observe(moments: PyTree, ring: Ring, first: Numeric, count: Numeric) -> PyTree:
         positions = ring.positions[:, : ring.capacity]
         statistics = ring.statistics[:, : ring.capacity]
-        if keeps_all:
-            return None, (jax.vmap(jax.vmap(keep))(positions), statistics, {})
-        moments, rows = kept.observe(keep, moments, ring, first, count)
+        if options.keeps_all:
+            moments, _ = kept.observe(keepers._replace(stored=None), moments, ring, first, count)
+            draws = jax.vmap(jax.vmap(problem.space.to_user))(positions)
+            return moments, (draws, statistics, {})
+        moments, rows = kept.observe(keepers, moments, ring, first, count)
         # `keep` may hide the leaves that Gibbs updates set, so checksums show if they change.
         return moments, (rows, statistics, checksums(positions, setup.layout, setup.gibbs_leaves))
 
     run, moments, (draws, statistics, of_gibbs) = loop.sample(
         begin_sampling(problem, run.chains.keys, first_states, tuning, options.thin),
         num_draws,
-        chunk_size=num_draws if keeps_all else min(num_draws, _CHUNK),
+        chunk_size=1 if setup.is_large else chunk_size,
         shared_params=shares_params(problem, tuning.params),
         observe=observe,
-        totals=kept.empty_moments(options.keep, options.num_chains),
+        totals=kept.empty_moments(options, options.num_chains),
     )
     stats = problem.columns.unpack(statistics, run.status.steps_per_draw) | of_gibbs
     return Drawn(draws, moments, stats, first_states.position, run.chains.states)

@@ -14,6 +14,7 @@ from hmckit.driver.model.options import checked_num_warmup
 from hmckit.driver.model.problem import Problem, origin_for
 from hmckit.driver.model.recipes import Recipe, Sampler, checked_sampler
 from hmckit.driver.model.starts import require_chains
+from hmckit.driver.run.memory import require_room_in_program
 from hmckit.driver.storage.records import with_classes
 from hmckit.driver.traced import as_program, loop_for, warm_up
 from hmckit.dynamics.noise import as_key
@@ -72,6 +73,9 @@ def tune(
         with `num_gradients`, `num_steps`, `capped` and `moved`. A `Sampler`'s params have a
         leading axis of chains too.
 
+    Raises:
+        MemoryError: The chains and their warm-up cannot fit in the devices' memory.
+
     Examples:
         >>> def logdensity(x):
         ...     return -0.5 * jnp.sum((x / jnp.array([0.1, 10.0])) ** 2)
@@ -88,6 +92,7 @@ def tune(
     count = len(origin.points)
     warm_start = with_classes(warm_start, chosen.params if isinstance(chosen, Recipe) else None)
     problem = Problem.of(logdensity, origin, chosen, (), num_chains=count, warm_start=warm_start)
+    require_room_in_program(problem, count)
     problem = guards.checked_at_start(problem)
 
     def same_on_all_shards(tree: PyTree) -> PyTree:

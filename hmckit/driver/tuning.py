@@ -98,8 +98,11 @@ def _probe_smoothness(run: Run, probes: Probes) -> tuple[Numeric, Numeric, Numer
     def probe() -> tuple[Numeric, Numeric, Numeric]:
         # Several chains' ends are among them, in case the first chain has hardly moved.
         positions = run.chains.states.position
-        ends = positions[np.arange(FEWEST_ROWS // 2) % len(positions)]
-        draws = probes.read([probes.ring.positions[0, :FEWEST_ROWS:2], ends])
+        if probes.ring.positions is None:  # of a large position, one earlier draw is kept
+            draws = probes.read([probes.ring.summary.earlier[:1], positions[:FEWEST_ROWS]])
+        else:
+            ends = positions[np.arange(FEWEST_ROWS // 2) % len(positions)]
+            draws = probes.read([probes.ring.positions[0, :FEWEST_ROWS:2], ends])
         return smoothness.probe(probes.evaluate, namespace(draws).concatenate(draws))
 
     zero = namespace(run.status).zeros_like(run.status.length)

@@ -10,7 +10,7 @@ from hmckit.control import as_numpy_would, conform
 from hmckit.diagnostics.warmup import WarmupReport
 from hmckit.dynamics import maps
 from hmckit.dynamics.metrics import Straightened, split
-from hmckit.engine import sampling, transform_loop
+from hmckit.engine import sampling, summary, transform_loop
 from hmckit.engine.draw_loop import DrawLoop
 from hmckit.engine.interface import Batching, Kernels, Opening, StatesAt, Tuning
 from hmckit.engine.plan import Block, Plan, block_until_review
@@ -137,12 +137,18 @@ class DefaultWarmUp:
         ring: Ring,
         batching: Batching,
     ) -> tuple[Chains, Ring]:
-        if stage == Stage.PER_CHAIN:
+        def approach(plan: Plan, chains: Chains, ring: Ring) -> tuple[Chains, Ring]:
             kernel = _moving_other_states(kernels.approach)
             loop = DrawLoop(kernel, _PLAIN_HMC, setup.layout, columns, plan)
             return loop.run(chains, ring, batching._replace(shared_params=False))
-        if self.has_transforms:
+
+        def transform(plan: Plan, chains: Chains, ring: Ring) -> tuple[Chains, Ring]:
             return transform_loop.advance(setup, kernels, columns, plan, chains, ring, batching)
+
+        if stage == Stage.PER_CHAIN:
+            return summary.advance_warm_up(setup, approach, plan, chains, ring, batching.vectorised)
+        if self.has_transforms:
+            return summary.advance_warm_up(setup, transform, plan, chains, ring, together=True)
         return sampling.advance(setup, kernels, columns, plan, chains, ring, batching)
 
     def take_in(self, stage: Stage, run: Run, chains: Chains, block: Block) -> Run:

@@ -124,7 +124,8 @@ class DrawLoop:
                 rows, new[None, None], corner, allow_negative_indices=False
             )
 
-        ring = jax.tree.map(write, progress.ring, Ring(state.position, tally, motion))
+        position = None if progress.ring.positions is None else state.position
+        ring = jax.tree.map(write, progress.ring, Ring(position, tally, motion))
         spent = chain.num_gradients + standard_info(info).num_gradients
         moved = conform(chain._replace(states=state, num_gradients=spent), chain)
         chain, tally = select(counts, (moved, tally), (chain, progress.tally))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from hmckit.base import Numeric, PyTree, State
 from hmckit.control import repeat_while
-from hmckit.engine import sampling
+from hmckit.engine import sampling, summary
 from hmckit.engine.interface import Batching, Kernels, Opening, WarmUp
 from hmckit.engine.ring import Columns, Ring
 from hmckit.engine.setup import Setup
@@ -43,7 +43,8 @@ class DeviceLoop:
             chains = warm_up.begin_transforms(self.setup, self.kernels, chains)
         run = warm_up.start(self.setup, chains, opening)
         rows = warm_up.ring_rows(self.setup)
-        ring = self._empty_ring(run, rows, motions=True) if rows else None
+        shapes = summary.warmup_ring(self.setup, self.columns, len(chains.keys), rows)
+        ring = shapes.zeros() if rows else None
 
         def every_stage(carry: _RunAndRing) -> _RunAndRing:
             # Each stage has a loop, not a branch. Under a caller's `vmap` a branch would run for
@@ -68,11 +69,12 @@ class DeviceLoop:
     ) -> tuple[Run, PyTree, PyTree]:
         """Draw in chunks. Returns the run, the last `totals`, and the kept rows of each chain."""
         batching = Batching(vectorised=True, shared_params=shared_params)
+        shapes = self.columns.ring(len(run.chains.keys), chunk_size, self.setup.width, False)
 
         def chunk(carry: PyTree, first_draw: Array) -> tuple[PyTree, PyTree]:
             run, totals = carry
             count = jnp.minimum(chunk_size, num_draws - first_draw)
-            ring = self._empty_ring(run, chunk_size, motions=False)
+            ring = shapes.zeros()
             plan = sampling.plan(run, count)
             chains, ring = sampling.advance(
                 self.setup, self.kernels, self.columns, plan, run.chains, ring, batching
@@ -102,9 +104,6 @@ class DeviceLoop:
             run = self.warm_up.take_in(stage, run, chains, plan.block)
         states_at = partial(self._states_at, run.chains.keys)
         return self.warm_up.review(self.setup, stage, run, [ring], states_at), ring
-
-    def _empty_ring(self, run: Run, capacity: int, motions: bool) -> Ring:
-        return self.columns.ring(len(run.chains.keys), capacity, self.setup.width, motions).zeros()
 
     def _states_at(self, keys: Array, positions: Array) -> State:
         init = partial(init_state, self.kernels.kernel, self.setup.layout)

@@ -10,12 +10,16 @@ from hmckit.trees import namespace
 
 
 class Block(NamedTuple):
-    """Which steps to take. The number of a step picks its key, and that of a draw its row."""
+    """Which steps to take. The number of a step picks its key, and that of a draw its row.
+
+    The running moments of a large position begin again at draw number `last_refit`.
+    """
 
     first_step: Numeric
     first_draw: Numeric
     num_steps: Numeric
     steps_per_draw: Numeric
+    last_refit: Numeric = 0
 
 
 class StepControl(NamedTuple):
@@ -59,7 +63,9 @@ def block_until_review(status: Status, stage: Stage, most_draws: Numeric) -> Blo
     num_draws = xp.minimum(status.next_review - status.num_draws, most_draws)
     num_steps = xp.minimum(num_draws * status.steps_per_draw, status.budget - status.num_steps)
     num_steps = xp.where(status.stage == stage, num_steps, 0)
-    return Block(status.num_steps, status.num_draws, num_steps, status.steps_per_draw)
+    return Block(
+        status.num_steps, status.num_draws, num_steps, status.steps_per_draw, status.last_refit
+    )
 
 
 def after(status: Status, block: Block) -> Status:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmckit.base import Info, Numeric
+from hmckit.base import Info, Numeric, PyTree
 from hmckit.engine import digits
 from hmckit.parts import further_fields, standard_info
 from hmckit.trees import namespace
@@ -31,19 +31,21 @@ class Ring(NamedTuple):
     if it must not count.
 
     Attributes:
-        positions: The flat positions.
+        positions: The flat positions. None if they are large, and the ring has a summary instead.
         statistics: As `Columns` lays them out. They share one array, since each write costs time.
         motions: For the warm-up's reviews: the gradient, and then the momentum at the end of the
             transition times the time that it took. None where no review will read them.
+        summary: What is recorded of a large position; see `summary.py`.
     """
 
     positions: Numeric
     statistics: Numeric
     motions: Numeric = None
+    summary: PyTree = None
 
     @property
     def capacity(self) -> int:
-        return self.positions.shape[1] - 1
+        return self.statistics.shape[1] - 1
 
     def zeros(self) -> "Ring":
         """An empty ring, from a ring of shapes."""

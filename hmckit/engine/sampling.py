@@ -1,6 +1,7 @@
 """The stage after warm-up, in which the chains draw under fixed params."""
 
 from hmckit.base import Numeric, PyTree
+from hmckit.engine import summary
 from hmckit.engine.draw_loop import DrawLoop
 from hmckit.engine.interface import Batching, Kernels
 from hmckit.engine.plan import Block, Plan, after
@@ -49,8 +50,12 @@ def advance(
     batching: Batching,
 ) -> tuple[Chains, Ring]:
     """Take a group of chains through a block with the sampler's own kernel."""
-    loop = DrawLoop(kernels.kernel, setup.spec, setup.layout, columns, plan)
-    return loop.run(chains, ring, batching)
+
+    def run_loop(plan: Plan, chains: Chains, ring: Ring) -> tuple[Chains, Ring]:
+        loop = DrawLoop(kernels.kernel, setup.spec, setup.layout, columns, plan)
+        return loop.run(chains, ring, batching)
+
+    return summary.advance_warm_up(setup, run_loop, plan, chains, ring, batching.vectorised)
 
 
 def take_in(run: Run, chains: Chains, block: Block) -> Run:

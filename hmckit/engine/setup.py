@@ -11,8 +11,10 @@ from jax import lax
 
 from hmckit.adapt.fisher_fit import ALWAYS_DENSE, MAX_RANK, history_size
 from hmckit.base import Numeric, PyTree
+from hmckit.control import LARGE_DIMENSION, choose
 from hmckit.engine.spec import Spec
-from hmckit.trees import Layout
+from hmckit.engine.watched import watched_coordinates
+from hmckit.trees import Layout, namespace
 
 # The time in which Hamiltonian motion on a standard normal forgets its position: about π/2.
 QUARTER_ORBIT = 1.5
@@ -36,6 +38,8 @@ _WINDOW_NUMBERS = 2**21
 _FEWEST_CHAINS_IN_A_FIT = 64
 # While a chain climbs towards the typical set, draws older than this describe another place.
 _LONGEST_PER_CHAIN_WINDOW = 32
+# A window of a large position's watched coordinates holds so many draws of all chains together.
+_WATCHED_DRAWS = 64
 # A low-rank fit needs about so many draws for each direction.
 DRAWS_PER_DIRECTION = 8
 
@@ -74,18 +78,36 @@ class Setup:
     @cached_property
     def is_free(self) -> np.ndarray:
         """For each flat coordinate, whether the kernel moves it."""
-        sizes = [math.prod(shape) for shape in self.layout.shapes]
+        sizes = self._leaf_sizes
         return np.repeat([i not in self.gibbs_leaves for i in range(len(sizes))], sizes)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of coordinates in the flat position."""
-        return len(self.is_free)
+        return sum(self._leaf_sizes)
 
     @cached_property
     def dimension(self) -> int:
         """The number of coordinates that the kernel moves."""
-        return int(self.is_free.sum())
+        return sum(self._free_leaf_sizes)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the warm-up keeps a digest of the draws and no history; see `summary.py`."""
+        return self.dimension > LARGE_DIMENSION
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """Which of the free coordinates a window has. Unless the position is large, all of them."""
+        if not self.is_large:
+            return np.arange(self.dimension, dtype=np.int32)
+        return watched_coordinates(self._free_leaf_sizes)
+
+    def coordinate_of(self, column: Numeric) -> Numeric:
+        """The free coordinate that a column of a window holds. −1 stands for none, in both."""
+        if not self.is_large:
+            return column
+        return namespace(column).asarray(np.append(self.watched, np.int32(-1)))[column]
 
     def free(self, vectors: Numeric) -> Numeric:
         """The coordinates that the kernel moves, from the last axis of some flat vectors."""
@@ -170,9 +192,20 @@ class Setup:
             return tree
         return jax.tree.map(lambda x: lax.all_gather(x, self.axis_name, tiled=True), tree)
 
+    def sum_over_chains(self, tree: PyTree, include: Numeric = None) -> PyTree:
+        """The sum over the chains of every shard, or those to `include`, without joining them."""
+
+        def own_sum(x: Numeric) -> Numeric:
+            if include is not None:
+                x = choose(include, x, x.dtype.type(0))
+            return x.sum(axis=0)
+
+        sums = jax.tree.map(own_sum, tree)
+        return sums if self.axis_name is None else lax.psum(sums, self.axis_name)
+
     def gather_for_fit(self, tree: PyTree) -> PyTree:
         """Like `gather`, but with only every n-th chain if a fit cannot afford them all."""
-        numbers_per_chain = 2 * self.pooled_rows * self.dimension  # positions and gradients
+        numbers_per_chain = 2 * self.pooled_rows * len(self.watched)  # positions and gradients
         affordable = max(_FEWEST_CHAINS_IN_A_FIT, _WINDOW_NUMBERS // numbers_per_chain)
         stride = math.ceil(self.num_chains / affordable)
         if stride > 1:
@@ -202,6 +235,8 @@ class Setup:
         """The most directions in which the pooled metric can depart from a diagonal."""
         if self.dimension <= LARGEST_DENSE:
             return self.dimension
+        if self.is_large:  # finding a direction takes a history of whole draws
+            return 0
         return min(MAX_RANK, self.num_chains * self.pooled_rows // DRAWS_PER_DIRECTION)
 
     @property
@@ -214,6 +249,8 @@ class Setup:
     @property
     def pooled_rows(self) -> int:
         """The most draws in a window of the pooled stage."""
+        if self.is_large:
+            return max(self.block_size, _WATCHED_DRAWS // self.num_chains, 3 * FEWEST_ROWS) + 1
         transitions = int(np.clip(self._affordable_rows, FEWEST_ROWS, 3 * FEWEST_ROWS))
         return max(transitions + 1, history_size(self.dimension) // self.num_chains)
 
@@ -224,4 +261,12 @@ class Setup:
 
     @property
     def _affordable_rows(self) -> int:
-        return _WINDOW_NUMBERS // (self.num_chains * self.dimension)
+        return _WINDOW_NUMBERS // (self.num_chains * len(self.watched))
+
+    @property
+    def _leaf_sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.layout.shapes]
+
+    @property
+    def _free_leaf_sizes(self) -> list[int]:
+        return [size for i, size in enumerate(self._leaf_sizes) if i not in self.gibbs_leaves]

@@ -57,9 +57,10 @@ def sample_options(given: dict[str, Any], data_advice: str) -> dict[str, Any]:
         name = min(unknown)
         advice = f"Use {_OTHER_NAMES[name]}." if name in _OTHER_NAMES else data_advice
         raise TypeError(f"Unknown option {name!r}. {advice} Options: {', '.join(offered)}.")
-    keep = given.get("keep")
-    if not (keep is None or callable(keep) or isinstance(keep, Expectations)):
-        raise TypeError(f"keep must be a function of the dict of variables, not {keep!r}.")
+    for name in ("keep", "expectations"):
+        keep = given.get(name)
+        if not (keep is None or callable(keep) or isinstance(keep, Expectations)):
+            raise TypeError(f"{name} must be a function of the dict of variables, not {keep!r}.")
     return options | given
 
 
@@ -68,6 +69,8 @@ def fit_translation(key: jax.Array | int, model: Translation, options: dict[str,
     options = dict(options)
     altered = set[str]()
     options["keep"] = _keep(model.variables, options["keep"], altered)
+    if options["expectations"] is not None:
+        options["expectations"] = _keep(model.variables, options["expectations"], set())
     start = PartialStart.of(model.centre, options)
 
     def fit_from(rest: Point) -> Result:

@@ -9,11 +9,12 @@ density only short ones.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from hmckit.base import Numeric
+from hmckit.control import LARGE_DIMENSION, one_at_a_time
 from hmckit.trees import namespace
 
 Batched: TypeAlias = Callable[[Numeric], tuple[Numeric, Numeric]]
@@ -32,6 +33,8 @@ _SIMILAR = 0.25  # slopes, or errors, that differ by less than this fraction cou
 # A smooth density's rise shrinks at most 25-fold to the next segment. One that rises by so
 # many roundings, and is flat on the next segment, is a staircase.
 _STAIR = 25
+# In a large position a direction repeats after so many coordinates, a prime that suits no grid.
+_PATTERN = 8191
 _MAX_GROUPS = 8  # more leaves than this are moved in groups, and then within the guilty group
 
 
@@ -42,11 +45,13 @@ def gradient_mismatch(
 
     Args:
         value_and_gradient: Maps points (k, d) to values (k,) and gradients (k, d). Every call
-            has the same k, and there is one call unless there are more than eight leaves.
+            has the same k, and there is one call unless there are more than eight leaves
+            or the position is large.
         position: A flat point (d,). With NumPy's arrays, the check itself compiles nothing.
         leaf_sizes: How many coordinates each leaf has.
     """
-    leaf = np.repeat(np.arange(len(leaf_sizes)), leaf_sizes)
+    leaf = np.arange(len(leaf_sizes))
+    on_segments = _segment_by_segment if position.size > LARGE_DIMENSION else _all_at_once
     num_groups = min(len(leaf_sizes), _MAX_GROUPS)
     # The suspects are `width` leaves from number `first` on. Each round keeps one group of them.
     first: Numeric = 0
@@ -55,10 +60,11 @@ def gradient_mismatch(
     num_points = 0
     while True:
         width = math.ceil(width / num_groups)
-        group = (leaf[None] - first) // width  # of each coordinate
+        group = (leaf[None] - first) // width  # of each leaf
         members = group == np.arange(num_groups)[:, None]
         with np.errstate(all="ignore"):
-            guilty = _guilty_groups(value_and_gradient, position, members)
+            measured = on_segments(value_and_gradient, position, members, leaf_sizes)
+            guilty = _disagrees(*measured).sum(1) >= _NUM_WITNESSES
         num_points += num_groups * _NUM_DIRECTIONS * _DISTANCES.size * _ENDS.size
         first = first + width * guilty.argmax()
         found = found & guilty.any()
@@ -67,16 +73,15 @@ def gradient_mismatch(
             return namespace(found).where(found, first, -1)[()], num_points
 
 
-def _guilty_groups(value_and_gradient: Batched, position: Numeric, members: Numeric) -> Numeric:
-    """Whether the gradient is wrong in each group of coordinates, marked by a row of `members`."""
+def _all_at_once(
+    value_and_gradient: Batched, position: Numeric, members: Numeric, leaf_sizes: Sequence[int]
+) -> tuple[Numeric, Numeric, Numeric]:
+    """The arguments of `_disagrees`, for each group of leaves that a row of `members` marks."""
     xp = namespace(position, members)
     dtype = position.dtype
     d = position.size
-    rng = np.random.default_rng(0)
-    shape = _NUM_DIRECTIONS, d
-    reach = xp.maximum(1, abs(position) * xp.finfo(dtype).eps / _SHORTEST)
-    directions = (rng.choice([-1, 1], shape) * rng.uniform(0.5, 1, shape)).astype(dtype)
-    directions = directions * reach[None]
+    members = members[:, np.repeat(np.arange(len(leaf_sizes)), leaf_sizes)]
+    directions = _directions(d, dtype) * _reach(position)[None]
     moves = xp.where(members[:, None], directions[None], 0)[:, :, None, None]
     offsets = np.outer(_DISTANCES, _ENDS).astype(dtype)[None, None, :, :, None]
     # The axes are the group, the direction, the segment, its end, and the coordinate.
@@ -84,24 +89,64 @@ def _guilty_groups(value_and_gradient: Batched, position: Numeric, members: Nume
     values, gradients = map(xp.asarray, value_and_gradient(points.reshape(-1, d)))
     segments = points[..., 1:, :] - points[..., :1, :]
     terms = xp.where(segments == 0, 0, gradients.reshape(points.shape) * segments)
-    is_wrong_along = _disagrees(xp, values.reshape(points.shape[:-1]), terms)
-    return is_wrong_along.sum(1) >= _NUM_WITNESSES
+    return values.reshape(points.shape[:-1]), terms.sum(-1), abs(terms).max(-1)
 
 
-def _disagrees(xp: Any, values: Numeric, terms: Numeric) -> Numeric:
+def _segment_by_segment(
+    value_and_gradient: Batched, position: Numeric, members: Numeric, leaf_sizes: Sequence[int]
+) -> tuple[Numeric, Numeric, Numeric]:
+    """The same in the memory of one segment."""
+    xp = namespace(position, members)
+    dtype = position.dtype
+    shape = len(members), _NUM_DIRECTIONS, _DISTANCES.size, _ENDS.size
+    patterns = xp.asarray(_directions(_PATTERN, dtype))
+    offsets = xp.asarray(np.outer(_DISTANCES, _ENDS), dtype)
+
+    def at_end(index: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        group, direction, segment, end = xp.unravel_index(index, shape)
+        flags = xp.asarray(members)[group]
+        is_moved = xp.concatenate([xp.full(n, flags[i]) for i, n in enumerate(leaf_sizes)])
+        pattern = xp.tile(patterns[direction], math.ceil(position.size / _PATTERN))
+        move = xp.where(is_moved, pattern[: position.size] * _reach(position), 0)
+
+        def point_at(end: Numeric) -> Numeric:
+            return position + offsets[segment, end] * move
+
+        (value,), (gradient,) = map(xp.asarray, value_and_gradient(point_at(end)[None]))
+        along = point_at(1) - point_at(0)
+        terms = xp.where(along == 0, 0, gradient * along)
+        return value, terms.sum(), abs(terms).max()
+
+    values, predicted, largest_terms = one_at_a_time(xp, at_end, math.prod(shape))
+    return values.reshape(shape), predicted.reshape(shape), largest_terms.reshape(shape)
+
+
+def _directions(size: int, dtype: np.dtype) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    shape = _NUM_DIRECTIONS, size
+    return (rng.choice([-1, 1], shape) * rng.uniform(0.5, 1, shape)).astype(dtype)
+
+
+def _reach(position: Numeric) -> Numeric:
+    """How many times further than usual each coordinate is moved."""
+    xp = namespace(position)
+    return xp.maximum(1, abs(position) * xp.finfo(position.dtype).eps / _SHORTEST)
+
+
+def _disagrees(values: Numeric, predicted: Numeric, largest_terms: Numeric) -> Numeric:
     """Whether the gradient is wrong along each direction.
 
     Args:
-        xp: NumPy or `jax.numpy`.
         values: The log density, with last axes for the segment (the longest first) and its end.
-        terms: The gradient there times the segment, with a further axis for the coordinate.
+        predicted: The segment's rise by the gradient there, which is a sum over the coordinates.
+        largest_terms: The size of the largest term in that sum.
     """
+    xp = namespace(values, predicted)
     rise = values[..., 1] - values[..., 0]
-    predicted = terms.sum(-1)  # the rise, by the gradient at each end
     error = abs(rise - predicted.mean(-1))
     bend = abs(predicted[..., 1] - predicted[..., 0])
     # The terms may cancel by chance, which must not magnify a small error.
-    largest_term = abs(terms).max((-2, -1))
+    largest_term = largest_terms.max(-1)
     scale = xp.maximum(xp.maximum(abs(rise), abs(predicted).max(-1)), largest_term)
     last_digit = xp.finfo(values.dtype).eps * abs(values).max(-1)
     rounding = _ROUNDING * last_digit

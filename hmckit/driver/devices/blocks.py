@@ -78,7 +78,8 @@ class BlockPrograms:
         one_chain = shapes_of(chains._replace(keys=None, states=None), 1)
         key = is_approach, is_fused, batching, form_of((one_chain, packed_plan, ring))
         if key not in ensemble.programs:
-            bundle = Bundle.of(chains) if placement.in_numpy else Unbundled()
+            packing_pays = placement.in_numpy and not ensemble.setup.is_large
+            bundle = Bundle.of(chains) if packing_pays else Unbundled()
             group = shapes_of(bundle.pack(chains), placement.group_size)
             program = ensemble.program(
                 key,

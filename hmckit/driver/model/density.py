@@ -67,7 +67,8 @@ def expectations(function: Callable[[PyTree], PyTree] | None = None) -> Expectat
     """For `sample(keep=...)`: store no draws, only the mean and variance of `function(position)`.
 
     They arrive, weighted and pooled over chains, in `result.expectations`. The default
-    function is the position itself.
+    function is the position itself. To store some draws as well, give `sample` the function as
+    `expectations=`, beside `keep=`.
 
     Examples:
         >>> keep = hmckit.expectations(lambda x: x**2)
@@ -92,24 +93,32 @@ class Keep(NamedTuple):
     example: PyTree
 
     @classmethod
-    def of(cls, keep: Any, space: Space) -> "Keep":
-        """Check and trace the argument `keep` of `sample`."""
+    def of(cls, keep: Any, space: Space, name: str = "keep") -> "Keep":
+        """Check and trace `keep`, or the argument of `sample` that has this `name`."""
         streaming = isinstance(keep, Expectations)
         function = keep.function if streaming else keep
         if function is None:
             return cls(None, streaming, space.example())
         if not callable(function):
-            raise TypeError(f"keep must be a function of the position, not {function!r}.")
+            raise TypeError(f"{name} must be a function of the position, not {function!r}.")
         if function is expectations:
-            raise TypeError("keep must be hmckit.expectations(), with its parentheses.")
+            raise TypeError(f"{name} must be hmckit.expectations(), with its parentheses.")
         try:
             traced = trace(lambda x: jax.tree.map(jnp.asarray, function(x)), space.example())
         except Exception as error:
-            error.add_note("This came from keep, which must map a position to JAX arrays.")
+            error.add_note(f"This came from {name}, which must map a position to JAX arrays.")
             raise
         if not jax.tree.leaves(traced.outputs):
-            raise ValueError(f"keep must return some arrays, but returned {traced.outputs}.")
+            raise ValueError(f"{name} must return some arrays, but returned {traced.outputs}.")
         return cls(traced, streaming, traced.outputs)
+
+    @classmethod
+    def of_expectations(cls, function: Any, space: Space) -> "Keep | None":
+        """The same for the argument `expectations`, which may be None."""
+        if function is None:
+            return None
+        streamed = function if isinstance(function, Expectations) else Expectations(function)
+        return cls.of(streamed, space, "expectations")
 
     @property
     def constants(self) -> list[Any]:

@@ -144,7 +144,8 @@ def start_chain(
     layout = setup.layout
     lower = -np.inf
     upper = np.inf
-    radius = np.where(setup.is_free, _RADIUS, 0).astype(origin.dtype)
+    radius = np.where(setup.is_free if setup.gibbs_leaves else True, _RADIUS, 0)
+    radius = radius.astype(origin.dtype)
     if bounds is not None:
         lower, upper = flat_bounds(bounds, layout.unflatten(np.zeros(origin.size)))
     low = jnp.maximum(jnp.asarray(lower, origin.dtype) - origin, -radius)

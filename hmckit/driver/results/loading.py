@@ -113,7 +113,7 @@ def _checked(
     moments = [x[:num_chains] for x in saved["moments"]]  # without those that only fill a device
     assessment = assess(
         draws=draws,
-        moments=_moments(moments, saved["nesting"]),
+        moments=_moments(moments, saved.get("nesting of moments", saved["nesting"])),
         stats=stats,
         params=tuning.params,
         num_warmup=tuning.num_steps,

@@ -85,7 +85,8 @@ class Result:
         num_warmup: Steps of warm-up in each chain.
         sampler: The name of the kernel that made the draws.
         findings: What the `SamplingWarning` said, as data. Empty for a healthy run.
-        expectations: With `keep=hmckit.expectations(...)`, the pooled `mean` and `variance`, and
+        expectations: With `expectations=` or `keep=hmckit.expectations(...)`, the pooled
+            `mean` and `variance`, and
             each mean's `mcse`, `ess` and `rhat`.
     """
 

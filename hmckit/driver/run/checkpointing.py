@@ -53,6 +53,7 @@ def call_of(key: np.ndarray, problem: Problem, options: Options, placement: Plac
         sampler=sampler,
         rules={"target_acceptance was given": spec.target_is_fixed, "traits": repr(spec.parts)},
         traces=traces,
+        expectations=options.expectations,
     )
 
 
@@ -80,7 +81,7 @@ class Checkpointing:
         if runner.options.min_ess:  # the folder may hold more draws than were asked for
             runner.recorder.reserve(self.saver.num_draws)
         num_chains = ensemble.placement.num_chains
-        moments = empty_moments(runner.options.keep, num_chains)
+        moments = empty_moments(runner.options, num_chains)
         saved = self.saver.resume(
             self._snapshot(fresh)._replace(moments=moments),
             *runner.recorder.stored(),
@@ -94,12 +95,17 @@ class Checkpointing:
         states = self._placed(saved.states)
         if saved.tuning:
             self._saved = self._sampling(states, saved)
-        elif saved.warmup is not None:
+        elif saved.warmup is not None and self._has_ring_that_fits(saved.warmup):
             self._saved = self._warming(states, saved.warmup, fresh)
         else:  # an unfinished warm-up of another version begins again from its chains
             spent = np.full(num_chains, saved.num_gradients // num_chains + 1, np.int32)
             self._saved = runner.begin(states, spent)
         return self._saved
+
+    def _has_ring_that_fits(self, warmup: PyTree) -> bool:
+        """An earlier version kept a history of a large position, where this one keeps a digest."""
+        _, ring, _ = warmup
+        return ring is None or (Ring(*ring).positions is None) == self.runner.placed.setup.is_large
 
     def _classes_of_params(self, fresh: Carry) -> PyTree:
         """Params with the user's own classes in them, which a file cannot hold."""
@@ -121,7 +127,11 @@ class Checkpointing:
         run, ring, search = warmup
         chains, approach = self._placed((run.chains, run.approach))
         run = run._replace(chains=chains._replace(states=states), approach=approach)
-        rings = fresh.rings if ring is None else self.runner.placed.placement.split(Ring(*ring))
+        rings = fresh.rings
+        if ring is not None:  # a file does not hold the classes in a ring's summary
+            structure = jax.tree.structure(fresh.rings[0])
+            joined = jax.tree.unflatten(structure, jax.tree.leaves(ring))
+            rings = self.runner.placed.placement.split(joined)
         return Carry(run, rings, MapSearch(*search))
 
     def _placed(self, each: PyTree) -> PyTree:

@@ -22,7 +22,7 @@ from hmckit.driver.model.problem import Problem
 from hmckit.driver.results.report import least_ess
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.checkpointing import Checkpointing, call_of
-from hmckit.driver.run.memory import TooLarge, buffer_bytes, require_room
+from hmckit.driver.run.memory import TooLarge, require_room_eagerly
 from hmckit.driver.run.progress import Show, progress_bar
 from hmckit.driver.run.runner import Carry, Observer, Runner
 from hmckit.driver.storage.saving import Saver
@@ -52,8 +52,7 @@ def sample_eagerly(
 ) -> Result:
     """Start or resume, run, and check. `key` is the two 32-bit words of the run's key."""
     recipe = problem.recipe
-    buffers = buffer_bytes(problem, options.num_chains)
-    require_room(options, options.num_draws, problem.columns.num_bytes, buffers)
+    require_room_eagerly(problem, options)
     has_uneven_lengths = any(part.uneven for part in recipe.spec.parts)
     placement = choose_placement(
         chain_method,
@@ -134,7 +133,7 @@ def _until_enough(
     options = runner.options
     num_draws = options.num_draws
     most = MOST_EXTENSION * options.num_draws
-    if options.min_ess and options.keep.streaming:
+    if options.min_ess and options.streamed:
         # A checkpoint's moments may already cover more draws, and those cannot be taken out.
         num_draws = max(num_draws, runner.carry.num_draws)
     while True:

@@ -94,7 +94,8 @@ def _may_fit(setup: Setup, rules: Rules, status: Status, search: MapSearch) -> b
     can_probe = not (setup.spec.bounded or setup.gibbs_leaves or status.stall.gave_up)
     draws_left = (status.budget - status.num_steps) // status.steps_per_draw
     has_time = search.num_fits < _MOST_FITS and draws_left >= _BLOCKS_TO_RETUNE * setup.block_size
-    return bool(is_wanted and can_probe and has_time)
+    # A look reads a history of whole draws, which a large position does not have.
+    return bool(is_wanted and can_probe and has_time and not setup.is_large)
 
 
 def _is_due(setup: Setup, status: Status, search: MapSearch) -> bool:

@@ -80,7 +80,8 @@ class Prober:
 
     def evaluate_without_compiling(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same in the run's own precision, and if it can with a program that the run has."""
-        return self._evaluate(points, as_starts=True)
+        # A whole ensemble of starts for each point would cost more than a compilation.
+        return self._evaluate(points, as_starts=not self.ensemble.setup.is_large)
 
     def _evaluate(self, points: np.ndarray, as_starts: bool) -> tuple[np.ndarray, np.ndarray]:
         """The values are NaN if a solver in the density gives up."""

@@ -13,7 +13,7 @@ from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.model.kept import empty_moments
 from hmckit.driver.model.options import Options, require_thin
-from hmckit.driver.run import map_search
+from hmckit.driver.run import large_draws, map_search
 from hmckit.driver.run.map_search import MapSearch
 from hmckit.driver.run.probing import Prober
 from hmckit.driver.run.recording import Recorder
@@ -24,6 +24,7 @@ from hmckit.engine.interface import Tuning
 from hmckit.engine.ring import Ring
 from hmckit.engine.state import Run
 from hmckit.engine.status import Stage
+from hmckit.engine.summary import warmup_ring
 from hmckit.parts import map_parts
 
 # Draws are copied from the device in *chunks*, of about so many bytes and at most so many draws.
@@ -45,7 +46,7 @@ class Carry(NamedTuple):
         rings: The latest draws of each group of chains.
         search: The memory of the search for a reparameterisation.
         tuning: What the warm-up found. It is None until that has ended, as are the next two.
-        moments: Each chain's streamed moments, if those are what is kept.
+        moments: Each chain's streamed moments, if any are kept.
         first_positions: Where sampling began.
     """
 
@@ -81,7 +82,9 @@ class Runner:
         rows = placed.warm_up.ring_rows(placed.setup)
         if options.num_warmup == 0:
             rows = min(rows, 1)
-        self.warmup_ring = placed.ring_shapes(rows, motions=True)
+        self.warmup_ring = warmup_ring(
+            placed.setup, self.problem.columns, placed.placement.group_size, rows
+        )
 
     def begin(self, states: State, spent: Numeric) -> Carry:
         """The warm-up at its first step."""
@@ -100,7 +103,7 @@ class Runner:
             run=run.with_status(num_draws=np.int32(num_draws), num_steps=wrapped),
             rings=self.placed.empty_rings(self._sampling_ring()),
             tuning=tuning,
-            moments=empty_moments(self.options.keep, len(run.chains.keys)),
+            moments=empty_moments(self.options, len(run.chains.keys)),
             first_positions=states.position,
         )
 
@@ -162,10 +165,16 @@ class Runner:
         count = min(self.placed.pace.affordable_draws(steps_per_draw), num_draws - done, rows_left)
         plan = sampling.plan(run, count)
         is_shared = shares_params(self.problem, tuning.params)
-        chains, rings = self.placed.advance(
-            Stage.SAMPLING, plan, run.chains, carry.rings, is_shared
-        )
-        moments = self.recorder.add(rings, done, count, steps_per_draw, carry.moments)
+        if self.placed.setup.is_large:
+            (chains, moments), rings = large_draws.advance(
+                self.placed, self.options, plan, (run.chains, carry.moments), carry.rings, is_shared
+            )
+            self.recorder.add_kept(rings, done, count, steps_per_draw)
+        else:
+            chains, rings = self.placed.advance(
+                Stage.SAMPLING, plan, run.chains, carry.rings, is_shared
+            )
+            moments = self.recorder.add(rings, done, count, steps_per_draw, carry.moments)
         run = sampling.take_in(run, chains, plan.block)
         return carry._replace(run=run, rings=rings, moments=moments)
 
@@ -202,7 +211,11 @@ class Runner:
         space = self.problem.space
         warm_up = self.placed.warm_up
         position_bytes = space.width * space.dtype.itemsize
-        kept_bytes = self.options.keep.num_bytes
+        kept_bytes = max(self.options.keep.num_bytes, 1)
+        if self.placed.setup.is_large:
+            stored_bytes = kept_bytes if self.options.stored else 1
+            rows = int(np.clip(_CHUNK_BYTES // stored_bytes // placement.num_chains, 1, _MOST_ROWS))
+            return large_draws.ring_shapes(self.placed, self.options, rows)
         draw_bytes = max(position_bytes, kept_bytes) * placement.num_chains
         chunk_bytes = _CHUNK_BYTES * (_LARGER_IF_VECTORISED if placement.vectorised else 1)
         rows = int(np.clip(chunk_bytes // draw_bytes, 1, _MOST_ROWS))

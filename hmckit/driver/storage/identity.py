@@ -29,6 +29,7 @@ _OF_THE_MODEL = {
     "model": "is from a different model or different args (data): the computation differs",
     "data": "is from a different model or different args (data): the numbers differ",
     "kept": "is from a run with a different keep",
+    "averaged": "is from a run with different expectations",
 }
 _STARTS = ("initial_position", "initial_positions")
 _DIGESTED = (*_STARTS, "params", "warm_start")  # their stored values would tell a user nothing
@@ -73,6 +74,7 @@ class Call(NamedTuple):
     warm_start: PyTree = None
     rules: Mapping[str, Any] | None = None
     traces: Sequence[str] = ()
+    expectations: Keep | None = None
 
 
 def describe_recipe(name: str, target: float, options: Mapping[str, Any]) -> SamplerIdentity:
@@ -100,7 +102,7 @@ def describe_run(call: Call) -> RunIdentity:
     space = origin.space
     keep = call.keep
     model = call.density.fingerprint()
-    kept = keep.function.fingerprint() if keep.function else None
+    averaged = call.expectations
     settings = {
         "key": call.key.tolist(),
         "constraints": repr(space.constraints and list(space.constraints.leaves)),
@@ -120,11 +122,13 @@ def describe_run(call: Call) -> RunIdentity:
         },
         "thin": call.thin,
         "keep": [keep.streaming, _describe_layout(Layout.of(keep.example))],
+        "expectations": _describe_layout(Layout.of(averaged.example)) if averaged else None,
         "chain_method": "vectorised" if call.vectorised else "threaded or sequential",
         "versions": [model["jax"], __version__, *map(_version, _MODEL_BUILDERS)],
         "model": model["program"],
         "data": model["data"],
-        "kept": kept["program"] + kept["data"] if kept else None,
+        "kept": _digest_of_keep(keep),
+        "averaged": _digest_of_keep(averaged) if averaged else None,
         # A Gibbs update may read the data too, and then new data should be reported as such.
         "traces": list(call.traces),
     }
@@ -200,6 +204,13 @@ def _is_own_sampler(settings: RunIdentity) -> bool:
 def _jax_and_hmckit(settings: RunIdentity) -> list[str]:
     """Their versions, which come before those of the libraries that build models."""
     return settings["versions"][:2]
+
+
+def _digest_of_keep(keep: Keep) -> str | None:
+    if keep.function is None:
+        return None
+    digests = keep.function.fingerprint()
+    return digests["program"] + digests["data"]
 
 
 def _describe_layout(layout: Layout) -> list[str]:

@@ -124,7 +124,8 @@ class Saver:
         starts, _, _ = saved["probe"]
         self._probes = probes.probe(starts[: probes.NUM_PROBES], evaluate, keep_one)
         has_room_for_all = self.num_draws <= stats["logdensity"].shape[1]
-        if self._call.keep.streaming and not has_room_for_all:
+        has_moments = self._call.keep.streaming or self._call.expectations
+        if has_moments and not has_room_for_all:
             raise checkpoint.refusal(f"has expectations over {self.num_draws} draws, not fewer")
         self._has_tuning = saved["tuned"] is not None
         saved_draws = [x[:, : self.num_draws] for x in draws]
@@ -205,10 +206,16 @@ class Saver:
         """What `Result.load` needs to know of the call, since it has only the folder.
 
         "nesting" has the containers of what is kept, with each leaf's index in place of the leaf.
+        "nesting of moments" has the same for `expectations=`, or for `keep=` without it.
         """
-        leaves, structure = jax.tree.flatten(self._call.keep.example)
+
+        def nesting(example: PyTree) -> PyTree:
+            leaves, structure = jax.tree.flatten(example)
+            return plain(jax.tree.unflatten(structure, range(len(leaves))))
+
         return {
-            "nesting": plain(jax.tree.unflatten(structure, range(len(leaves)))),
+            "nesting": nesting(self._call.keep.example),
+            "nesting of moments": nesting((self._call.expectations or self._call.keep).example),
             "origins": fetch(self._call.origin.points)[: probes.NUM_PROBES],
         }
 
@@ -265,7 +272,8 @@ class Saver:
                 "is from a different model or different args (data): the log density differs"
             )
         if not probes.agree(saved["kept"], self._probes["kept"], probes.SAME_WAY):
-            raise checkpoint.refusal("is from a run with a different keep")
+            which = "keep or expectations" if self._call.expectations else "keep"
+            raise checkpoint.refusal(f"is from a run with a different {which}")
 
     def _require_same_bounds(
         self, saved: dict[str, Any], draws: list[np.ndarray], logdensity: np.ndarray

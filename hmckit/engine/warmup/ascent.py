@@ -16,14 +16,18 @@ NUM_STEPS = 24  # of one ascent, in which a coordinate can move about four times
 _CHECKS = (12, 24, 48)  # the numbers of draws after which the warm-up looks for stuck chains
 _EARLY_PARTS = 4  # chains are lifted only in the first quarter of a budget, to leave time to tune
 _FAR_DOWN = -1e6  # a log density below this is taken as a sign of a very bad start
+# A large position's log density is as low as that in the typical set, so its limit is for each
+# coordinate. A standard normal's is this low at 14 sds.
+_FAR_DOWN_FOR_EACH = -100.0
 _STUCK = 0.9  # a chain is stuck if its log density is still this share of its recent mean
 _FIRST_SIZE = 0.01  # each coordinate's first step, as a share of 1 + |x|
 
 
-def stuck_low(draws: Window) -> Numeric:
+def stuck_low(setup: Setup, draws: Window) -> Numeric:
     """Which chains lie very low, and have gained next to nothing in their last draws."""
     last = draws.rows.logdensity[:, -1]
-    return (last < _FAR_DOWN) & (last < _STUCK * draws.mean_logdensity)
+    far_down = _FAR_DOWN_FOR_EACH * setup.dimension if setup.is_large else _FAR_DOWN
+    return (last < far_down) & (last < _STUCK * draws.mean_logdensity)
 
 
 def is_due(setup: Setup, status: Status, draws: Window) -> Numeric:
@@ -36,7 +40,7 @@ def is_due(setup: Setup, status: Status, draws: Window) -> Numeric:
     # to arrive, so until the last check it can leave the rest stuck.
     can_wait = setup.has_many_chains & (status.num_draws < _CHECKS[-1])
     allowed_share = xp.where(can_wait, 1 - setup.quorum, 0)
-    is_needed = setup.gather(stuck_low(draws)).mean() > allowed_share
+    is_needed = setup.gather(stuck_low(setup, draws)).mean() > allowed_share
     return passed_a_check & is_early & is_needed & (not setup.spec.bounded)
 
 

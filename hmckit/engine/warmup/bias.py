@@ -17,6 +17,7 @@ from hmckit.dynamics.balanced import corrected_share
 from hmckit.dynamics.integrators import Integrator, leapfrog
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
+from hmckit.engine.warmup import large
 from hmckit.engine.warmup.observations import Observations
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
@@ -37,7 +38,16 @@ def review(setup: Setup, run: Run, seen: Observations) -> Run:
     num_draws = len(window.rows.position) * window.size
     effective_draws = num_draws * xp.minimum(seen.mixing.mean_decorrelation, 1) / 2
     integrator = setup.spec.traits.integrator
-    worst, coordinate = worst_bias(window, seen.new.metric, integrator, effective_draws)
+    worst, column = worst_bias(
+        window, seen.new.metric, integrator, effective_draws, setup.dimension
+    )
+    coordinate = setup.coordinate_of(column)
+    if setup.is_large:  # the first effect is known for the coordinates that are not watched too
+        of_variance, _ = _coefficients(integrator, setup.dimension)
+        forces = large.mean_squared_forces(setup, window, run.metric)
+        largest = of_variance * forces.max()
+        coordinate = xp.where(largest > worst, forces.argmax(), coordinate)
+        worst = xp.maximum(largest, worst)
     estimated = run.with_step(bias=worst / setup.step_unit**2, bias_at=coordinate)
     # While the chains still drift the estimate is too large, and long steps bring them in sooner.
     return choose(seen.is_drifting, run, estimated)
@@ -55,16 +65,21 @@ def shadow_coefficients(integrator: Integrator) -> tuple[float, float]:
 
 
 def worst_bias(
-    window: Window, metric: Metric, integrator: Integrator | None, effective_draws: Numeric
+    window: Window,
+    metric: Metric,
+    integrator: Integrator | None,
+    effective_draws: Numeric,
+    dimension: int,
 ) -> tuple[Numeric, Numeric]:
-    """The largest bias over h², in posterior standard deviations, and its coordinate."""
+    """The largest bias over h², in posterior standard deviations, and its column of the window."""
     xp = namespace(window.rows)
     mean = window.pooled_mean
-    of_variance, of_mean = _coefficients(integrator, metric.dimension)
+    of_variance, of_mean = _coefficients(integrator, dimension)
 
     x = window.centred(window.rows.position)
     squared_force = metric.apply_transpose(window.rows.gradient) ** 2
-    power = window.centred(squared_force.sum(axis=2))  # ‖g‖²
+    power = squared_force.sum(axis=2) if window.rows.power is None else window.rows.power  # ‖g‖²
+    power = window.centred(power)
     sd_x = xp.sqrt(mean(x**2))
     sd_power = xp.sqrt(mean(power**2))
     correlation = mean(power[..., None] * x) / xp.maximum(sd_x * sd_power, xp.finfo(x.dtype).tiny)

@@ -14,6 +14,7 @@ from hmckit.base import Numeric
 from hmckit.control import choose, when
 from hmckit.dynamics.metrics import LowRank, marginal_variances
 from hmckit.engine.setup import DRAWS_PER_DIRECTION, LARGEST_DENSE, Setup
+from hmckit.engine.warmup import large
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
 
@@ -57,13 +58,19 @@ def from_scale(setup: Setup, scale: Numeric) -> LowRank:
 
 
 def fit_metric(setup: Setup, window: Window, previous: LowRank, include: Numeric = None) -> Fit:
-    """From all of a window's chains, or those to `include`. If it fails, `previous` stays."""
+    """From all of a window's chains, or those to `include`. If it fails, `previous` stays.
+
+    `include` has a flag for each of this shard's chains, and the window has those of every shard.
+    """
     xp = namespace(window.rows)
-    draws = window.draws_pooled(include)
+    draws = window.draws_pooled(setup.gather_for_fit(include))
     if setup.spec.bounded:  # reflecting walls confine the draws as if every step had diverged
         draws = draws._replace(reach=fisher_fit.reach(xp.ones_like(draws.reach)))
     # A coordinate that has never moved may have the variance 0.
     old_scale = xp.maximum(xp.sqrt(marginal_variances(previous)), 1e-30)
+    if setup.is_large:
+        scale = large.pooled_scale(setup, window, draws.reach, old_scale, include)
+        return Fit(from_scale(setup, scale), 0)
     scale = fisher_fit.fit_scale(draws, old_scale)
     is_usable = fisher_fit.is_usable(draws.scaled(scale))
     can_be_dense = draws.count > draws_for_dense(setup.dimension)

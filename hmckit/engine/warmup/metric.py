@@ -13,8 +13,9 @@ from hmckit.dynamics.metrics import Diagonal, LowRank
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import Status
+from hmckit.engine.warmup import per_chain
 from hmckit.engine.warmup.fit import Fit, fit_metric, from_scale
-from hmckit.engine.warmup.metric_forms import on_rows
+from hmckit.engine.warmup.metric_forms import on_rows, on_watched
 from hmckit.engine.warmup.observations import Observations
 from hmckit.engine.warmup.rule import Refit, Rule
 from hmckit.trees import namespace
@@ -48,8 +49,13 @@ class MetricRule(Rule):
     def calibrate(self, setup: Setup, run: Run, draws: Draws) -> Run:
         """Measure `narrowest_scale` from centred draws. It is 1 over the typical whitened force."""
         xp = namespace(draws)
-        force = self.for_review(setup, run).apply_transpose(draws.g)
-        narrowest_scale = xp.sqrt(draws.count / (force**2).sum(axis=0).mean())
+        metric = self.for_review(setup, run)
+        if setup.is_large:  # one gradient of each chain has coordinates enough for the average
+            force = metric.apply_transpose(per_chain.last_gradients(setup, run))
+            narrowest_scale = setup.gather((force**2).mean(axis=1)).mean() ** -0.5
+        else:
+            force = metric.apply_transpose(draws.g)
+            narrowest_scale = xp.sqrt(draws.count / (force**2).sum(axis=0).mean())
         narrowest_scale = xp.where(
             xp.isfinite(narrowest_scale) & (narrowest_scale > 0),
             narrowest_scale,
@@ -76,8 +82,8 @@ class FisherRule(MetricRule):
         old = Fit(run.metric, run.status.metric.rank)
         new = fit_metric(setup, seen.window, old.metric)
         if setup.has_warm_start:  # an earlier run's metric rests on more draws than this window has
-            old_misfit = _fisher_divergence(old.metric, seen.draws)
-            new_misfit = _fisher_divergence(new.metric, seen.draws)
+            old_misfit = _fisher_divergence(on_watched(setup, old.metric), seen.draws)
+            new_misfit = _fisher_divergence(on_watched(setup, new.metric), seen.draws)
             is_as_good = old_misfit < _IN_SAMPLE_GAIN * new_misfit
             new = choose(run.status.warm.has_tuning & is_as_good, old, new)
         old_width = _widest(setup, old.metric, new.rank)
@@ -92,6 +98,8 @@ class FisherRule(MetricRule):
         return Diagonal(metric.scale) if rank == 0 else _first_directions(metric, rank)
 
     def for_review(self, setup: Setup, run: Run) -> Metric:
+        if setup.max_rank == 0:
+            return Diagonal(run.metric.scale)
         rank = run.status.metric.rank
         on_host = namespace(run.metric, rank) is np
         return _first_directions(run.metric, rank) if on_host else run.metric
@@ -108,11 +116,12 @@ def _first_directions(metric: LowRank, rank: int) -> LowRank:
     return LowRank(metric.scale, metric.directions[:rank], metric.stretch[:rank])
 
 
-def _fisher_divergence(metric: LowRank, draws: Draws) -> Numeric:
+def _fisher_divergence(metric: LowRank | Diagonal, draws: Draws) -> Numeric:
     """Up to a constant, that of the whitened target from a standard normal."""
-    ones = namespace(metric).ones_like(metric.scale)
-    unstretch = LowRank(ones, metric.directions, 1 / metric.stretch)
-    position = unstretch.apply(draws.x / metric.scale)
+    position = draws.x / metric.scale
+    if isinstance(metric, LowRank):
+        ones = namespace(metric).ones_like(metric.scale)
+        position = LowRank(ones, metric.directions, 1 / metric.stretch).apply(position)
     return ((metric.apply_transpose(draws.g) + position) ** 2).sum()
 
 
@@ -123,4 +132,4 @@ def _widest(setup: Setup, metric: LowRank, rank: Numeric) -> Numeric:
     that the chains have yet to cross it is that its stretch keeps growing.
     """
     xp = namespace(metric)
-    return xp.where(rank < setup.dimension, xp.maximum(metric.stretch.max(), _SMALL_STRETCH), 1)
+    return xp.where(rank < setup.dimension, metric.stretch.max(initial=_SMALL_STRETCH), 1)

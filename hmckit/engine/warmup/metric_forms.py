@@ -1,5 +1,6 @@
 """Read any linear metric in a review, and convert it, whether or not its class is one of ours."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,12 @@ import numpy as np
 
 from hmckit.adapt.decompositions import right_singular
 from hmckit.base import Metric, Numeric
+from hmckit.control import LARGE_DIMENSION
 from hmckit.dynamics.metrics import Dense, Diagonal, Identity, LowRank, marginal_variances
+from hmckit.dynamics.noise import uniforms
 from hmckit.engine.setup import LARGEST_DENSE, Setup
 from hmckit.engine.warmup.fit import Fit, from_scale, trimmed
-from hmckit.trees import namespace
+from hmckit.trees import namespace, varying_like
 
 # So many random vectors give each variance of a metric within about a quarter.
 _PROBES = 32
@@ -55,8 +58,29 @@ def variances(metric: Any) -> Numeric:
     d = metric.dimension
     if d <= _PROBES:
         return (metric.apply(np.eye(d, dtype=np.float32)) ** 2).sum(axis=0)
+    if d > LARGE_DIMENSION:
+        xp = namespace(metric.inner)
+        return xp.asarray(_variances_probe_by_probe(metric.inner, d))
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (_PROBES, d))
     return (metric.apply(signs) ** 2).mean(axis=0)
+
+
+@partial(jax.jit, static_argnums=1)
+def _variances_probe_by_probe(metric: Any, dimension: int) -> jax.Array:
+    def add_probe(i: jax.Array, total: jax.Array) -> jax.Array:
+        noise = uniforms(jax.random.key(0, impl="threefry2x32"), dimension, np.float32, i)
+        squares = metric.apply(jnp.sign(noise - 0.5)) ** 2
+        return total + squares.astype(total.dtype)
+
+    zeros = varying_like(jnp.zeros(dimension, np.float32), metric)
+    return jax.lax.fori_loop(0, _PROBES, add_probe, zeros) / _PROBES
+
+
+def on_watched(setup: Setup, metric: Any) -> Any:
+    """A metric from `on_rows` for a window's columns. For a large position it is diagonal."""
+    if not setup.is_large:
+        return metric
+    return Diagonal(variances(metric)[setup.watched] ** 0.5)
 
 
 def in_fixed_shape(setup: Setup, metric: Any, dtype: np.dtype) -> Fit:

@@ -9,8 +9,9 @@ from hmckit.base import Numeric
 from hmckit.diagnostics import power_law
 from hmckit.engine.setup import Setup
 from hmckit.engine.status import Measured, Status
+from hmckit.engine.warmup import large
 from hmckit.engine.warmup.curvature import Curvature, measure_curvature
-from hmckit.engine.warmup.metric_forms import variances
+from hmckit.engine.warmup.metric_forms import on_watched, variances
 from hmckit.engine.warmup.mixing import Mixing, measure_mixing
 from hmckit.engine.warmup.window import Window
 from hmckit.trees import namespace
@@ -32,7 +33,7 @@ class NewMetric(NamedTuple):
     """What the step size and the length need to know about a refitted metric.
 
     Attributes:
-        metric: The metric itself.
+        metric: The metric itself, as it acts on the window's columns.
         narrowest_scale: See `MetricStatus`.
         step_factor: What to multiply the step size by, to keep its effect in the new units.
         length_factor: The same for the length. It is at most 1.
@@ -56,7 +57,7 @@ class Observations(NamedTuple):
         mixing: How fast they mix.
         measured: The figures that the status keeps.
         is_drifting: Whether the log density is still rising or falling.
-        old_metric: The metric under which the latest draws were made.
+        old_metric: The metric under which the latest draws were made, for the window's columns.
         new: A `NewMetric`, once the metric's rule has had its turn.
     """
 
@@ -75,6 +76,10 @@ def observe(
 ) -> Observations:
     """From this shard's window, whose last `num_fresh` draws were made under the present tuning."""
     window = local._replace(rows=setup.gather_for_fit(local.rows))
+    if setup.is_large:
+        whole_metric = metric
+        metric = on_watched(setup, metric)
+        window = large.under_diagonal(window, whole_metric, metric)
     draws = window.draws_pooled()
     mixing = measure_mixing(window, metric, num_fresh)
 
@@ -85,7 +90,7 @@ def observe(
         decorrelation=mixing.decorrelation,
         cost=per_transition(local.rows.num_gradients),
         divergence_rate=per_transition(local.rows.diverged),
-        tail_at=power_law.suspect(draws.x, draws.g),
+        tail_at=setup.coordinate_of(power_law.suspect(draws.x, draws.g)),
     )
     return Observations(before, window, draws, mixing, measured, _is_drifting(setup, local), metric)
 
@@ -95,6 +100,7 @@ def with_new_metric(
 ) -> Observations:
     """The observations under a refitted metric. `is_best_fit` is as for `measure_curvature`."""
     xp = namespace(seen.draws)
+    metric = on_watched(setup, metric)
     draws = seen.draws
     squares = (draws.x**2).sum(axis=0)
 

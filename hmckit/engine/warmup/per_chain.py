@@ -18,7 +18,7 @@ from hmckit.engine.ring import History
 from hmckit.engine.setup import FEWEST_ROWS, Setup
 from hmckit.engine.state import Approach, Run
 from hmckit.engine.status import OPEN_ENDED, Stage, Status
-from hmckit.engine.warmup import ascent
+from hmckit.engine.warmup import ascent, large
 from hmckit.engine.warmup.window import Window, window
 from hmckit.trees import namespace
 
@@ -40,6 +40,9 @@ _REVIEW_EVERY = 2
 # a review then costs more time than the gradients that it saves.
 _SLOWING = 10
 _SLOWING_IF_MANY = 24
+# A large position's metric is fitted to the draws since the last review alone. So the gap is at
+# least `FEWEST_ROWS`, and one in so many of the draws so far, up to the length of a window.
+_SLOWING_IF_LARGE = 4
 # The patience grows by so many draws for each dimension, so that a dense fit gets its chance.
 _DENSE_PATIENCE = 4
 # The quantile of the chains' log densities that the others must match.
@@ -59,6 +62,9 @@ def begin(setup: Setup, run: Run) -> Run:
     """Start at the variances 1/|g|, which are right in order of magnitude for any units."""
     xp = namespace(run.chains)
     size = abs(last_gradients(setup, run))
+    if setup.is_large:
+        # Of so many gradients some are tiny by chance, and their scales would cripple the step.
+        size = xp.maximum(size, xp.median(size[:, setup.watched], axis=1, keepdims=True))
     scale = xp.where(size > 0, xp.clip(size, 1e-24, 1e24), 1) ** -0.5
     none = xp.zeros(len(scale), bool)
     approach = Approach(
@@ -115,8 +121,7 @@ def review(setup: Setup, run: Run, history: History) -> Run:
     is_over = (steps_left <= 0) | ((enough | capped) & ~uses_whole_budget)
 
     stage = xp.where(ascent.is_due(setup, status, draws), Stage.ASCENT, Stage.PER_CHAIN)
-    slowing = _SLOWING_IF_MANY if setup.has_many_chains else _SLOWING
-    gap = xp.minimum(_REVIEW_EVERY + num_draws // slowing, steps_left)
+    gap = xp.minimum(_gap_between_reviews(setup, num_draws), steps_left)
     metric = _refit(run.approach.metric, draws)
     run = run._replace(approach=run.approach._replace(metric=metric, settled=settled))
     run = run.with_stopping(capped=is_over & capped)
@@ -131,7 +136,7 @@ def review(setup: Setup, run: Run, history: History) -> Run:
 def ascend(setup: Setup, run: Run, history: History, states_at: StatesAt) -> Run:
     """Walk the stuck chains uphill, and begin the stage again if that gained anything."""
     chains = run.chains
-    stuck = ascent.stuck_low(recent(setup, run, history))
+    stuck = ascent.stuck_low(setup, recent(setup, run, history))
     lifted = ascent.ascend(states_at, chains.states, stuck)
     run = run.with_chains(num_gradients=chains.num_gradients + ascent.NUM_STEPS)
     # A log density may be very low merely because of a constant. So begin again only if some
@@ -146,6 +151,13 @@ def standing(setup: Setup, draws: Window) -> Standing:
     value = draws.mean_logdensity
     lowest_that_agrees = _of_leaders(setup.gather(value)) - AGREEMENT * setup.logdensity_sd
     return Standing(draws.climb < setup.logdensity_sd, value > lowest_that_agrees)
+
+
+def _gap_between_reviews(setup: Setup, num_draws: Numeric) -> Numeric:
+    if setup.is_large:
+        gap = num_draws // _SLOWING_IF_LARGE
+        return namespace(num_draws).clip(gap, FEWEST_ROWS, setup.per_chain_rows)
+    return _REVIEW_EVERY + num_draws // (_SLOWING_IF_MANY if setup.has_many_chains else _SLOWING)
 
 
 def _enough_have_arrived(
@@ -179,6 +191,8 @@ def _steps_left(setup: Setup, status: Status) -> Numeric:
 
 def _refit(metric: Any, draws: Window) -> Dense | Diagonal:
     """Each chain's metric from its own draws: dense where they allow it, and otherwise diagonal."""
+    if draws.sums is not None:
+        return Diagonal(large.scales_by_chain(draws, metric.scale))
     xp = namespace(metric)
     each = draws.draws_by_chain()
     previous = xp.sqrt(marginal_variances(metric))

@@ -58,13 +58,16 @@ def _first_tuning(setup: Setup, rules: Rules, run: Run, draws: Window, stays: Nu
     xp = namespace(run.chains)
     log_scale = xp.log(marginal_variances(run.approach.metric)) / 2
     log_step = xp.log(run.approach.step_size)
-    rows, log_scale, log_step, include = setup.gather_for_fit(
-        (draws.rows, log_scale, log_step, stays)
-    )
-    window = Window(rows, draws.size)
+    rows, log_step, include = setup.gather_for_fit((draws.rows, log_step, stays))
+    window = draws._replace(rows=rows)
     if not rules.metric.is_held:
-        average = from_scale(setup, xp.exp(weighted_mean(log_scale, include)))
-        run = rules.metric.offer(setup, run, fit_metric(setup, window, average, include))
+        if setup.is_large:  # no shard is given the vectors of the others' chains
+            total, count = setup.sum_over_chains((log_scale, xp.ones_like(log_scale[:, 0])), stays)
+            mean_log_scale = total / xp.maximum(count, 1)
+        else:
+            mean_log_scale = weighted_mean(setup.gather_for_fit(log_scale), include)
+        average = from_scale(setup, xp.exp(mean_log_scale))
+        run = rules.metric.offer(setup, run, fit_metric(setup, window, average, stays))
     if not rules.metric.is_best_fit:
         run = rules.metric.calibrate(setup, run, window.draws_pooled(include))
     step_time = xp.minimum(xp.exp(weighted_mean(log_step, include)), setup.gaussian_step_time)

@@ -51,10 +51,11 @@ def review(
     is_spreading = grows & (setup.gather(local.climb).mean() < setup.logdensity_sd)
     found = smoothness.review_step(
         setup.time_per_gradient(status.step.size),
-        positions.reshape(-1, setup.dimension),
-        forces.reshape(-1, setup.dimension),
+        positions.reshape(-1, positions.shape[-1]),
+        forces.reshape(-1, forces.shape[-1]),
         setup.gather(before.chains.states.logdensity),
         xp.where((substeps > _DEEP_HALVING) & ~is_spreading, substeps, 1),
+        setup.dimension,
     )
 
     run = choose(found.stalled, _given_up(setup, rules, before, found.factor), refitted)

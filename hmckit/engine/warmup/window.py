@@ -1,7 +1,8 @@
 """The recent draws, from which everything is estimated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from hmckit.adapt import fisher_fit
@@ -11,6 +12,7 @@ from hmckit.dynamics.metrics import matmul
 from hmckit.engine.ring import STANDARD, History
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
+from hmckit.engine.summary import is_diagonal
 from hmckit.trees import namespace
 
 # Pooled draws have covered the target, so no fitted scale need exceed their sd by more than this.
@@ -26,13 +28,27 @@ class Rows(NamedTuple):
     logdensity: Numeric
     diverged: Numeric
     num_gradients: Numeric
+    power: Numeric = None  # for a large position, as in `Sketch`
+
+
+class SumsOfSquares(NamedTuple):
+    """Those of all coordinates of a large position, about each chain's mean of `count` draws."""
+
+    position: Numeric
+    gradient: Numeric
+    count: Numeric
 
 
 class Window(NamedTuple):
-    """The latest `size` draws. Under JAX, earlier rows repeat them to fill a fixed shape."""
+    """The latest `size` draws. Under JAX, earlier rows repeat them to fill a fixed shape.
+
+    Of a large position, the rows have only the watched coordinates. Its `sums` cover the draws
+    since the last refit, and are always those of this shard's chains alone.
+    """
 
     rows: Rows
     size: Numeric
+    sums: Any = None
 
     def latest(self, count: Numeric) -> Numeric:
         """1 for each of the last `count` rows, and 0 for the others."""
@@ -110,27 +126,43 @@ def window(setup: Setup, run: Run, history: History, size: Numeric, max_size: in
     size = xp.clip(xp.minimum(size, num_draws), 1, max_size)
     # NumPy takes only the draws that there are, and in double precision, which costs it little.
     num_rows = int(size) if xp is np else max_size
-    dtype = np.float64 if xp is np else history[0].positions.dtype
+    dtype = np.float64 if xp is np else history[0].statistics.dtype
     age = xp.arange(num_rows)[::-1] % size
     index = (num_draws - 1 - age) % history[0].capacity
 
-    def recent(groups: list[Numeric]) -> Numeric:
-        joined = xp.concatenate([group[:, index] for group in groups], dtype=dtype)
-        return joined[: len(run.chains.keys)]  # the last group may be filled up with copies
+    def joined(*groups: Numeric) -> Numeric:
+        chains = groups[0] if len(groups) == 1 else xp.concatenate(groups)
+        return chains[: len(run.chains.keys)]  # the last group may be filled up with copies
 
-    position = recent([ring.positions for ring in history])
-    statistics = recent([ring.statistics for ring in history])
-    motion = recent([ring.motions for ring in history])
+    def recent(*groups: Numeric) -> Numeric:
+        chains = xp.concatenate([group[:, index] for group in groups], dtype=dtype)
+        return chains[: len(run.chains.keys)]
 
-    def statistic(name: str) -> Numeric:
-        return statistics[..., STANDARD.index(name)]
+    statistics = recent(*(ring.statistics for ring in history))
+    logdensity, diverged, num_gradients = (
+        statistics[..., STANDARD.index(name)]
+        for name in ("logdensity", "diverged", "num_gradients")
+    )
+    if setup.is_large:
+        digests = [ring.summary for ring in history]
+        sketch = jax.tree.map(recent, *(digest.sketch for digest in digests))
+        position = sketch.position if run.map else sketch.own_position
+        gradient = sketch.gradient
+        if run.map:
+            logdensity = sketch.logdensity
+        elif is_diagonal(run.metric):
+            gradient = sketch.own_gradient
+        rows = Rows(
+            position, gradient, sketch.travel, logdensity, diverged, num_gradients, sketch.power
+        )
+        sums = [SumsOfSquares(x.position.squares, x.gradient.squares, x.count) for x in digests]
+        return Window(rows, size, jax.tree.map(joined, *sums))
 
+    position = recent(*(ring.positions for ring in history))
+    motion = recent(*(ring.motions for ring in history))
     gradient = motion[..., : setup.width]
     travel = motion[..., setup.width : setup.width + setup.dimension]
     position, logdensity, gradient = maps.straighten(
-        run.map, setup.free(position), statistic("logdensity"), setup.free(gradient)
+        run.map, setup.free(position), logdensity, setup.free(gradient)
     )
-    rows = Rows(
-        position, gradient, travel, logdensity, statistic("diverged"), statistic("num_gradients")
-    )
-    return Window(rows, size)
+    return Window(Rows(position, gradient, travel, logdensity, diverged, num_gradients), size)
