@@ -160,8 +160,14 @@ def lost(ends: Endpoints, names: Names) -> Check:
     return Check("not_finite", ends.lost_at >= 0, message, {}, ends.lost_at, names)
 
 
-def imprecise(ends: Endpoints, logdensity: Numeric, names: Names) -> list[Check]:
-    """Are the floats coarse beside a coordinate's scale, or too coarse for the accept test?"""
+def imprecise(
+    ends: Endpoints, logdensity: Numeric, names: Names, energy_target: Numeric = 1.0
+) -> list[Check]:
+    """Are the floats coarse beside a coordinate's scale, or too coarse for the accept test?
+
+    An unadjusted kernel only tunes its step by the energy error, whose mean square it keeps at
+    `energy_target`. In millions of dimensions, that error is far above any rounding.
+    """
     value = ends.coarsest_value
     dtype = value.dtype.name
     or_widen = ", or use float64: jax.config.update('jax_enable_x64', True)"
@@ -181,7 +187,8 @@ def imprecise(ends: Endpoints, logdensity: Numeric, names: Names) -> list[Check]
         f"rounding upsets the accept test. Subtract a constant from each of its terms{or_widen}."
     )
     size = abs(logdensity[:, -1]).min()
-    density = Check("precision", _spacing(size) > _COARSE_DENSITY, message, {"value": size})
+    coarsest = _COARSE_DENSITY * namespace(energy_target).maximum(energy_target, 1) ** 0.5
+    density = Check("precision", _spacing(size) > coarsest, message, {"value": size})
     return [position, density.unless(position)]
 
 

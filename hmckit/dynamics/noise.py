@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from hmckit.base import Numeric
+from hmckit.control import LARGE_DIMENSION
 from hmckit.trees import namespace
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # of Threefry's rounds, as published
@@ -133,16 +134,26 @@ def coarse_normals(key: Array, size: int, dtype: DTypeLike) -> Array:
 
     Random signs would be cheaper still, but they visibly thin the tails of MCLMC's draws.
     """
-    num_pairs = math.ceil(size / 8)  # a pair of words has eight bytes
-    words = jnp.concatenate(_bits(key, num_pairs, 0))
-    words = _computed_once(words, words)
     shifts = np.arange(0, 32, 8, dtype=np.uint32)
-    byte = (words[None, :] >> shifts[:, None]) & 255
-    # Subtracting the two indicators gives 1, 0 or −1 with no branch.
+    if size > LARGE_DIMENSION:
+        # Four neighbours share a word, and the signs are stored. On a CPU that is three times as
+        # quick at this size, and a vector that is split among devices needs no shuffle.
+        words, _ = _bits(key, math.ceil(size / 4), 0)
+        byte = (_computed_once(words, words)[:, None] >> shifts[None, :]) & 255
+        signs = _computed_once(_signs_of(byte, dtype), byte)
+    else:
+        words = jnp.concatenate(_bits(key, math.ceil(size / 8), 0))  # a pair has eight bytes
+        byte = (_computed_once(words, words)[None, :] >> shifts[:, None]) & 255
+        signs = _signs_of(byte, dtype)
+    a = math.sqrt(256 / (2 * _TAIL_VALUES))  # this gives a variance of 1
+    return a * signs.reshape(-1)[:size]
+
+
+def _signs_of(byte: Array, dtype: DTypeLike) -> Array:
+    """1, 0 or −1. Subtracting the two indicators needs no branch."""
     positive = (byte < _TAIL_VALUES).astype(dtype)
     negative = (byte >= 256 - _TAIL_VALUES).astype(dtype)
-    signs = (positive - negative).reshape(-1)[:size]
-    return math.sqrt(256 / (2 * _TAIL_VALUES)) * signs  # this a gives a variance of 1
+    return positive - negative
 
 
 def jitter_factor(index: Numeric, spread: float, dtype: DTypeLike) -> Numeric:

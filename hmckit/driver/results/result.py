@@ -86,8 +86,7 @@ class Result:
         sampler: The name of the kernel that made the draws.
         findings: What the `SamplingWarning` said, as data. Empty for a healthy run.
         expectations: With `expectations=` or `keep=hmckit.expectations(...)`, the pooled
-            `mean` and `variance`, and
-            each mean's `mcse`, `ess` and `rhat`.
+            `mean` and `variance`, and each mean's `mcse`, `ess` and `rhat`.
     """
 
     draws: PyTree

@@ -169,7 +169,7 @@ def judge(run: Observed, description: RunDescription) -> tuple[Verdict, Numeric]
         causes.append(warmup.unsuited_params(stats, target, went_wrong))
     causes += smoothness.not_finite(stats, report)
     causes += [endpoints.lost(run.ends, position), smoothness.unknown_acceptance(run.stats)]
-    causes += endpoints.imprecise(run.ends, stats["logdensity"], position)
+    causes += endpoints.imprecise(run.ends, stats["logdensity"], position, run.energy_target)
     causes += smoothness.rough(report)
 
     checks = []

@@ -26,6 +26,9 @@ _SLOWING = 4
 _GRADIENTS_PER_ROW = 8
 # The first refits change the metric most, so they come at the usual pace whatever they cost.
 _BLOCKS_BEFORE_DOUBLING = 3
+# Unlike HMC's, an unadjusted step does not shrink as the dimension grows. On a standard normal it
+# takes about twice this time, which a large position would need thousands of steps to grow to.
+_UNADJUSTED_STEP_TIME = 0.5
 
 
 def with_first_guesses(setup: Setup, rules: Rules, run: Run, step_time: Numeric) -> Run:
@@ -33,6 +36,8 @@ def with_first_guesses(setup: Setup, rules: Rules, run: Run, step_time: Numeric)
     xp = namespace(run.status)
     dtype = run.status.length.dtype
     narrowest_scale = rules.metric.narrowest_scale(run.status)
+    if setup.is_large and setup.spec.is_unadjusted:
+        step_time = step_time / setup.gaussian_step_time * _UNADJUSTED_STEP_TIME
 
     def step_size(traits: Traits) -> Numeric:
         never_rejects = traits.acceptance == 1
