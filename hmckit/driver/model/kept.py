@@ -56,7 +56,7 @@ def observe(
 
         return lax.fori_loop(jnp.int32(0), count, add, moments)
 
-    if streamed:
+    if streamed and moments is not None:
         moments = jax.vmap(partial(add_rows, streamed))(moments, ring)
     if not stored:
         return moments, None
