@@ -11,6 +11,7 @@ from hmckit.driver.tune import tune
 from hmckit.dynamics import hamiltonians, integrators, metrics
 from hmckit.importance import evidence
 from hmckit.interop.numpyro import sample_numpyro
+from hmckit.interop.numpyro_kernel import numpyro_kernel
 from hmckit.interop.pymc import sample_pymc
 from hmckit.kernels.accept import accept
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
@@ -56,6 +57,7 @@ __all__ = [
     "mchmc",
     "mclmc",
     "metrics",
+    "numpyro_kernel",
     "nuts",
     "protocols",
     "random_walk",
