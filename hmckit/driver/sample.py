@@ -19,6 +19,7 @@ from hmckit.driver.model.density import Expectations, Keep
 from hmckit.driver.model.options import Options, checked_num_warmup
 from hmckit.driver.model.problem import Problem, origin_for
 from hmckit.driver.model.recipes import Recipe, Sampler, checked_sampler
+from hmckit.driver.model.static_leaves import with_sealed_leaves
 from hmckit.driver.results.report import warning_text
 from hmckit.driver.results.result import Result
 from hmckit.driver.run.eager import sample_eagerly
@@ -64,7 +65,8 @@ def sample(
         key: A JAX key or an int. The same key gives the same draws.
         logdensity: Called as `logdensity(position, *args)`; returns a scalar.
         initial_position: A pytree of floats, where the log density is finite. Each chain starts
-            within ±2 of it in unconstrained space, or nearer if the density demands it.
+            within ±2 of it in unconstrained space, or nearer if the density demands it. Leaves that
+            are not numbers, such as the functions in an Equinox module, are carried unchanged.
         initial_positions: Instead, starts with a leading axis of chains, used exactly as given.
             They set `num_chains`.
         args: Data, which reach the log density as they are. New data of the same shapes compile
@@ -116,7 +118,7 @@ def fit(*arguments: Any, watched: Collection[str] | None = None, **keywords: Any
     """
     bound = inspect.signature(sample).bind(*arguments, **keywords)
     bound.apply_defaults()
-    call = SimpleNamespace(**bound.arguments)
+    call = SimpleNamespace(**with_sealed_leaves(bound.arguments))
     starts = call.initial_position, call.initial_positions
     with plain_settings(), contextlib.ExitStack() as stack:
         # Under `jit` even a constant becomes a tracer.

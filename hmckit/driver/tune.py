@@ -14,11 +14,13 @@ from hmckit.driver.model.options import checked_num_warmup
 from hmckit.driver.model.problem import Problem, origin_for
 from hmckit.driver.model.recipes import Recipe, Sampler, checked_sampler
 from hmckit.driver.model.starts import require_chains
+from hmckit.driver.model.static_leaves import with_sealed_leaves
 from hmckit.driver.run.memory import require_room_in_program
 from hmckit.driver.storage.records import with_classes
 from hmckit.driver.traced import as_program, loop_for, warm_up
 from hmckit.dynamics.noise import as_key
 from hmckit.engine.state import tree_state
+from hmckit.static import unsealed
 from hmckit.tracing import plain_settings
 from hmckit.trees import as_floats
 
@@ -84,6 +86,8 @@ def tune(
         (10, False)
     """
     key = as_key(key)
+    given = {"logdensity": logdensity, "positions": positions, "sampler": sampler}
+    logdensity, positions, sampler = with_sealed_leaves(given).values()
     chosen = checked_sampler(sampler)
     num_warmup = checked_num_warmup(num_warmup)
     advice = "For one chain, add the axis with position[None]."
@@ -126,4 +130,4 @@ def _users_states(problem: Problem, flat: State) -> State:
     states = tree_state(flat, problem.space.layout)
     position = problem.space.to_user(flat.position)
     gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)
-    return states._replace(position=position, gradient=gradient)
+    return unsealed(states._replace(position=position, gradient=gradient))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmckit.base import LogDensity, Metric, Numeric, PyTree
+from hmckit.static import for_density
 
 ValueAndGradient: TypeAlias = Callable[[PyTree], tuple[Array, PyTree]]
 
@@ -93,7 +94,7 @@ def value_and_gradient(
     """What `differentiate(logdensity)` computes, without the `jit` and `full_precision`."""
 
     def scalar(position: PyTree) -> Array:
-        return require_scalar(logdensity(position, *args))
+        return require_scalar(logdensity(for_density(position), *args))
 
     try:
         return jax.value_and_grad(scalar)(position)

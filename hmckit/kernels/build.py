@@ -27,6 +27,7 @@ from hmckit.kernels.jitter import (
     with_jitter_start,
 )
 from hmckit.kernels.looping import walk_to_end
+from hmckit.static import wrapped
 from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
 
@@ -77,7 +78,7 @@ def build_kernel(
     value_and_gradient = differentiate(logdensity)
 
     def init(key: Array, position: PyTree) -> State:
-        position = as_floats(position)
+        position = as_floats(wrapped(position))
         value, gradient = value_and_gradient(position)
         flat = jnp.asarray(flatten(position))
         momentum, padding = _first_momentum_and_padding(key, flat, min_dimension, persistent)

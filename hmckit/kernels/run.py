@@ -11,6 +11,7 @@ from jax import Array, lax
 from hmckit.base import Info, Kernel, PyTree, State
 from hmckit.dynamics.noise import as_key
 from hmckit.kernels.jitter import jitter_start_of, with_jitter_start
+from hmckit.static import restored, wrapped
 from hmckit.trees import leaf_name, varying_like
 from hmckit.validate import require_count
 
@@ -77,7 +78,7 @@ def run(
         return with_jitter_start(following, jitter_start_of(state)), info
 
     def kept(state: State) -> PyTree:
-        return state.position if keep is None else keep(state.position)
+        return state.position if keep is None else wrapped(keep(restored(state.position)))
 
     def draw(state: State, key: Array) -> tuple[State, tuple[PyTree, Info]]:
         state, info = step(key, state)

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from hmckit.base import Info, Kernel, Loop, Params, PyTree, State
+from hmckit.static import wrapped
 from hmckit.trees import Layout, as_floats
 
 
@@ -23,7 +24,7 @@ def shaped_kernel(
     kernel_for = cache(make)
 
     def init(key: Array, position: PyTree) -> State:
-        position = as_floats(position)
+        position = as_floats(wrapped(position))
         check_start(position)
         return kernel_for(Layout.of(position)).init(key, position)
 

@@ -77,7 +77,7 @@ def to_arviz(
     if log_likelihood or posterior_predictive:
         _require_model(source, "log_likelihood" if log_likelihood else "posterior_predictive")
 
-    posterior = _named_draws(result.draws)
+    posterior = _named_draws(result._stored_draws())
     stats = _statistics(result)
     if stats["log_weight"].any():
         chosen = _resample(stats.pop("log_weight"))

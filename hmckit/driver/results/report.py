@@ -54,7 +54,7 @@ def least_ess(result: Result) -> float:
     """
     if result._verdict is not None:
         return float(result._verdict.least_ess)
-    draws = result.stats["logdensity"] if result.draws is None else result.draws
+    draws = result.stats["logdensity"] if result.draws is None else result._stored_draws()
     sizes = flatten([ess(draws, "bulk"), ess(draws, "tail")])
     return float(np.fmin.reduce(sizes, initial=np.inf))
 

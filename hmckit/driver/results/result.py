@@ -21,6 +21,7 @@ from hmckit.driver.results.mapped import guard_mapped
 from hmckit.driver.results.verdict import Verdict, judge_again
 from hmckit.driver.storage import archive
 from hmckit.driver.storage.records import plain
+from hmckit.static import restored, sealed
 from hmckit.tempering import log_evidence
 
 # As a pytree, a result has these attributes for children, and the next ones as static data.
@@ -50,6 +51,30 @@ class _Findings:
         if result._verdict is not None:
             false_for_each_fit = result._verdict.doubtful & False
             result._verdict = replace(result._verdict, checks=(), doubtful=false_for_each_fit)
+
+
+class _Kept:
+    """The fields `draws` and `expectations`, which may have leaves that are not numbers.
+
+    Those are stored in nodes of their own, so that a result can still leave a `jit`. Reading the
+    field gives them back. `Result._child` reads it as it is stored.
+    """
+
+    def __init__(self, is_optional: bool) -> None:
+        self.is_optional = is_optional
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: "Result | None", owner: type) -> PyTree:
+        if result is not None:
+            return restored(result._child(self.name))
+        if self.is_optional:
+            return None  # `dataclass` asks the class for the field's default
+        raise AttributeError(self.name)
+
+    def __set__(self, result: "Result", tree: PyTree) -> None:
+        vars(result)[self.name] = sealed(tree)
 
 
 class _ByIdentity:
@@ -89,14 +114,14 @@ class Result:
             `mean` and `variance`, and each mean's `mcse`, `ess` and `rhat`.
     """
 
-    draws: PyTree
+    draws: PyTree = _Kept(is_optional=False)
     stats: dict[str, np.ndarray]
     params: Any
     num_gradients: int
     num_warmup: int
     sampler: str
     findings: _Findings = _Findings()
-    expectations: Moments | None = None
+    expectations: Any = _Kept(is_optional=True)
     source: Any = field(default=None, init=False, repr=False, compare=False)
     _verdict: Verdict | None = field(default=None, init=False, repr=False, compare=False)
     # These have no annotations, which would make them fields. Notes are findings that come from
@@ -183,8 +208,8 @@ class Result:
             return self.map(function).summary()
         if self.expectations is None:
             self._stored_draws()  # refuses a run that kept nothing to summarise
-        draws = jax.device_get(self.draws)
-        expectations = jax.device_get(self.expectations)
+        draws = jax.device_get(self._child("draws"))
+        expectations = jax.device_get(self._child("expectations"))
         log_weights = jax.device_get(self.stats["log_weight"])
         return summarize_run(draws, expectations, log_weights, self.findings)
 
@@ -197,9 +222,13 @@ class Result:
         if self._batch_shape:
             return jax.vmap(lambda fit: fit.map(function))(self)
         draws = self._stored_draws()
-        verdict = guard_mapped(function, draws, self._verdict)
+
+        def of_draw(draw: PyTree) -> PyTree:
+            return sealed(function(restored(draw)))
+
+        verdict = guard_mapped(of_draw, draws, self._verdict)
         # All chains at once, but one draw at a time, which bounds the memory that it needs.
-        values = jax.lax.map(jax.vmap(function), _swap_chain_and_draw(draws))
+        values = jax.lax.map(jax.vmap(of_draw), _swap_chain_and_draw(draws))
         if not any(x.size for x in jax.tree.leaves(values)):
             raise ValueError("function returned no numbers. Return an array, or a pytree of them.")
         stats = self.stats
@@ -210,7 +239,7 @@ class Result:
         result.draws = _swap_chain_and_draw(values)
         result.source = None  # the draws are no longer those of a NumPyro or PyMC model's variables
         result._notes = tuple(note for note in self._notes if note.kind not in OF_MIXING)
-        result._verdict = judge_again(verdict, result.draws, stats)
+        result._verdict = judge_again(verdict, result._stored_draws(), stats)
         return result
 
     def to_arviz(
@@ -259,7 +288,7 @@ class Result:
         data = read_result(Path(path))
         draws = data["draws"]
         if like is not None and isinstance(draws, dict):
-            draws = in_structure_of(like, draws)
+            draws = in_structure_of(sealed(like), draws)
         result = cls(
             draws=draws,
             stats=data["stats"],
@@ -278,14 +307,14 @@ class Result:
     def _as_data(self) -> dict[str, Any]:
         """What a file holds. The findings are in words, so they never have to be found again."""
         return {
-            "draws": plain(self.draws),
+            "draws": plain(self._child("draws")),
             "stats": self.stats,
             "params": self.params,
             "num_gradients": int(self.num_gradients),
             "num_warmup": int(self.num_warmup),
             "sampler": self.sampler,
             "findings": self.findings,
-            "expectations": _plain_moments(self.expectations),
+            "expectations": _plain_moments(self._child("expectations")),
             "kinds": tuple(self.flags),
             "moved_chains": self.moved_chains,
             "straightened": self.straightened,
@@ -330,7 +359,10 @@ class Result:
     def _stored_draws(self) -> PyTree:
         if self.draws is None:
             raise ValueError("This run kept no draws. Its estimates are in result.expectations.")
-        return self.draws
+        return self._child("draws")
+
+    def _child(self, name: str) -> PyTree:
+        return vars(self).get(name)
 
 
 def _swap_chain_and_draw(tree: PyTree) -> PyTree:
@@ -351,7 +383,7 @@ def _plain_moments(moments: Moments | None) -> Moments | None:
 
 
 def _flatten(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
-    children = [getattr(result, name) for name in _CHILDREN]
+    children = [result._child(name) for name in _CHILDREN]
     attributes = tuple(getattr(result, name) for name in _STATIC)
     return children, (attributes, _ByIdentity(result.source))
 
