@@ -59,6 +59,7 @@ nav:
           - constraints.md
           - how-to/warnings.md
           - how-to/ode.md
+          - how-to/neural-network.md
           - how-to/start-from-an-approximation.md
           - evidence.md
       - Run at scale:
@@ -67,6 +68,7 @@ nav:
           - large-runs.md
       - Work with other libraries:
           - numpyro-and-pymc.md
+          - how-to/numpyro-kernel.md
           - how-to/smc.md
           - migrating.md
       - Build your own:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from hmckit.base import Info, Kernel, PyTree, State
+from hmckit.diagnostics.checks import is_traced
 from hmckit.dynamics.noise import as_key
 from hmckit.kernels.jitter import jitter_start_of, with_jitter_start
 from hmckit.static import restored, wrapped
@@ -89,8 +90,12 @@ def run(
         return state, (kept(state), info)
 
     if thin == 1:
-        return lax.scan(draw, state, jax.random.split(key, num_steps))
-    return lax.scan(thinned_draw, state, jnp.arange(0, num_steps, thin, dtype=np.uint32))
+        last, (draws, infos) = lax.scan(draw, state, jax.random.split(key, num_steps))
+    else:
+        first_steps = jnp.arange(0, num_steps, thin, dtype=np.uint32)
+        last, (draws, infos) = lax.scan(thinned_draw, state, first_steps)
+    # A leaf that is not a number can leave `jit` or `vmap` only inside its node.
+    return last, (draws if is_traced(draws) else restored(draws), infos)
 
 
 def _several_steps(

@@ -136,3 +136,17 @@ def test_weights_in_a_class_that_is_no_pytree_are_refused():
 
     with pytest.raises(TypeError, match="must hold real numbers, but hidden is"):
         fit(start() | {"hidden": Unregistered(np.zeros(2))})
+
+
+def test_the_states_from_tune_suit_the_users_own_kernel():
+    def density(layer):
+        return normal(layer(), 3.0, 1.0)
+
+    def tuned_step(key):
+        layers = Layer(jnp.zeros((2, 2)), jnp.negative)
+        states, params, _ = hmckit.tune(key, density, layers, "hmc")
+        return jax.vmap(hmckit.hmc(density).step, (None, 0, None))(key, states, params)
+
+    states, _ = jax.eval_shape(tuned_step, jax.random.key(0))
+    assert states.position.weight.shape == (2, 2)
+    assert_carried(restored(states.position))

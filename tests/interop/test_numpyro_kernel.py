@@ -51,6 +51,7 @@ def fitted():
     return mcmc
 
 
+@slow
 def test_it_tunes_itself_with_no_draws_of_warm_up(fitted):
     assert_posterior(fitted, SCALES)
     fields = fitted.get_extra_fields()
@@ -63,6 +64,7 @@ def test_it_tunes_itself_with_no_draws_of_warm_up(fitted):
     np.testing.assert_allclose(fields["potential_energy"][-1], expected, rtol=1e-4)
 
 
+@slow
 def test_numpyro_and_arviz_read_the_run(fitted, capsys):
     fitted.print_summary()
     assert "Number of divergences: 0" in capsys.readouterr().out
@@ -74,6 +76,7 @@ def test_numpyro_and_arviz_read_the_run(fitted, capsys):
     assert {"diverging", "step_size", "acceptance_rate"} <= set(data.sample_stats)
 
 
+@slow
 def test_a_pickled_run_goes_on_with_its_tuning_and_other_data(fitted):
     mcmc = pickle.loads(pickle.dumps(fitted))
     mcmc.post_warmup_state = mcmc.last_state
