@@ -59,16 +59,16 @@ class NumPyroState(NamedTuple):
         rng_key: The key of the next draw.
     """
 
-    i: Array
+    i: Numeric
     z: Point
-    potential_energy: Array
-    energy: Array
-    num_steps: Array
-    accept_prob: Array
-    diverging: Array
+    potential_energy: Numeric
+    energy: Numeric
+    num_steps: Numeric
+    accept_prob: Numeric
+    diverging: Numeric
     adapt_state: Any
     kernel_state: State
-    num_warmup: Array
+    num_warmup: Numeric
     rng_key: Array
 
     def at(self, state: State) -> "NumPyroState":

@@ -90,12 +90,12 @@ def run(
         return state, (kept(state), info)
 
     if thin == 1:
-        last, (draws, infos) = lax.scan(draw, state, jax.random.split(key, num_steps))
+        last, outputs = lax.scan(draw, state, jax.random.split(key, num_steps))
     else:
         first_steps = jnp.arange(0, num_steps, thin, dtype=np.uint32)
-        last, (draws, infos) = lax.scan(thinned_draw, state, first_steps)
+        last, outputs = lax.scan(thinned_draw, state, first_steps)
     # A leaf that is not a number can leave `jit` or `vmap` only inside its node.
-    return last, (draws if is_traced(draws) else restored(draws), infos)
+    return last, outputs if is_traced(outputs) else restored(outputs)
 
 
 def _several_steps(

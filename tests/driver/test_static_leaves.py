@@ -86,14 +86,17 @@ def test_keep_checks_and_a_warm_start(result):
         start(),
         keep=lambda p: (p["layer"], p["layer"]()),
         checks=[lambda draws, stats, params: seen.append(draws[0])],
+        expectations=lambda p: p["layer"],
         warm_start=result.params,
     )
     layers, outputs = kept.draws
     assert_carried(layers)
     assert_carried(seen[0])
+    assert_carried(kept.expectations.mean)
     assert_moments(outputs, 3.0, 1.0)
 
 
+@pytest.mark.slow
 def test_a_traced_run_returns_the_module_in_its_result():
     def density(layer):
         return normal(layer(), 3.0, 1.0)
@@ -138,6 +141,7 @@ def test_weights_in_a_class_that_is_no_pytree_are_refused():
         fit(start() | {"hidden": Unregistered(np.zeros(2))})
 
 
+@pytest.mark.slow
 def test_the_states_from_tune_suit_the_users_own_kernel():
     def density(layer):
         return normal(layer(), 3.0, 1.0)

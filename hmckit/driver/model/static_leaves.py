@@ -22,7 +22,13 @@ def with_sealed_leaves(arguments: dict[str, Any]) -> dict[str, Any]:
     starts = {name: sealed(arguments[name]) for name in _STARTS if name in arguments}
     if not has_static(starts):
         return arguments
-    converters = {"logdensity": _taking, "sampler": _sampler, "keep": _keep, "checks": _checks}
+    converters = {
+        "logdensity": _taking,
+        "sampler": _sampler,
+        "keep": _keep,
+        "expectations": _keep,
+        "checks": _checks,
+    }
     functions = {name: f(arguments[name]) for name, f in converters.items() if name in arguments}
     return arguments | starts | functions
 

@@ -53,30 +53,6 @@ class _Findings:
             result._verdict = replace(result._verdict, checks=(), doubtful=false_for_each_fit)
 
 
-class _Kept:
-    """The fields `draws` and `expectations`, which may have leaves that are not numbers.
-
-    Those are stored in nodes of their own, so that a result can still leave a `jit`. Reading the
-    field gives them back. `Result._child` reads it as it is stored.
-    """
-
-    def __init__(self, is_optional: bool) -> None:
-        self.is_optional = is_optional
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, result: "Result | None", owner: type) -> PyTree:
-        if result is not None:
-            return restored(result._child(self.name))
-        if self.is_optional:
-            return None  # `dataclass` asks the class for the field's default
-        raise AttributeError(self.name)
-
-    def __set__(self, result: "Result", tree: PyTree) -> None:
-        vars(result)[self.name] = sealed(tree)
-
-
 class _ByIdentity:
     """Lets any object be part of a pytree's structure, which must be hashable."""
 
@@ -114,14 +90,14 @@ class Result:
             `mean` and `variance`, and each mean's `mcse`, `ess` and `rhat`.
     """
 
-    draws: PyTree = _Kept(is_optional=False)
+    draws: PyTree
     stats: dict[str, np.ndarray]
     params: Any
     num_gradients: int
     num_warmup: int
     sampler: str
     findings: _Findings = _Findings()
-    expectations: Any = _Kept(is_optional=True)
+    expectations: Moments | None = None
     source: Any = field(default=None, init=False, repr=False, compare=False)
     _verdict: Verdict | None = field(default=None, init=False, repr=False, compare=False)
     # These have no annotations, which would make them fields. Notes are findings that come from
@@ -362,7 +338,25 @@ class Result:
         return self._child("draws")
 
     def _child(self, name: str) -> PyTree:
+        """A field as it is stored, with any leaves that are not numbers still in their nodes."""
         return vars(self).get(name)
+
+
+def _with_static_leaves(name: str) -> Any:
+    """The property for a field that may have leaves that are not numbers.
+
+    Those are stored in nodes, so that a result can still leave a `jit`. Reading gives them back.
+    """
+
+    def store(result: Result, tree: PyTree) -> None:
+        vars(result)[name] = sealed(tree)
+
+    return property(lambda result: restored(result._child(name)), store)
+
+
+# In the body of the class, `dataclass` would take these for the fields' defaults.
+Result.draws = _with_static_leaves("draws")
+Result.expectations = _with_static_leaves("expectations")
 
 
 def _swap_chain_and_draw(tree: PyTree) -> PyTree:
