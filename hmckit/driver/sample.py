@@ -99,12 +99,21 @@ def sample(
         checks: Your own checks of the run. Each is called as `check(draws, stats, params)`, and
             returns a `hmckit.diagnostics.Check` or a list of them.
 
+    Returns:
+        A `Result`, whose `draws` have the position's structure with leading axes (chain, draw).
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If an argument is out of range, two of them cannot be used together, or the
+            start is not inside the support.
+        IndexError: If the log density indexes an array out of range.
+
     Examples:
-        >>> def logdensity(x, y):
-        ...     return -0.5 * jnp.sum((x - y) ** 2)
-        >>> result = hmckit.sample(0, logdensity, jnp.zeros(2), args=(3.0,), progress=False)
-        >>> result.draws.shape, result.draws.mean(axis=(0, 1)).round()
-        ((4, 1000, 2), array([3., 3.]))
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> result = hmckit.sample(0, lambda x: -0.5 * jnp.sum((x - 3.0) ** 2), jnp.zeros(2))
+        >>> print(result.draws.shape, result.draws.mean(axis=(0, 1)).round())
+        (4, 1000, 2) [3. 3.]
     """
     result = fit(**locals())
     warn(result)

@@ -76,9 +76,15 @@ def tune(
         leading axis of chains too.
 
     Raises:
-        MemoryError: The chains and their warm-up cannot fit in the devices' memory.
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If `sampler` is unknown, or `positions` has no leading axis of chains.
+        IndexError: Outside `jit`, if the log density indexes an array out of range.
 
     Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
         >>> def logdensity(x):
         ...     return -0.5 * jnp.sum((x / jnp.array([0.1, 10.0])) ** 2)
         >>> states, params, report = hmckit.tune(key, logdensity, jnp.ones((4, 2)))

@@ -48,6 +48,26 @@ def sample_numpyro(
 
     Returns:
         A result whose draws are a dict of the continuous latent and the deterministic sites.
+
+    Raises:
+        ImportError: If NumPyro is not installed.
+        TypeError: If an argument is of the wrong kind, or an option is not one of `sample`'s.
+        ValueError: If the model cannot be sampled, or has no finite density at its start.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> def model(x, y=None):
+        ...     slope = numpyro.sample("slope", dist.Normal(0.0, 2.0))
+        ...     noise = numpyro.sample("noise", dist.HalfNormal(2.0))
+        ...     with numpyro.plate("row", len(x)):
+        ...         numpyro.sample("y", dist.Normal(slope * x, noise), obs=y)
+        >>> x = np.linspace(-1, 1, 30)
+        >>> y = 2 * x + np.random.default_rng(0).normal(size=30)
+        >>> hmckit.sample_numpyro(0, model, args=(x, y)).draws["slope"].shape
+        (4, 1000)
     """
     require_extra("numpyro")
     _check_call(model, args, kwargs)

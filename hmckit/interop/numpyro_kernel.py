@@ -55,6 +55,7 @@ def numpyro_kernel(
         ValueError: If the sampler is "tempered", has `gibbs` updates or weights its draws.
 
     Examples:
+        >>> import hmckit
         >>> import numpyro
         >>> def model():
         ...     numpyro.sample("x", numpyro.distributions.Normal())

@@ -37,6 +37,25 @@ def sample_pymc(
 
     Returns:
         A result whose draws are a dict of the free variables and the deterministics.
+
+    Raises:
+        ImportError: If PyMC is not installed.
+        TypeError: If `model` is not a model, or an option is not one of `sample`'s.
+        ValueError: If the model cannot be sampled, or has no finite density at its start.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hmckit
+        >>> import pymc as pm
+        >>> x = np.linspace(-1, 1, 30)
+        >>> y = 2 * x + np.random.default_rng(0).normal(size=30)
+        >>> with pm.Model(coords={"row": range(30)}) as model:
+        ...     slope = pm.Normal("slope", 0, 2)
+        ...     noise = pm.HalfNormal("noise", 2)
+        ...     seen = pm.Data("seen", y, dims="row")
+        ...     likelihood = pm.Normal("y", slope * x, noise, observed=seen, dims="row")
+        >>> hmckit.sample_pymc(0, model).draws["slope"].shape
+        (4, 1000)
     """
     pymc = require_extra("pymc")
     bambi = sys.modules.get("bambi")  # if it is not imported, the model cannot be one of its own

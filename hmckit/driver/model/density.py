@@ -70,11 +70,21 @@ def expectations(function: Callable[[PyTree], PyTree] | None = None) -> Expectat
     function is the position itself. To store some draws as well, give `sample` the function as
     `expectations=`, beside `keep=`.
 
+    Args:
+        function: A function from a position to a pytree of arrays, or None for the position.
+
+    Returns:
+        A value for `keep=` of `sample`.
+
     Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> def logdensity(x):
+        ...     return -0.5 * jnp.sum((x - 3.0) ** 2)
         >>> keep = hmckit.expectations(lambda x: x**2)
-        >>> result = hmckit.sample(key, lambda x: -0.5 * x**2, 0.0, keep=keep, progress=False)
-        >>> result.draws is None, round(float(result.expectations.mean))
-        (True, 1)
+        >>> result = hmckit.sample(0, logdensity, jnp.zeros(2), keep=keep)
+        >>> print(result.draws, result.expectations.mean.round())
+        None [10. 10.]
     """
     return Expectations(function)
 

@@ -49,6 +49,16 @@ class Sampler(NamedTuple):
         kernel: A function from a log density to a `Kernel`, such as `hmckit.nuts`.
         adaptation: Applied after every step of the warm-up. A composed kernel can have a tuple.
         params: Where the adaptation starts: any pytree that the kernel takes.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> key = jax.random.key(0)
+        >>> sampler = hmckit.Sampler(hmckit.hmc, hmckit.adapt.dual_averaging())  # for sampler=
+        >>> kernel = sampler.build(lambda x: -0.5 * jnp.sum(x**2))
+        >>> float(kernel.init(key, jnp.ones(3)).logdensity)
+        -1.5
     """
 
     kernel: KernelFactory
@@ -56,7 +66,14 @@ class Sampler(NamedTuple):
     params: Any = Params(step_size=0.1, length=1.0)
 
     def build(self, logdensity: LogDensity) -> Kernel:
-        """The kernel that the states and params from `tune` belong to."""
+        """Build the kernel that the states and params from `tune` belong to.
+
+        Args:
+            logdensity: The log density that `tune` was given.
+
+        Returns:
+            A `Kernel`.
+        """
         return as_recipe(self).build(logdensity)
 
 
@@ -199,6 +216,7 @@ def recipe(
         ValueError: If a name is unknown, or two arguments cannot be used together.
 
     Examples:
+        >>> import hmckit
         >>> hmckit.recipe("hmc", bounds=(0.0, None))
         hmckit.recipe('hmc', bounds=(0.0, None))
         >>> hmckit.recipe("mclmc", step_size=hmckit.adapt.energy_variance(1e-7), length=300.0)

@@ -88,6 +88,13 @@ class Result:
         findings: What the `SamplingWarning` said, as data. Empty for a healthy run.
         expectations: With `expectations=` or `keep=hmckit.expectations(...)`, the pooled
             `mean` and `variance`, and each mean's `mcse`, `ess` and `rhat`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import hmckit
+        >>> result = hmckit.sample(0, lambda x: -0.5 * jnp.sum((x - 3.0) ** 2), jnp.zeros(2))
+        >>> print(result.doubtful, result.summary().sd.round())
+        False [1. 1.]
     """
 
     draws: PyTree
@@ -178,6 +185,13 @@ class Result:
 
         Args:
             function: Summarise and check this function of each draw instead, as `map` does.
+
+        Returns:
+            A `diagnostics.Summary`, which prints as a table.
+
+        Raises:
+            TypeError: Inside `jit` or `vmap`.
+            ValueError: If this is a batch of fits.
         """
         self._require_one_fit("summary()")
         if function is not None:
@@ -194,6 +208,16 @@ class Result:
 
         Its mixing is checked afresh. Findings about the density or the integrator remain. The
         function's data and indices are checked as the density's are.
+
+        Args:
+            function: A function from one draw to an array, or to a pytree of arrays.
+
+        Returns:
+            A `Result` whose draws are the function's values.
+
+        Raises:
+            ValueError: If the run kept no draws, or the function returns no numbers.
+            IndexError: If the function indexes an array out of range.
         """
         if self._batch_shape:
             return jax.vmap(lambda fit: fit.map(function))(self)
@@ -237,13 +261,27 @@ class Result:
             dims: For each leaf's name, the names of its dimensions after chain and draw.
             log_likelihood: Add the pointwise log likelihood of a NumPyro or PyMC model.
             posterior_predictive: Add such a model's simulated data, one set for each draw.
+
+        Returns:
+            The draws and their statistics, in ArviZ's groups.
+
+        Raises:
+            ImportError: If ArviZ is not installed.
+            ValueError: If this is a batch of fits, the run kept no draws, or the names do not fit.
         """
         self._require_one_fit("to_arviz()")
         self._stored_draws()  # refuses a run that kept none
         return to_arviz(self, coords, dims, log_likelihood, posterior_predictive)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, in NumPy's `.npz` format and with no pickle."""
+        """Write one file, in NumPy's `.npz` format and with no pickle.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            ValueError: If this is a batch of fits.
+        """
         self._require_one_fit("save()")
         archive.write(Path(path), self._as_data())
 
@@ -257,6 +295,9 @@ class Result:
             path: The file or folder.
             like: A position whose classes the draws should have. Without it, anything but
                 dicts, lists and tuples comes back as a dict from each leaf's name.
+
+        Returns:
+            The `Result`.
 
         Raises:
             ValueError: If the file or folder is damaged, or is from a later release.
