@@ -41,7 +41,7 @@ validation:
 # A notebook appears under the name of its file, with .md in place of .ipynb.
 nav:
   - Learn:
-      - index.md
+      - Welcome: index.md
       - all-of-hmckit.md
       - choosing.md
       - Notebooks:
@@ -78,7 +78,7 @@ nav:
           - how-to/write-a-transform.md
           - how-to/write-a-check.md
   - Reference:
-      - api.md
+      - All the names: api.md
       - Functions and classes:
           - reference/sampling.md
           - reference/results.md

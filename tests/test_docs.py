@@ -2,9 +2,11 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
+from typing import Protocol
 
 import jax
 import pytest
@@ -20,6 +22,62 @@ MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(hmckit.__path__, "hmckit.")
 ]
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
+# A function raises on purpose if it has a `raise`, or calls one of the checks of arguments.
+RAISES = re.compile(r"^\s+raise |(?<![a-z])require_\w+\(", re.MULTILINE)
+
+
+def public_objects(module=hmckit, prefix="hmckit"):
+    """Yield the full name and the value of every public function and class."""
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public_objects(value, f"{prefix}.{name}")
+        elif inspect.isroutine(value) or inspect.isclass(value):
+            yield f"{prefix}.{name}", value
+
+
+PUBLIC = dict(public_objects())
+
+
+def section(value, *titles):
+    """The text under those headings of a docstring."""
+    pattern = rf"^(?:{'|'.join(titles)}):\n((?:    .*\n|\n)+)"
+    return "".join(re.findall(pattern, f"{inspect.getdoc(value)}\n", re.MULTILINE))
+
+
+def undescribed(value, names):
+    described = re.findall(r"^    \**(\w+):", section(value, "Args", "Attributes"), re.MULTILINE)
+    return [f"what {name} is" for name in names if name not in described]
+
+
+def gaps_of_function(function):
+    signature = inspect.signature(function)
+    gaps = undescribed(function, [name for name in signature.parameters if name != "self"])
+    if signature.return_annotation is not None and not section(function, "Returns"):
+        gaps.append("what it returns")
+    if RAISES.search(inspect.getsource(function)) and not section(function, "Raises"):
+        gaps.append("what it raises")
+    return gaps
+
+
+def gaps_of_class(cls):
+    is_built_by_users = not (issubclass(cls, Warning) or Protocol in cls.__bases__)
+    is_built_by_users &= cls is not hmckit.diagnostics.Summary
+    gaps = undescribed(cls, inspect.signature(cls).parameters) if is_built_by_users else []
+    for name in vars(cls):
+        method = getattr(cls, name, None)
+        if (inspect.isfunction(method) or inspect.ismethod(method)) and not name.startswith("_"):
+            gaps += [f"{name}: {gap}" for gap in gaps_of_function(method)]
+    return gaps
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_says_what_it_takes_returns_and_raises(name):
+    value = PUBLIC[name]
+    gaps = gaps_of_class(value) if inspect.isclass(value) else gaps_of_function(value)
+    if ">>> " not in section(value, "Examples"):
+        gaps.append("an example")
+    assert gaps == []
 
 
 def test_the_reference_has_every_public_name():
@@ -63,5 +121,5 @@ def test_pages_run_without_a_sampling_warning(page, default_settings):
 @pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_docstrings_print_what_they_say(example, default_settings):
-    example.globs = {"hmckit": hmckit, "jax": jax, "jnp": jax.numpy, "key": jax.random.key(0)}
+    example.globs = {"__name__": "__main__"}  # so an example must import all that it uses
     assert doctest.DocTestRunner().run(example).failed == 0
