@@ -15,8 +15,12 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 
 from benchmarks import cache, harness, models
+from benchmarks.fields import held_out, targets
 from benchmarks.peers import num_cores
 
+# These sections are in the folder of fields, and have targets of their own.
+FIELDS = {"fields": "fields.comparison", "mclmc_authors": "fields.mclmc_authors"}
+FIELD_TARGETS = [*targets.FIELDS, *held_out.FIELDS, "brownian_motion"]
 # A section is a module with `run(full) -> rows`. These cache each measurement themselves,
 COMPARISONS = [
     "efficiency",
@@ -34,6 +38,7 @@ COMPARISONS = [
     "modes",
     "release",
     "replaced_rules",
+    *FIELDS,
 ]
 # and these are cached whole.
 PAPERS = [
@@ -69,16 +74,21 @@ def parse():
     add("--samplers", **names, help="measure only these anew, or 'none'; others show if cached")
     add("--targets", **names, help="these posteriors; 'posteriordb' and 'suite' name sets")
     add("--seeds", type=int, metavar="N", help="the number of seeds for each comparison")
+    add("--chains", type=int, metavar="N", help="hmckit's chains, in fields and mclmc_authors")
+    add("--draws", type=int, metavar="N", help="the draws of each of those chains")
     options = parser.parse_args()
 
     sets = {"posteriordb": models.POSTERIORDB, "suite": models.SUITE}
+    sets["held_out_fields"] = list(held_out.FIELDS)
+    known_targets = list(dict.fromkeys([*models.NAMES, *FIELD_TARGETS]))
     if options.targets:
         options.targets = [name for word in options.targets for name in sets.get(word, [word])]
-    for given, known in [(options.sections, SECTIONS), (options.targets or [], models.NAMES)]:
+    for given, known in [(options.sections, SECTIONS), (options.targets or [], known_targets)]:
         if unknown := set(given) - set(known):
             parser.error(f"unknown {', '.join(unknown)}: choose from {', '.join(known)}")
-    if options.seeds is not None and options.seeds < 1:
-        parser.error("--seeds must be at least 1")
+    for name in ("seeds", "chains", "draws"):
+        if getattr(options, name) is not None and getattr(options, name) < 1:
+            parser.error(f"--{name} must be at least 1")
     return options
 
 
@@ -99,7 +109,8 @@ def describe_machine():
 
 
 def report(section, options):
-    module = importlib.import_module(f"benchmarks.{'papers.' * (section in PAPERS)}{section}")
+    path = FIELDS.get(section, "papers." * (section in PAPERS) + section)
+    module = importlib.import_module(f"benchmarks.{path}")
     print(f"\n## {section}\n\n{module.__doc__.strip()}", flush=True)
     for prefix in options.redo:
         cache.forget(section, "" if prefix == "all" else prefix)

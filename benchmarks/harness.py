@@ -20,6 +20,8 @@ class Choices:
     targets: list[str] | None = None
     seeds: int | None = None
     samplers: list[str] | None = None
+    chains: int | None = None
+    draws: int | None = None
 
 
 CHOICES = Choices()
