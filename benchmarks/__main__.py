@@ -37,6 +37,7 @@ COMPARISONS = [
     "hierarchical",
     "modes",
     "release",
+    "large",
     "replaced_rules",
     *FIELDS,
 ]

@@ -16,6 +16,7 @@ import numpy as np
 from hmckit.base import Numeric, PyTree, State
 from hmckit.driver.devices.blocks import BlockPrograms, pack_plan, unpack_plan
 from hmckit.driver.devices.ensemble import Ensemble
+from hmckit.driver.devices.heap import return_freed_memory
 from hmckit.driver.devices.pace import Pace
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.devices.programs import Inputs, Program, family, form_of
@@ -86,6 +87,8 @@ class PlacedEngine:
             return self._advance_all(stage, plan, chains, rings)
         call = self._blocks.call_for(stage, plan, chains, rings[0], shared_params)
         call.program.compile().result()
+        if self.setup.is_large:  # the compiler has freed as much as a block needs
+            return_freed_memory()
         on_threads = self.pace.threads_pay(num_steps)
         began = time.perf_counter()
         packed, rings = call.program.on_groups(

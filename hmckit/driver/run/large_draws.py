@@ -15,6 +15,7 @@ from hmckit.diagnostics.batches import update_batches
 from hmckit.diagnostics.gibbs import checksums
 from hmckit.diagnostics.streaming import Moments
 from hmckit.driver.devices.blocks import pack_plan, unpack_plan
+from hmckit.driver.devices.heap import return_freed_memory
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.programs import Inputs, shapes_of
 from hmckit.driver.model.kept import Keepers
@@ -58,6 +59,7 @@ def advance(
     name = "large draws", options.key, batching
     program = ensemble.program(name, _function(placed, options, batching), inputs, donates=True)
     program.compile().result()
+    return_freed_memory()
 
     num_steps = int(plan.block.num_steps)
     began = time.perf_counter()

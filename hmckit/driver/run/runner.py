@@ -9,6 +9,7 @@ import numpy as np
 
 from hmckit.base import Numeric, PyTree, State
 from hmckit.diagnostics.streaming import Moments
+from hmckit.driver.devices.heap import return_freed_memory
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import fetch
 from hmckit.driver.model.kept import empty_moments
@@ -128,6 +129,8 @@ class Runner:
 
     def _next(self, carry: Carry, num_draws: int) -> Carry:
         """Do the next piece of work, which should take about a second at most."""
+        if self.placed.setup.is_large:
+            return_freed_memory()
         if carry.tuning:
             return self._draw(carry, carry.tuning, num_draws)
         if carry.run.status.stage != Stage.SAMPLING:

@@ -66,11 +66,11 @@ def fit_metric(setup: Setup, window: Window, previous: LowRank, include: Numeric
     draws = window.draws_pooled(setup.gather_for_fit(include))
     if setup.spec.bounded:  # reflecting walls confine the draws as if every step had diverged
         draws = draws._replace(reach=fisher_fit.reach(xp.ones_like(draws.reach)))
+    if setup.is_large:
+        scale = large.pooled_scale(setup, window, draws.reach, previous.scale, include)
+        return Fit(from_scale(setup, scale), 0)
     # A coordinate that has never moved may have the variance 0.
     old_scale = xp.maximum(xp.sqrt(marginal_variances(previous)), 1e-30)
-    if setup.is_large:
-        scale = large.pooled_scale(setup, window, draws.reach, old_scale, include)
-        return Fit(from_scale(setup, scale), 0)
     scale = fisher_fit.fit_scale(draws, old_scale)
     is_usable = fisher_fit.is_usable(draws.scaled(scale))
     can_be_dense = draws.count > draws_for_dense(setup.dimension)

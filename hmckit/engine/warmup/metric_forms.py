@@ -13,6 +13,7 @@ from hmckit.control import LARGE_DIMENSION
 from hmckit.dynamics.metrics import Dense, Diagonal, Identity, LowRank, marginal_variances
 from hmckit.dynamics.noise import uniforms
 from hmckit.engine.setup import LARGEST_DENSE, Setup
+from hmckit.engine.summary import is_diagonal
 from hmckit.engine.warmup.fit import Fit, from_scale, trimmed
 from hmckit.trees import namespace, varying_like
 
@@ -80,6 +81,8 @@ def on_watched(setup: Setup, metric: Any) -> Any:
     """A metric from `on_rows` for a window's columns. For a large position it is diagonal."""
     if not setup.is_large:
         return metric
+    if is_diagonal(metric):
+        return Diagonal(metric.scale[setup.watched])
     return Diagonal(variances(metric)[setup.watched] ** 0.5)
 
 

@@ -10,7 +10,7 @@ from hmckit.engine.ring import History
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
 from hmckit.engine.status import ModeWatch, Stage
-from hmckit.engine.warmup import modes, per_chain, schedule, warm_start
+from hmckit.engine.warmup import large, modes, per_chain, schedule, warm_start
 from hmckit.engine.warmup.fit import fit_metric, from_scale
 from hmckit.engine.warmup.rule import Rules
 from hmckit.engine.warmup.window import Window
@@ -56,17 +56,16 @@ def review(setup: Setup, rules: Rules, run: Run, history: History) -> Run:
 def _first_tuning(setup: Setup, rules: Rules, run: Run, draws: Window, stays: Numeric) -> Run:
     """Offer the rules one metric and one step size, from those of the chains that stay."""
     xp = namespace(run.chains)
-    log_scale = xp.log(marginal_variances(run.approach.metric)) / 2
     log_step = xp.log(run.approach.step_size)
     rows, log_step, include = setup.gather_for_fit((draws.rows, log_step, stays))
     window = draws._replace(rows=rows)
     if not rules.metric.is_held:
         if setup.is_large:  # no shard is given the vectors of the others' chains
-            total, count = setup.sum_over_chains((log_scale, xp.ones_like(log_scale[:, 0])), stays)
-            mean_log_scale = total / xp.maximum(count, 1)
+            scale = large.average_scale(setup, run.approach.metric.scale, stays)
         else:
-            mean_log_scale = weighted_mean(setup.gather_for_fit(log_scale), include)
-        average = from_scale(setup, xp.exp(mean_log_scale))
+            log_scale = xp.log(marginal_variances(run.approach.metric)) / 2
+            scale = xp.exp(weighted_mean(setup.gather_for_fit(log_scale), include))
+        average = from_scale(setup, scale)
         run = rules.metric.offer(setup, run, fit_metric(setup, window, average, stays))
     if not rules.metric.is_best_fit:
         run = rules.metric.calibrate(setup, run, window.draws_pooled(include))
