@@ -3,7 +3,7 @@
 A *vector* is the size of one position. Eagerly, the figure is how far the process's peak memory
 grew during its first call, which includes the compiler's own memory; this needs Linux. For `tune`
 it is what XLA plans for the program's arguments, results and temporaries. The time is by the clock,
-for one chain on one core, over that of as many bare gradients in a compiled loop.
+for a first call with one chain on one core, over that of as many bare gradients in a compiled loop.
 """
 
 import os
@@ -19,7 +19,6 @@ from benchmarks import harness
 from benchmarks.release import unpacked_release
 
 SIDE = 64
-NUM_DRAWS = 200
 NUM_BARE_GRADIENTS = 100
 # The release takes about 1,500 vectors eagerly, so it is run only up to this dimension.
 RELEASE_UP_TO = 10**6
@@ -118,7 +117,7 @@ def overhead(sampler):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     logdensity, start, data = field_model()
     bare = seconds_per_gradient(logdensity, start, data)
-    options = {"num_chains": 1, "num_draws": NUM_DRAWS, "keep": lambda x: x["log_amplitude"]}
+    options = {"num_chains": 1, "keep": lambda x: x["log_amplitude"]}
     began = time.perf_counter()
     result = sample(logdensity, start, args=(data,), sampler=sampler, **options)
     seconds = time.perf_counter() - began

@@ -1,6 +1,7 @@
 """Between the stages: move the chains that will not arrive, and pool what the rest have learned."""
 
 import jax
+import numpy as np
 
 from hmckit.adapt.decompositions import log_determinant
 from hmckit.base import Numeric, State
@@ -119,6 +120,8 @@ def _moved(setup: Setup, states: State, stays: Numeric, value: Numeric) -> State
     Nested R-hat compares groups of consecutive chains, and this keeps those groups independent.
     """
     xp = namespace(states)
+    if xp is np and stays.all():  # this spares a copy of the states
+        return states
     num_chains = len(stays)
     stayers_first = xp.sort(xp.where(stays, xp.arange(num_chains), num_chains))
     source = stayers_first[xp.maximum(xp.cumsum(stays) - 1, 0)]
