@@ -1,6 +1,7 @@
 """hmckit's samplers under NumPyro's own `MCMC`."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import hmckit
+from hmckit.interop.numpyro_chain import _warn_if
 from tests.driver.support import assert_moments
 
 numpyro = pytest.importorskip("numpyro")
@@ -15,7 +17,7 @@ dist = numpyro.distributions
 infer = numpyro.infer
 pytestmark = pytest.mark.usefixtures("as_a_new_user")
 slow = pytest.mark.slow
-needs_gibbs = pytest.mark.skipif(not hasattr(infer, "Gibbs"), reason="it is new in NumPyro 0.22")
+needs_gibbs = pytest.mark.skipif(not hasattr(infer, "Gibbs"), reason="an older NumPyro")
 
 SCALES = np.array([0.01, 1.0, 100.0], np.float32)
 FIELDS = ("potential_energy", "energy", "num_steps", "accept_prob", "adapt_state.step_size")
@@ -146,3 +148,15 @@ def test_bad_models_and_starts_are_refused():
         run(model, SCALES, init_params={"rat": 0.0})
     with pytest.raises(ValueError, match="not finite where a chain starts"):
         run(model, SCALES, init_params={"rate": jnp.inf, "x": SCALES})
+
+
+def test_a_compiled_warm_up_warns_only_if_some_chain_gave_up():
+    program = jax.jit(jax.vmap(lambda gave_up: _warn_if(gave_up, "It gave up.")))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        program(np.array([False, False]))
+        jax.effects_barrier()
+        assert not caught
+        program(np.array([False, True]))
+        jax.effects_barrier()
+    assert [warning.category for warning in caught] == [hmckit.SamplingWarning]
