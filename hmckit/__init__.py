@@ -17,6 +17,7 @@ from hmckit.kernels.accept import accept
 from hmckit.kernels.adaptive_step import adaptive_step_hmc
 from hmckit.kernels.billiard import billiard
 from hmckit.kernels.compose import compose
+from hmckit.kernels.discrete import discrete_update
 from hmckit.kernels.fdhmc import fdhmc
 from hmckit.kernels.hmc import hmc
 from hmckit.kernels.mams import mams
@@ -46,6 +47,7 @@ __all__ = [
     "compose",
     "constraints",
     "diagnostics",
+    "discrete_update",
     "evidence",
     "expectations",
     "fdhmc",

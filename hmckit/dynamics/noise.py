@@ -89,6 +89,22 @@ def nth_key(key: Array, n: Numeric) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def split_key(key: Array, count: int) -> list[Array]:
+    """The keys of `jax.random.split`, in plain arithmetic, which a CPU can merge into its loop."""
+    key = as_key(key)
+    is_threefry = key.dtype == jax.eval_shape(_threefry_key, np.zeros(2, np.uint32)).dtype
+    if not (is_threefry and jax.config.jax_threefry_partitionable):  # type: ignore[attr-defined]
+        return list(jax.random.split(key, count))
+    counters = jnp.arange(count, dtype=np.uint32)
+    first, second = threefry(jax.random.key_data(key), jnp.zeros_like(counters), counters)
+    words = jnp.stack([first, second], axis=1)
+    return [_threefry_key(pair) for pair in _computed_once(words, words)]
+
+
+def _threefry_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def _bits(key: Array, size: int, stream: Numeric) -> tuple[Array, Array]:
     """Two arrays of random 32-bit words, each of this size."""
     # The top bit keeps these counters apart from those of `jax.random` on the same key.

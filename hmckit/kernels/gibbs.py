@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from hmckit.base import Kernel, LogDensity, Numeric, PyTree, State, traits_of
-from hmckit.dynamics.noise import as_key
+from hmckit.dynamics.noise import split_key
 from hmckit.dynamics.system import differentiate, in_full_precision
 from hmckit.parts import with_more_gradients
 from hmckit.trees import as_floats
@@ -40,7 +40,7 @@ def sweep(updates: Sequence[Update], key: Array, position: Entries, *args: Any) 
         )
     changed: Entries = {}
     fits: Numeric = None
-    for update, own_key in zip(updates, jax.random.split(key, len(updates)), strict=True):
+    for update, own_key in zip(updates, split_key(key, len(updates)), strict=True):
         entries = update(own_key, position | changed, *args)
         if isinstance(entries, Swept):
             fits = both_fit(fits, entries.fits)
@@ -97,7 +97,7 @@ def with_gibbs(factory: Callable[[LogDensity], Kernel], updates: Sequence[Update
             return joined(factory(given(fixed)).init(key, free), fixed)
 
         def step(key: Array, state: State, params: Any) -> tuple[State, Any]:
-            sweep_key, key = jax.random.split(as_key(key))
+            sweep_key, key = split_key(key, 2)
             fixed, fits = sweep(updates, sweep_key, state.position)
             free = _without(state.position, fixed)
             # The sweep has changed the kernel's density, so the state's value of it is stale.
