@@ -58,6 +58,7 @@ nav:
       - Fit a model:
           - constraints.md
           - how-to/warnings.md
+          - how-to/discrete-variables.md
           - how-to/ode.md
           - how-to/neural-network.md
           - how-to/start-from-an-approximation.md

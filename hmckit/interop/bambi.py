@@ -35,6 +35,15 @@ def translate_bambi(model: Any, initvals: Point | None) -> Translation:
     def centre(posterior: Group) -> Group:
         return _move_intercepts(posterior, means, sign=+1, batch_axes=2)
 
+    def unconstrain(values: Point, names: list[str]) -> Point:
+        tied = [name for name in names if any(name in (x, *means[x]) for x in means)]
+        if tied:
+            raise ValueError(
+                f"An update in gibbs= sets {tied}, but Bambi has centred the predictors, which "
+                "ties the intercept to the slopes. Build the model with center_predictors=False."
+            )
+        return centred.unconstrain(_move_intercepts(values, means, sign=+1, batch_axes=0), names)
+
     def snapshot() -> Source:
         source = centred.source()
         return dataclasses.replace(
@@ -45,7 +54,7 @@ def translate_bambi(model: Any, initvals: Point | None) -> Translation:
             ),
         )
 
-    return centred._replace(variables=variables, source=snapshot)
+    return centred._replace(variables=variables, source=snapshot, unconstrain=unconstrain)
 
 
 def _column_means(components: Iterable[Any]) -> dict[str, Point]:

@@ -16,6 +16,7 @@ from hmckit.driver.sample import fit, sample
 from hmckit.interop.precision import check_precision
 from hmckit.interop.starts import PartialStart, search
 from hmckit.interop.translation import NoPrior, Point, Translation
+from hmckit.interop.updates import with_updates
 from hmckit.tempering import Tempered
 
 # What to use in place of each option of NumPyro's or PyMC's own samplers.
@@ -29,6 +30,8 @@ _OTHER_NAMES = {
     "progressbar": "progress=",
     "random_seed": "the first argument, key",
     "var_names": "keep=",
+    "step": 'sampler=hmckit.recipe("auto", gibbs=[...])',
+    "gibbs": 'sampler=hmckit.recipe("auto", gibbs=[...])',
     "target_accept": 'sampler=hmckit.recipe("nuts", target_acceptance=...)',
     "target_accept_prob": 'sampler=hmckit.recipe("nuts", target_acceptance=...)',
 }
@@ -43,11 +46,6 @@ def sample_options(given: dict[str, Any], data_advice: str) -> dict[str, Any]:
         raise ValueError(
             "constraints= would transform the variables twice: the model's distributions already "
             "give their supports. Leave it out."
-        )
-    if getattr(given.get("sampler"), "gibbs", ()):
-        raise ValueError(
-            "The updates in gibbs= would see and set this model's unconstrained values, and not "
-            "its variables. Leave gibbs= out, or give hmckit.sample the model's log density."
         )
     parameters = inspect.signature(sample).parameters.values()
     options = {p.name: p.default for p in parameters if p.default is not p.empty}
@@ -67,6 +65,7 @@ def sample_options(given: dict[str, Any], data_advice: str) -> dict[str, Any]:
 def fit_translation(key: jax.Array | int, model: Translation, options: dict[str, Any]) -> Result:
     """Sample the model. The caller raises any warning, so that it points at the user's line."""
     options = dict(options)
+    model, options["sampler"] = with_updates(model, options["sampler"])
     altered = set[str]()
     options["keep"] = _keep(model.variables, options["keep"], altered)
     if options["expectations"] is not None:
@@ -76,6 +75,9 @@ def fit_translation(key: jax.Array | int, model: Translation, options: dict[str,
     def fit_from(rest: Point) -> Result:
         return _fit(key, model, options | {start.argument: rest | start.given})
 
+    if any(model.discrete[name].high is None for name in model.discrete.keys() & start.rest):
+        # Data often rule out the default start of a count, and a failed run costs more than a look.
+        start = start._replace(rest=search(model, start))
     try:
         result = fit_from(start.rest)
     except ValueError as error:

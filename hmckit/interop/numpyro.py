@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hmckit.diagnostics.checks import is_traced
@@ -16,9 +17,11 @@ from hmckit.interop.fitting import fit_translation, sample_options
 from hmckit.interop.numpyro_export import snapshot
 from hmckit.interop.numpyro_model import NumPyroModel
 from hmckit.interop.numpyro_prior import numpyro_prior
+from hmckit.interop.numpyro_updates import support_parents, unconstrain
 from hmckit.interop.programs import TracedFunction
-from hmckit.interop.starts import check_values, terms_at_fault
+from hmckit.interop.starts import as_start, check_values, terms_at_fault
 from hmckit.interop.translation import Point, Translation
+from hmckit.interop.updates import has_updates
 from hmckit.trees import namespace
 from hmckit.validate import require_count, require_extra
 
@@ -36,18 +39,21 @@ def sample_numpyro(
 
     Args:
         key: A JAX key or an int.
-        model: A NumPyro model. Discrete latent sites are summed out, as under NumPyro's NUTS.
+        model: A NumPyro model. Its discrete latent sites are summed out if they can be, as under
+            NumPyro's NUTS. Otherwise each gets a `discrete_update`, and is in the draws.
         args: Its positional arguments, which it gets as they are. New data of the same shapes
             compile nothing.
         kwargs: Its keyword arguments.
         init_strategy: One of NumPyro's, such as `init_to_value(values=...)`. Each chain starts
             exactly where it says.
-        **options: Arguments of `hmckit.sample`. `keep` receives the dict of sites.
+        **options: Arguments of `hmckit.sample`. `keep` receives the dict of sites, and so does
+            each update in a recipe's `gibbs`, followed by `args` if it takes more arguments.
             `initial_position` and `initial_positions` are in unconstrained space, and may
             leave sites out.
 
     Returns:
-        A result whose draws are a dict of the continuous latent and the deterministic sites.
+        A result whose draws are a dict of the latent and deterministic sites, but for those that
+        are summed out.
 
     Raises:
         ImportError: If NumPyro is not installed.
@@ -72,14 +78,31 @@ def sample_numpyro(
     require_extra("numpyro")
     _check_call(model, args, kwargs)
     options = sample_options(options, "The model's own keyword arguments go in kwargs={...}.")
-    bound = NumPyroModel(model, tuple(args), dict(kwargs or {}))
+    # The user's updates may read or set any discrete site, so only the marked ones are summed out.
+    sums_unmarked = not has_updates(options["sampler"])
+    bound = NumPyroModel(model, tuple(args), dict(kwargs or {}), sums_unmarked)
     if bound.held:
         advice = (
             "What has no prior is not sampled, and stays at its first value. Give it a prior or, "
             "if it is meant to be fixed, set it with numpyro.handlers.substitute."
         )
         warnings.warn(" ".join([*bound.held, advice]), stacklevel=2)
-    translation = Translation(
+    translation = translate_numpyro(bound)
+    if init_strategy is not None:
+        starts, energies = _starts(key, bound, init_strategy, options)
+        if not is_traced(energies):
+            starts = jax.device_get(starts)
+            if set(starts) == set(bound.centre):  # or else a search may yet find discrete values
+                _require_finite(translation, starts, np.asarray(energies))
+        options["initial_positions"] = starts
+    result = fit_translation(key, translation, options)
+    warn(result)
+    return result
+
+
+def translate_numpyro(bound: NumPyroModel) -> Translation:
+    """The model in the terms that `fit_translation` takes."""
+    return Translation(
         logdensity=bound.logdensity,
         terms=bound.terms,
         variables=bound.variables,
@@ -88,17 +111,13 @@ def sample_numpyro(
         prior=partial(numpyro_prior, bound),
         supports=bound.supports,
         float64_setting="jax.config.update('jax_enable_x64', True)",
+        discrete=bound.discrete,
+        latent=list(bound.centre),
+        unconstrain=partial(unconstrain, bound),
+        support_parents=cache(partial(support_parents, bound)),
+        arguments=bound.arguments,
         helpers=bound.helpers,
     )
-    if init_strategy is not None:
-        starts, energies = _starts(key, bound, init_strategy, options)
-        if not is_traced(energies):
-            starts = jax.device_get(starts)
-            _require_finite(translation, starts, np.asarray(energies))
-        options["initial_positions"] = starts
-    result = fit_translation(key, translation, options)
-    warn(result)
-    return result
 
 
 def _check_call(model: Any, args: Any, kwargs: Any) -> None:
@@ -138,15 +157,19 @@ def _starts(
     shapes = {name: bound.sites[name].shape for name in bound.centre}
     check_values("init_strategy", values, shapes, "latent")
     num_chains = require_count("num_chains", options["num_chains"])
+    values = {n: as_start("init_strategy", n, x, bound.centre[n]) for n, x in values.items()}
     values = {n: namespace(x).asarray(x, bound.centre[n].dtype) for n, x in values.items()}
 
     def search(key: jax.Array, values: Point) -> tuple[Point, Any]:
         keys = jax.random.split(key, num_chains)
         chosen = partial(strategy, values=values) if values else strategy
         found = require_extra("numpyro").infer.util.initialize_model(
-            keys, bound.run, init_strategy=chosen
+            keys, bound.with_discrete(bound.centre | values), init_strategy=chosen
         )
-        return found.param_info.z, found.param_info.potential_energy
+        # NumPyro's strategies pass over discrete sites, so only values that were given count.
+        given = [name for name in bound.discrete if name in values]
+        discrete = {n: jnp.broadcast_to(values[n], (num_chains, *shapes[n])) for n in given}
+        return found.param_info.z | discrete, found.param_info.potential_energy
 
     key = as_key(key)
     return TracedFunction.of(search, key, values)(key, values)

@@ -173,13 +173,13 @@ def _raise(error: Exception, *_: Any) -> Group:
 
 
 def _log_likelihood(model: NumPyroModel, draw: Point, key: jax.Array) -> Point:
-    """The log likelihood of each observation, at one draw of the continuous latent sites."""
+    """The log likelihood of each observation, at one draw of the sites that are not summed out."""
     handlers = model.numpyro.handlers
     # A factor may be part of the prior, so it counts only if nothing else could be the likelihood.
     names = model.names("observed") or model.names("factor")
     if not names:
         raise ValueError("log_likelihood=True needs an observed site, and the model has none.")
-    at_draw = handlers.substitute(model.run, data=draw)
+    at_draw = model.at(draw)
     discrete = model.names("discrete")
     if discrete:
         _, messages = load_enumeration().log_density(model.enumerated(at_draw), (), {}, {})
@@ -225,13 +225,13 @@ def _sum_out(model: NumPyroModel, messages: dict[str, Message], terms: Point) ->
 
 
 def _predict(model: NumPyroModel, draw: Point, key: jax.Array) -> Point:
-    """Simulated data for each observed site, at one draw of the continuous latent sites."""
+    """Simulated data for each observed site, at one draw of the sites that are not summed out."""
     handlers = model.numpyro.handlers
     names = model.names("observed")
     if not names:
         raise ValueError("posterior_predictive=True needs an observed site, and there is none.")
     discrete_key, *keys = jax.random.split(key, len(names) + 1)
-    at_draw = handlers.substitute(model.run, data=draw)
+    at_draw = model.at(draw)
     shapes = {model.sites[name].batch_shape for name in names}
     if all(model.sites[name].batch_shape in shapes for name in model.names("discrete")):
         at_draw = handlers.seed(at_draw, discrete_key)  # each new observation gets a new class

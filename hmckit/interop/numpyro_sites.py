@@ -3,7 +3,6 @@
 A site is one call such as `numpyro.sample`. NumPyro describes it in a dict, its message.
 """
 
-import warnings
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -27,12 +26,14 @@ class Site(NamedTuple):
     """What is known of a site before sampling.
 
     Attributes:
-        kind: "latent", "discrete" (and latent), "observed", "factor", "deterministic" or "param".
+        kind: "latent", "observed", "factor", "deterministic" or "param". A discrete latent site is
+            "discrete" if it is summed out, and "updated" if Gibbs updates set it.
         shape: That of its value.
         event_ndim: How many of the last axes make up one draw, or None if it has no distribution.
         plates: The plates that give it an axis.
         event_names: The names that the model gives its event axes.
         is_masked: Whether its distribution has a mask, which may leave values out of the density.
+        is_scanned: Whether it lies inside NumPyro's `scan` or `cond`.
     """
 
     kind: str
@@ -41,6 +42,7 @@ class Site(NamedTuple):
     plates: tuple[Any, ...]
     event_names: tuple[str, ...]
     is_masked: bool
+    is_scanned: bool
 
     @classmethod
     def of(cls, kind: str, message: Message) -> "Site":
@@ -53,6 +55,7 @@ class Site(NamedTuple):
             plates=tuple(x for x in message.get("cond_indep_stack", ()) if x.dim is not None),
             event_names=tuple(message["infer"].get("event_dims", ())) if is_sample else (),
             is_masked=is_sample and num_masks(message["fn"]) > 0,
+            is_scanned=bool(message.get("_control_flow_done")),
         )
 
     @property
@@ -89,33 +92,13 @@ def kind_of(message: Message) -> str | None:
         return "factor" if is_factor else "observed"
     if isinstance(distribution, distributions.Delta):
         raise ValueError(f"The site {name!r} is a Delta. Use numpyro.deterministic for it.")
-    if not distribution.support.is_discrete:
-        return "latent"
-    _require_enumerable(message)
-    return "discrete"
+    return "discrete" if distribution.support.is_discrete else "latent"
 
 
-def _require_enumerable(message: Message) -> None:
-    """Refuse a discrete latent site that cannot be summed out, and warn of one that is unmarked."""
-    name = message["name"]
-    marked = message["infer"].get("enumerate")
-    if not message["fn"].has_enumerate_support or marked not in (None, "parallel"):
-        raise ValueError(
-            f"The site {name!r} is discrete, and cannot be enumerated in parallel. If it should be "
-            "observed, pass its data. Otherwise, sum it out of the model."
-        )
-    if marked is None:
-        warnings.warn(
-            f"The site {name!r} is discrete and has no data, so it is summed out. If that is "
-            "meant, mark it with infer={'enumerate': 'parallel'}.",
-            stacklevel=2,
-        )
-
-
-def require_plates(message: Message) -> None:
-    """Refuse a batch axis in no plate, which enumeration would take for a discrete site's."""
+def lacks_a_plate(message: Message) -> bool:
+    """Whether a batch axis is in no plate, so that enumeration would take it for a site's own."""
     if message["type"] != "sample":
-        return
+        return False
     distribution = message["fn"]
     shape = np.shape(message["value"])
     batch = shape[: len(shape) - len(distribution.event_shape)]
@@ -123,11 +106,13 @@ def require_plates(message: Message) -> None:
     declared = {plate.dim for plate in message["cond_indep_stack"]}
     if message.get("_control_flow_done"):  # the first axis is that of a `scan`
         declared.add(-len(batch))
-    if any(size > 1 and axis not in declared for axis, size in enumerate(batch, -len(batch))):
-        raise ValueError(
-            f"The site {message['name']!r} has the batch shape {batch}, with an axis that is in no "
-            "plate. To sum out discrete sites, each needs a numpyro.plate, or .to_event()."
-        )
+    return any(size > 1 and axis not in declared for axis, size in enumerate(batch, -len(batch)))
+
+
+def log_density_of(message: Message) -> Any:
+    """A sample site's pointwise log density."""
+    term = message["fn"].log_prob(message["value"])
+    return term if message["scale"] is None else message["scale"] * term
 
 
 def layers(distribution: Any) -> Iterator[Any]:
@@ -164,12 +149,19 @@ def counted_values(message: Message) -> jax.Array:
     return counted
 
 
-def support_name(distribution: Any) -> str | None:
-    """The name of the support, if it is one of those in `Translation.supports`."""
+def base_support(distribution: Any) -> Any:
+    """The support, without what `to_event` wraps around it."""
     constraints = require_extra("numpyro").distributions.constraints
     support = distribution.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
+    return support
+
+
+def support_name(distribution: Any) -> str | None:
+    """The name of the support, if it is one of those in `Translation.supports`."""
+    constraints = require_extra("numpyro").distributions.constraints
+    support = base_support(distribution)
     if isinstance(support, type(constraints.simplex)):
         return "simplex"
     lower = getattr(support, "lower_bound", np.nan)

@@ -27,11 +27,12 @@ def sample_pymc(
 
     Args:
         key: A JAX key or an int.
-        model: A `pymc.Model` whose free variables are continuous, or a `bambi.Model`. By default,
-            the model of the enclosing `with` block.
+        model: A `pymc.Model` or a `bambi.Model`. By default, the model of the enclosing `with`
+            block. Each discrete variable gets a `discrete_update`, as do missing discrete data.
         initvals: Values, in the variables' own space, to use in place of the model's initial
             point. The chains are spread about that point.
-        **options: Arguments of `hmckit.sample`. `keep` receives the dict of variables.
+        **options: Arguments of `hmckit.sample`. `keep` receives the dict of variables, and so
+            does each update in a recipe's `gibbs`.
             `initial_position` and `initial_positions` are in unconstrained space, under the names
             in `model.initial_point()`, and may leave variables out.
 

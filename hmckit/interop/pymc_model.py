@@ -1,7 +1,7 @@
 """A PyMC model's density, its variables and its initial point, as JAX functions and arrays."""
 
 from collections.abc import Callable, Collection
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from hmckit.interop.pymc_checks import blaming, require_float32_suffices, run_in_pymc
 from hmckit.interop.pymc_export import snapshot
 from hmckit.interop.pymc_prior import pymc_prior
+from hmckit.interop.pymc_updates import integer_supports, support_parents, unconstrain
 from hmckit.interop.pytensor import is_piecewise, random_generators, singular_parts, to_jax
 from hmckit.interop.pytensor_dims import without_dims
 from hmckit.interop.translation import Point, Translation
@@ -24,13 +25,8 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
     """The model as it is now. `omit` names deterministics to leave out of the draws."""
     if not model.free_RVs:
         raise ValueError("The model has no free variable, so nothing can be sampled.")
-    discrete = [value.name for value in model.discrete_value_vars]
-    if discrete:
-        raise ValueError(
-            f"The variables {discrete} are discrete. If they should be observed, pass their data, "
-            "with none missing. Otherwise sum them out, as pm.Mixture does."
-        )
     start = _initial_point(model, {} if initvals is None else initvals)
+    discrete = integer_supports(model, start)
     terms = _terms(model)
     tensor = require_extra("pytensor").tensor
 
@@ -39,8 +35,11 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
         density = _convert_density(model, total, start)
         return lambda position: density(position)[0]
 
+    def convert_terms() -> Callable[[Point], list[Any]]:
+        return to_jax(_inputs(model, start), list(terms.values()), model.check_bounds)
+
     def pointwise_terms(position: Point) -> Point:
-        values = to_jax(_inputs(model, start), list(terms.values()), model.check_bounds)(position)
+        values = (converted_terms or convert_terms())(position)
         return {variable.name: x for variable, x in zip(terms, values, strict=True)}
 
     def values_of(variables: list[Any]) -> Callable[[Point], list[Any]]:
@@ -51,6 +50,8 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
     values = blaming(kept, values_of)
     names = [variable.name for variable in kept]
     require_float32_suffices(model, start)
+    # The update of a discrete vector reads the terms. Otherwise only an error's message does.
+    converted_terms = convert_terms() if any(start[name].ndim for name in discrete) else None
     return Translation(
         logdensity=logdensity,
         terms=pointwise_terms,
@@ -60,6 +61,10 @@ def translate_pymc(model: Any, initvals: Point | None, omit: Collection[str] = (
         prior=partial(pymc_prior, model, log_density),
         supports=_supports(model),
         float64_setting='pytensor.config.floatX = "float64"',
+        discrete=discrete,
+        latent=[variable.name for variable in model.free_RVs],
+        unconstrain=partial(unconstrain, model),
+        support_parents=cache(partial(support_parents, model)),
     )
 
 
@@ -104,11 +109,13 @@ def _convert_density(model: Any, graph: Any, start: Point) -> Callable[[Point], 
     found = run_in_pymc(model, [graph, *singular_parts([graph])], start)
     # The first value is the density itself, which may be −∞ at a start that a search can mend.
     meets_infinity = not all(np.isfinite(part).all() for part in found[1:])
+    # Another value of a discrete variable may well give one, as an indicator of 0 does to a rate.
+    meets_infinity |= bool(model.discrete_value_vars)
     inputs = _inputs(model, start)
     try:
         finite_slopes = meets_infinity or is_piecewise(inputs, [graph])
         function = to_jax(inputs, [graph], model.check_bounds, finite_slopes)
-        jax.eval_shape(jax.grad(lambda position: function(position)[0]), start)
+        jax.eval_shape(jax.grad(lambda position: function(position)[0], allow_int=True), start)
     except Exception as error:
         raise _backend_refusal(error) from error
     return function

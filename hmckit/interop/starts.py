@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmckit.diagnostics.checks import is_traced
 from hmckit.interop.programs import TracedFunction
-from hmckit.interop.translation import Point, Translation
+from hmckit.interop.translation import IntegerSupport, Point, Translation
+from hmckit.trees import namespace
 
 # Starts are spread this far from the centre in unconstrained space, as in NumPyro and Stan.
 _USUAL_RADIUS = 2.0
@@ -19,6 +21,8 @@ _NUM_TRIES = 100
 _SEARCH_RADII = np.concatenate(
     [np.full(_NUM_TRIES, _USUAL_RADIUS), np.geomspace(_USUAL_RADIUS, _FURTHEST_RADIUS, _NUM_TRIES)]
 )
+# A discrete variable is tried ever further away, as a count may have to exceed the data by far.
+_INTEGER_RADII = np.geomspace(1, 2**20, len(_SEARCH_RADII))
 # An error describes no more variables than this, so that it stays readable.
 _MOST_NAMED = 4
 _CHECK_THE_DATA = (
@@ -65,6 +69,7 @@ class PartialStart(NamedTuple):
             chain_axis = (len(first),) if first.ndim else (1,)  # a number is refused just below
         shapes = {name: (*chain_axis, *x.shape) for name, x in centre.items()}
         check_values(argument, given, shapes, "unconstrained")
+        given = {n: as_start(argument, n, x, centre[n]) for n, x in given.items()}
 
         rest = {n: np.broadcast_to(x, shapes[n]) for n, x in centre.items() if n not in given}
         if is_per_chain:  # `sample` takes such starts as they are, so they must be spread here
@@ -87,16 +92,29 @@ def check_values(argument: str, values: Point, shapes: dict[str, Any], space: st
             )
 
 
-def search(model: Translation, start: PartialStart, error: ValueError) -> Point:
-    """Values to replace `start.rest`, after `sample` refused the start with `error`.
+def as_start(argument: str, name: str, value: Any, centre: np.ndarray) -> Any:
+    """A value that the user gave. That of a discrete variable gets the variable's dtype."""
+    if not _is_discrete(centre):
+        return value
+    if not is_traced(value) and np.any(np.asarray(value, float) % 1 != 0):
+        raise ValueError(f"{argument} gives {name!r} the value {value}, but it takes integers.")
+    return namespace(value).asarray(value).astype(centre.dtype)
 
-    If no values will do, it raises `error`, or one that says more.
+
+def search(model: Translation, start: PartialStart, error: ValueError | None = None) -> Point:
+    """Values to replace `start.rest`, at which the density and its gradient are finite.
+
+    `error` is that with which `sample` has refused the start, if it has. If no values will do, this
+    raises that error, or one that says more.
     """
 
     def finiteness(point: Point) -> tuple[Any, Point]:
-        value, gradient = jax.value_and_grad(model.logdensity)(point)
+        continuous = {name: x for name, x in point.items() if name not in model.discrete}
+        value, gradient = jax.value_and_grad(lambda x: model.logdensity(point | x))(continuous)
         return jnp.isfinite(value), {name: jnp.isfinite(x).all() for name, x in gradient.items()}
 
+    if is_traced(start.given):  # under `jit` or `vmap` no outcome could be read
+        return start.rest
     given = {name: np.asarray(x, model.centre[name].dtype) for name, x in start.given.items()}
     test = jax.vmap(finiteness) if start.is_per_chain else finiteness
     program = TracedFunction.of(test, start.rest | given)
@@ -105,11 +123,14 @@ def search(model: Translation, start: PartialStart, error: ValueError) -> Point:
     without_gradient = set[str]()
     failures = []
     generator = np.random.default_rng(1)
-    for radius in _SEARCH_RADII:
-        has_value, has_gradient = jax.device_get(program(rest | given))
+    for radius, integer_radius in zip(_SEARCH_RADII, _INTEGER_RADII, strict=True):
+        outcome = program(rest | given)
+        if is_traced(outcome):
+            return rest
+        has_value, has_gradient = jax.device_get(outcome)
         is_finite = np.all([has_value, *has_gradient.values()], axis=0)  # for each chain, if many
         if is_finite.all():
-            if rest is start.rest:  # so the start was not what caused the error
+            if error and rest is start.rest:  # so the start was not what caused the error
                 raise error
             return rest
         without_gradient |= {name for name, x in has_gradient.items() if (has_value & ~x).any()}
@@ -117,6 +138,9 @@ def search(model: Translation, start: PartialStart, error: ValueError) -> Point:
         if not start.rest:  # the user gave every variable, so there is nothing to vary
             break
         candidate = _spread(start.rest, radius, generator)
+        for name in filter(candidate.__contains__, model.discrete):
+            support = model.discrete[name]
+            candidate[name] = _other_integers(candidate[name], support, integer_radius, generator)
         # A chain that has a finite start keeps it. The transposes put the axis of chains last.
         rest = {name: np.where(is_finite, rest[name].T, candidate[name].T).T for name in rest}
 
@@ -128,7 +152,9 @@ def search(model: Translation, start: PartialStart, error: ValueError) -> Point:
             "NaN in the unused branch of a `where`."
         ) from error
     culprits = terms_at_fault(model, failures)
-    if given:  # the first error names the value that the user gave
+    if given and not error:  # `sample` will refuse the start, and name the value that the user gave
+        return start.rest
+    if given and error:
         if not culprits:
             raise error
         raise ValueError(f"{error} {culprits}") from error
@@ -171,6 +197,27 @@ def _first_failure(point: Point, is_finite: np.ndarray) -> Point:
 
 
 def _spread(point: Point, radius: float, generator: np.random.Generator) -> Point:
-    """The point, with each number moved by a uniform amount of at most `radius`."""
-    offsets = {name: generator.uniform(-radius, radius, x.shape) for name, x in point.items()}
-    return {name: (x + offsets[name]).astype(x.dtype) for name, x in point.items()}
+    """The point, with each of its floats moved by a uniform amount of at most `radius`."""
+    floats = {name: x for name, x in point.items() if not _is_discrete(x)}
+    offsets = {name: generator.uniform(-radius, radius, x.shape) for name, x in floats.items()}
+    return point | {name: (x + offsets[name]).astype(x.dtype) for name, x in floats.items()}
+
+
+def _other_integers(
+    values: np.ndarray, support: IntegerSupport, radius: float, generator: np.random.Generator
+) -> np.ndarray:
+    """The values as they are, or all moved up or down together, or each moved its own way.
+
+    Variables that bound one another need different moves, so the kind is chosen at random. Counts
+    that must each exceed their data would hardly ever do so by moves of their own.
+    """
+    if support.low is not None and support.high is not None:
+        radius = min(radius, support.high - support.low)
+    shift = np.ceil(generator.uniform(0, radius))
+    moves = [0, shift, -shift, np.round(generator.uniform(-radius, radius, values.shape))]
+    move = moves[generator.integers(len(moves))]
+    return np.asarray(support.clip(values + move), values.dtype)
+
+
+def _is_discrete(start: np.ndarray) -> bool:
+    return start.dtype.kind in "biu"

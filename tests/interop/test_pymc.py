@@ -145,9 +145,6 @@ def test_what_cannot_be_sampled_is_named():
         pm.Potential("wave", Airy()(pm.Normal("x")))
         with pytest.raises(NotImplementedError, match=r"'wave'.*Airy"):
             hmckit.sample_pymc(0)
-        pm.Poisson("count", 1.0)
-        with pytest.raises(ValueError, match=r"\['count'\] are discrete"):
-            hmckit.sample_pymc(0)
 
 
 @slow

@@ -136,6 +136,11 @@ class Recipe:
         return self.adapter is None
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether its options ask for weighted draws, which rules out Gibbs updates."""
+        return _is_weighted(self.options)
+
+    @property
     def kernel_name(self) -> str:
         return "mams" if self.name == "auto" else self.name
 
@@ -156,6 +161,10 @@ class Recipe:
         parts = (self.spec.traits._replace(max_halvings=HALVINGS),)
         kernel = partial(self.kernel, max_halvings=HALVINGS)
         return replace(self, kernel=kernel, spec=replace(self.spec, parts=parts))
+
+    def with_updates(self, updates: Sequence[Update]) -> "Recipe":
+        """With these Gibbs updates in place of its own."""
+        return replace(self, gibbs=tuple(updates))
 
     def without_tuning(self) -> "Recipe":
         """As it runs when the caller gives `params=`, which are then used as they are."""
@@ -332,6 +341,10 @@ def _tempered(
     return Tempered(**options)
 
 
+def _is_weighted(options: dict[str, Any]) -> bool:
+    return bool(options.get("weighted")) or options.get("hamiltonian", Power(1)) != Power(1)
+
+
 def _require_compatible(
     spec: Spec, bounds: Any, gibbs: Sequence[Update], options: dict[str, Any]
 ) -> None:
@@ -340,8 +353,7 @@ def _require_compatible(
             "A kernel with bounds cannot be composed with one that is given a whitened density. "
             "Use constraints= in place of bounds."
         )
-    is_weighted = options.get("weighted") or options.get("hamiltonian", Power(1)) != Power(1)
-    if gibbs and is_weighted:
+    if gibbs and _is_weighted(options):
         raise ValueError(
             "gibbs cannot be used with a kernel whose draws are weighted, as the two keep "
             "different laws. Leave out weighted= and hamiltonian=."
