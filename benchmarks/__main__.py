@@ -34,6 +34,7 @@ COMPARISONS = [
     "gpu_counts",
     "scaling",
     "workflow",
+    "discrete",
     "hierarchical",
     "modes",
     "release",
