@@ -108,10 +108,12 @@ def discrete_update(
             position lacks `name`, or if `terms` has the wrong shape.
 
     Examples:
+        >>> import jax
+        >>> import hmckit
         >>> def logdensity(p):
         ...     return -0.5 * p["x"] ** 2 - 50.0 * (p["k"] - 7) ** 2
         >>> update = hmckit.discrete_update(logdensity, "k", low=0, high=9)
-        >>> int(update(key, {"k": 0, "x": 0.0})["k"])
+        >>> int(update(jax.random.key(0), {"k": 0, "x": 0.0})["k"])
         7
         >>> sampler = hmckit.recipe("auto", gibbs=[update])
     """
