@@ -63,6 +63,7 @@ SECTIONS = [
     "tracing",
     "disk_cache",
     "shortcuts",
+    "sharded",
 ]
 
 

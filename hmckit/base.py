@@ -78,6 +78,7 @@ class State(NamedTuple):
         gradient: Its gradient, shaped like `position`.
         momentum: A flat vector in whitened coordinates: the direction of an unadjusted
             microcanonical kernel; otherwise the momentum on arrival, zero after a rejection.
+            For a sharded position it may end in a few zeros, so that it too divides evenly.
         num_draws: Transitions made so far. It picks the jitter of the next trajectory's length.
         padding: Hidden standard normal coordinates, for dynamics that need more dimensions.
         extra: Whatever else a kernel carries from one draw to the next.

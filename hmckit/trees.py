@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,13 @@ from jax import Array
 
 from hmckit.base import Numeric, PyTree
 from hmckit.fences import fenced
+from hmckit.meshes import num_devices_of
 
 # The types of the arrays and numbers that belong to NumPy or Python, and not to JAX.
 _HOST_TYPES = frozenset([np.ndarray, bool, int, float, *np.sctypeDict.values()])
+# On a mesh, each leaf that is padded costs a pass over the whole vector. So neighbours with less
+# than this share of it are concatenated first, which bounds the number of passes.
+_SMALL_SHARE = 1 / 16
 
 
 class Layout(NamedTuple):
@@ -80,7 +84,30 @@ def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:
         parts.append(leaf.reshape((*batch_shape, size)).astype(dtype))
     if len(parts) == 1:
         return parts[0]
+    if num_devices_of(parts) > 1 and isinstance(max(parts, key=np.size), jax.core.Tracer):
+        return _joined_where_they_lie(parts)
     return namespace(parts).concatenate(parts, axis=-1)
+
+
+def _joined_where_they_lie(parts: list[Numeric]) -> Array:
+    """A concatenation along the last axis, written as a sum of parts that are padded with zeros.
+
+    XLA gathers a split array in order to concatenate it. To pad one, it only passes the few
+    entries at the edge of each device's share to a neighbour.
+    """
+    length = sum(part.shape[-1] for part in parts)
+    pieces = []
+    for is_small, run in itertools.groupby(parts, lambda x: x.shape[-1] < _SMALL_SHARE * length):
+        neighbours = list(run)
+        pieces += [jnp.concatenate(neighbours, axis=-1)] if is_small else neighbours
+    padded = []
+    before = 0
+    for piece in pieces:
+        after = length - before - piece.shape[-1]
+        widths = [*[(0, 0, 0)] * (piece.ndim - 1), (before, after, 0)]
+        padded.append(jax.lax.pad(piece, np.zeros((), piece.dtype), widths))
+        before += piece.shape[-1]
+    return reduce(jnp.add, padded)
 
 
 def _width(dtype: np.dtype) -> tuple[bool, int]:

@@ -16,6 +16,7 @@ PINNED = Path(__file__).with_name("public_names.txt")
 # A package may import those of earlier layers, and not its neighbours.
 LAYERS = [
     {"base", "fences", "version"},
+    {"meshes", "transfers"},
     {"protocols", "static", "trees", "validate"},
     {"control", "parts"},
     {"dynamics"},

@@ -29,6 +29,7 @@ FENCED = {
 NEEDED = {
     "jax.core.Tracer",
     "jax.core.eval_context",
+    "jax.experimental.multihost_utils.broadcast_one_to_all",
     "jax.experimental.multihost_utils.process_allgather",
     "jax.extend.core.Primitive",
     "jax.interpreters.ad",

@@ -30,7 +30,8 @@ def is_climbing(params: Params, state: State, info: Info) -> Array:
     if force.size == 1:  # half of all directions are straight uphill, so the test says nothing
         return jnp.bool_(False)
     least_cosine = math.sqrt(1 - _CHANCE ** (2 / (force.size - 1)))
-    is_aligned = dot(normalise(state.momentum), normalise(force)) > least_cosine
+    momentum = state.momentum[: force.size]  # that of a sharded position may end in zeros
+    is_aligned = dot(normalise(momentum), normalise(force)) > least_cosine
     kinetic = info.energy + state.logdensity
     is_accurate = abs(info.energy_error) < _SOUND * kinetic
     return is_aligned & is_accurate

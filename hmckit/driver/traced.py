@@ -12,6 +12,7 @@ from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import is_traced
 from hmckit.diagnostics.gibbs import checksums
 from hmckit.driver.conclude import Drawn, result_of
+from hmckit.driver.devices.model_mesh import put_beside
 from hmckit.driver.devices.programs import compile_quickly, family
 from hmckit.driver.model import kept
 from hmckit.driver.model.density import flat_value_and_gradient
@@ -34,6 +35,8 @@ from hmckit.engine.keys import chain_keys
 from hmckit.engine.on_device import DeviceLoop
 from hmckit.engine.ring import Ring
 from hmckit.engine.state import Run
+from hmckit.kernels.split_states import specs_of_states
+from hmckit.meshes import with_auto_axes
 from hmckit.tracing import gradient_mismatch, settings
 from hmckit.trees import varying_like
 
@@ -43,7 +46,10 @@ _CHUNK = 32
 
 
 def as_program(
-    function: Callable[..., PyTree], problem: Problem, *inputs: PyTree, name: Hashable = None
+    function: Callable[..., PyTree],
+    problem: Problem,
+    *inputs: PyTree,
+    name: Hashable = None,
 ) -> PyTree:
     """`function(problem, *inputs)` as one program, of which the model's numbers are arguments.
 
@@ -51,13 +57,24 @@ def as_program(
     later calls if it has a `name`. That must tell apart all that `function` closes over.
     """
 
-    def program(numbers: PyTree, *inputs: PyTree) -> PyTree:
+    def plain(numbers: PyTree, *inputs: PyTree) -> PyTree:
         return function(problem.with_numbers(numbers), *inputs)
+
+    splits = problem.space.splits
+
+    def program(*inputs: PyTree) -> PyTree:
+        if splits is None:
+            return plain(*inputs)
+        return with_auto_axes(
+            plain, splits.mesh, partial(specs_of_states, splits, batch_axes=1), *inputs
+        )
 
     inputs = problem.numbers, *inputs
     # Under `jit`, even a constant becomes a tracer.
     if name is None or problem.is_traced or is_traced(inputs, jax.device_put(0)):
         return undifferentiable(jax.jit(program), *inputs)
+    if splits:  # a program runs on the devices of its arguments, and the starts are on the host
+        inputs = jax.tree.map(partial(put_beside, mesh=splits.mesh), inputs)
     leaves, structure = jax.tree.flatten(inputs)
     forms = [(jax.typeof(x), x.sharding if isinstance(x, Array) else None) for x in leaves]
     programs = family((problem.key, settings(), jax.device_put(0).sharding))

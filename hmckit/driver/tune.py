@@ -20,6 +20,7 @@ from hmckit.driver.storage.records import with_classes
 from hmckit.driver.traced import as_program, loop_for, warm_up
 from hmckit.dynamics.noise import as_key
 from hmckit.engine.state import tree_state
+from hmckit.kernels.split_states import num_parts_of, with_filler
 from hmckit.static import unsealed
 from hmckit.tracing import plain_settings
 from hmckit.trees import as_floats
@@ -136,4 +137,8 @@ def _users_states(problem: Problem, flat: State) -> State:
     states = tree_state(flat, problem.space.layout)
     position = problem.space.to_user(flat.position)
     gradient = jax.tree.map(lambda g, x: g.astype(x.dtype), states.gradient, position)
+    if problem.recipe.is_built_in:  # another kernel may rely on the length of its momentum
+        splits = problem.space.splits
+        num_parts = splits.num_parts if splits else num_parts_of(position, batch_axes=1)
+        states = states._replace(momentum=with_filler(states.momentum, num_parts))
     return unsealed(states._replace(position=position, gradient=gradient))

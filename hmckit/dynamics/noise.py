@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 
 from hmckit.base import Numeric
 from hmckit.control import LARGE_DIMENSION
+from hmckit.meshes import rounded_up
 from hmckit.trees import namespace
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # of Threefry's rounds, as published
@@ -25,6 +26,7 @@ _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
 # Of the 256 values of a byte, this many give −a in `coarse_normals`, and as many give a. Chances of
 # 1/6 would give exactly a normal's fourth moment.
 _TAIL_VALUES = 43
+_DIVISIBLE = 192  # a multiple of the usual numbers of devices
 
 
 def as_key(key: Numeric) -> Array:
@@ -154,7 +156,8 @@ def coarse_normals(key: Array, size: int, dtype: DTypeLike) -> Array:
     if size > LARGE_DIMENSION:
         # Four neighbours share a word, and the signs are stored. On a CPU that is three times as
         # quick at this size, and a vector that is split among devices needs no shuffle.
-        words, _ = _bits(key, math.ceil(size / 4), 0)
+        # XLA splits the words among devices only if their number divides evenly.
+        words, _ = _bits(key, rounded_up(math.ceil(size / 4), _DIVISIBLE), 0)
         byte = (_computed_once(words, words)[:, None] >> shifts[None, :]) & 255
         signs = _computed_once(_signs_of(byte, dtype), byte)
     else:

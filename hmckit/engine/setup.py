@@ -14,6 +14,7 @@ from hmckit.base import Numeric, PyTree
 from hmckit.control import LARGE_DIMENSION, choose
 from hmckit.engine.spec import Spec
 from hmckit.engine.watched import watched_coordinates
+from hmckit.meshes import WORTH_SPLITTING
 from hmckit.trees import Layout, namespace
 
 # The time in which Hamiltonian motion on a standard normal forgets its position: about π/2.
@@ -63,6 +64,7 @@ class Setup:
         gibbs_leaves: The leaves that Gibbs updates set. The kernel moves the other, *free* ones.
         has_warm_start: The run was given a warm start.
         has_little_data: A gradient probably costs no more than the rest of a step.
+        is_split: The position is known to be split over several devices.
     """
 
     spec: Spec
@@ -72,6 +74,7 @@ class Setup:
     gibbs_leaves: tuple[int, ...] = ()
     has_warm_start: bool = False
     has_little_data: bool = False
+    is_split: bool = False
 
     # The coordinates
 
@@ -94,7 +97,9 @@ class Setup:
     @property
     def is_large(self) -> bool:
         """Whether the warm-up keeps a digest of the draws and no history; see `summary.py`."""
-        return self.dimension > LARGE_DIMENSION
+        # A fit to a history would join the parts of a split position.
+        stays_split = self.is_split and self.dimension >= WORTH_SPLITTING
+        return stays_split or self.dimension > LARGE_DIMENSION
 
     @cached_property
     def watched(self) -> np.ndarray:

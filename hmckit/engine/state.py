@@ -8,6 +8,7 @@ import numpy as np
 from hmckit.base import Kernel, Numeric, PyTree, State
 from hmckit.engine.status import Status
 from hmckit.kernels.jitter import with_jitter_start
+from hmckit.kernels.split_states import without_filler
 from hmckit.trees import Layout, flatten, namespace
 
 
@@ -104,7 +105,8 @@ def init_state(kernel: Kernel, layout: Layout, words: jax.Array, position: jax.A
     """One chain's flat state at a flat position. `words` are those of the chain's key."""
     # The complement of the words gives a stream that none of the chain's steps uses.
     key = jax.random.wrap_key_data(~words, impl="threefry2x32")
-    state = kernel.init(key, layout.unflatten(position))
+    with without_filler():
+        state = kernel.init(key, layout.unflatten(position))
     # With no jitter start of their own, all chains take equally many steps in each draw.
     return flat_state(with_jitter_start(state, None))
 

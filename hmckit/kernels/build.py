@@ -27,6 +27,8 @@ from hmckit.kernels.jitter import (
     with_jitter_start,
 )
 from hmckit.kernels.looping import walk_to_end
+from hmckit.kernels.split_states import num_parts_of, specs_of_states, with_filler
+from hmckit.meshes import Splits, with_auto_axes, with_length
 from hmckit.static import wrapped
 from hmckit.trees import Layout, as_floats, flatten, select, varying_like
 
@@ -79,17 +81,11 @@ def build_kernel(
 
     def init(key: Array, position: PyTree) -> State:
         position = as_floats(wrapped(position))
+        splits = Splits.of(position)
         value, gradient = value_and_gradient(position)
-        flat = jnp.asarray(flatten(position))
-        momentum, padding = _first_momentum_and_padding(key, flat, min_dimension, persistent)
-        state = State(
-            position=Layout.of(position).unflatten(flat),
-            logdensity=value.astype(flat.dtype),
-            gradient=gradient,
-            momentum=momentum,
-            num_draws=jnp.int32(0),
-            padding=padding,
-        )
+        first = partial(_first_state, min_dimension, persistent, num_parts_of(position))
+        inputs = key, position, value, gradient
+        state = _on_splits(first, splits, *inputs) if splits else first(*inputs)
         if init_extra:
             state = state._replace(extra=init_extra(as_key(key), state))
         if jitters:
@@ -99,7 +95,16 @@ def build_kernel(
     unpack = partial(_unpack, value_and_gradient)
 
     def step(key: Array, state: State, params: Params) -> tuple[State, Info]:
-        system, draw = unpack(state, params)
+        splits = Splits.of(state.position)
+        if splits is None:
+            return transition(value_and_gradient, key, state, params)
+        density = splits.typed(value_and_gradient)
+        return _on_splits(partial(transition, density), splits, key, state, params)
+
+    def transition(
+        density: ValueAndGradient, key: Array, state: State, params: Params
+    ) -> tuple[State, Info]:
+        system, draw = _unpack(density, state, params)
         if advance is None or finish is None:
             outcome = begin(as_key(key), system, draw)
         else:
@@ -125,6 +130,33 @@ def build_kernel(
         return _pack(state, params, draw.point, finish(system, draw.point, walk))
 
     return Kernel(init, step, Loop(begin_walk, advance_walk, finish_walk).standing_for(step))
+
+
+def _on_splits(function: Callable[..., Any], splits: Splits, *inputs: PyTree) -> Any:
+    """`function(*inputs)`, with the state that it returns split as the position was."""
+    return with_auto_axes(function, splits.mesh, partial(specs_of_states, splits), *inputs)
+
+
+def _first_state(
+    min_dimension: int,
+    persistent: bool,
+    num_parts: int,
+    key: Array,
+    position: PyTree,
+    value: Array,
+    gradient: PyTree,
+) -> State:
+    """The state at a position whose flat vector may be split into `num_parts`."""
+    flat = jnp.asarray(flatten(position))
+    momentum, padding = _first_momentum_and_padding(key, flat, min_dimension, persistent)
+    return State(
+        position=Layout.of(position).unflatten(flat),
+        logdensity=value.astype(flat.dtype),
+        gradient=gradient,
+        momentum=with_filler(momentum, num_parts),
+        num_draws=jnp.int32(0),
+        padding=padding,
+    )
 
 
 def _first_momentum_and_padding(
@@ -168,7 +200,10 @@ def _unpack(
         value, gradient = _padded_density(value, gradient, state.padding)
         position = jnp.concatenate([position, state.padding])
     force = system.metric.apply_transpose(gradient)
-    point = Point(position, state.momentum, value, gradient, force, work=jnp.zeros_like(value))
+    momentum = state.momentum
+    if momentum is not None and momentum.size > position.size:  # it has a filler
+        momentum = momentum[: position.size]
+    point = Point(position, momentum, value, gradient, force, work=jnp.zeros_like(value))
     return system, Departure(point, jitter_index(state), state.extra)
 
 
@@ -190,12 +225,15 @@ def _pack(state: State, params: Params, start: Point, outcome: Outcome) -> tuple
         stayed = (flatten(state.position), state.logdensity, flatten(state.gradient))
         moved = maps.restore(layers, position, value, gradient)
         position, value, gradient = select(rejected, stayed, moved)
+    momentum = point.momentum
+    if state.momentum is not None and state.momentum.size > momentum.size:
+        momentum = with_length(momentum, state.momentum.size)
     layout = Layout.of(state.position)
     following = State(
         position=layout.unflatten(position),
         logdensity=value,
         gradient=layout.unflatten(gradient),
-        momentum=point.momentum,
+        momentum=momentum,
         num_draws=state.num_draws + 1,
         padding=padding,
         extra=outcome.extra,

@@ -11,11 +11,13 @@ import numpy as np
 
 from hmckit.base import LogDensity, PyTree
 from hmckit.dynamics.system import full_precision, require_scalar
+from hmckit.meshes import Splits
 from hmckit.tracing import fallbacks, replay
 from hmckit.tracing.arguments import check_args
 from hmckit.tracing.constants import Packing, pack
 from hmckit.tracing.context import settings
 from hmckit.tracing.keys import digest
+from hmckit.tracing.meshes import Home, home_of, record_on_mesh
 from hmckit.tracing.program import Listing
 from hmckit.tracing.recording import Recording, record
 from hmckit.tracing.rolling import rolled
@@ -36,6 +38,7 @@ class Computation:
         has_linalg: Whether it may decompose a matrix or solve with one.
         program: The steps. A density's value is their first output.
         packing: Where the program's constants lie in `constants`.
+        home: The mesh that it needs, if its arrays are split over one or its steps name one.
     """
 
     key: Hashable
@@ -47,6 +50,7 @@ class Computation:
     has_linalg: bool
     program: Listing = field(repr=False)
     packing: Packing = field(repr=False)
+    home: Home | None = None
     # Gives the fingerprint, where `program` and `constants` are not what identifies the function.
     _other_fingerprint: Callable[[], dict[str, str]] | None = field(default=None, repr=False)
 
@@ -64,10 +68,18 @@ class Computation:
         return {"jax": version, "program": self.program.digest, "data": data}
 
 
-def trace(function: Callable[..., Any], *examples: PyTree, args: Any = ()) -> Computation:
-    """Trace `function(*inputs, *args)`, for inputs like `examples`. Do not differentiate it."""
-    recording = record(function, examples, check_args(args), function, is_density=False)
-    return _computation(recording)
+def trace(
+    function: Callable[..., Any], *examples: PyTree, args: Any = (), splits: Splits | None = None
+) -> Computation:
+    """Trace `function(*inputs, *args)`, for inputs like `examples`. Do not differentiate it.
+
+    `splits` say how the last input is split over a mesh.
+    """
+
+    def recorded(inputs: tuple[PyTree, ...]) -> Recording:
+        return record(function, inputs, check_args(args), function, is_density=False)
+
+    return _computation(*record_on_mesh(recorded, examples, splits))
 
 
 def trace_density(
@@ -77,43 +89,50 @@ def trace_density(
     wrap: Callable[[LogDensity], LogDensity] | None = None,
     free_example: PyTree = None,
     name: str = "logdensity",
+    splits: Splits | None = None,
 ) -> Computation:
     """Trace `logdensity(position, *args)`, in full precision and with any custom gradient.
 
     With `wrap`, the result is `wrap(logdensity)`, for positions like `free_example`. Errors
-    call the function `name`.
+    call the function `name`. `splits` say how the position is split over a mesh.
     """
     if not callable(logdensity):
         raise TypeError(f"{name} must be a function of the position, not {logdensity!r}.")
 
-    def recorded(wrap: Any, start: PyTree) -> Recording:
+    def recorded(wrap: Any, start: PyTree) -> tuple[Recording, Any]:
         def scalar(position: PyTree, *args: Any) -> jax.Array:
             def density(position: PyTree) -> jax.Array:
                 return require_scalar(logdensity(position, *args), name)
 
             return wrap(density)(position) if wrap else density(position)
 
-        return record(scalar, (start,), check_args(args), logdensity, is_density=True)
+        def at(inputs: tuple[PyTree, ...]) -> Recording:
+            return record(scalar, inputs, check_args(args), logdensity, is_density=True)
+
+        return record_on_mesh(at, (start,), splits)
 
     def fingerprint_as_written() -> dict[str, str]:
-        return _computation(recorded(None, example)).fingerprint()
+        return _computation(*recorded(None, example)).fingerprint()
 
     start = free_example if wrap and free_example is not None else example
     with full_precision():
-        density = recorded(wrap, start)
+        density, traced_on = recorded(wrap, start)
     # The wrapping and the precision are hmckit's doing. They are left out of the fingerprint, so
     # that a checkpoint stays valid if a later release does them differently.
     if wrap or "matmul" in density.program.traits:
-        return _computation(density, fingerprint_as_written)
-    return _computation(density)
+        return _computation(density, traced_on, fingerprint_as_written)
+    return _computation(density, traced_on)
 
 
 def _computation(
-    recording: Recording, other_fingerprint: Callable[[], dict[str, str]] | None = None
+    recording: Recording,
+    traced_on: Any,
+    other_fingerprint: Callable[[], dict[str, str]] | None = None,
 ) -> Computation:
     program = recording.program
     packing, arguments = pack(recording.constants)
     structure = jax.tree.structure(recording.outputs)
+    home = home_of(recording, arguments, traced_on)
     key: tuple[Hashable, ...] = (
         program.digest,
         program.objects,
@@ -122,6 +141,7 @@ def _computation(
         jax.tree.structure(recording.inputs),
         structure,
         tuple(map(_sharding, arguments)),
+        home,
         settings(),
     )
 
@@ -135,6 +155,8 @@ def _computation(
         bind = partial(_ignore_constants, recording.function)
         if fallbacks.is_unread(program) and not other_fingerprint:
             other_fingerprint = partial(_lowered_fingerprint, program, recording.inputs)
+    if home:
+        bind = partial(home.bind, bind)
 
     return Computation(
         key=key,
@@ -146,6 +168,7 @@ def _computation(
         has_linalg="linalg" in program.traits,
         program=program,
         packing=packing,
+        home=home,
         _other_fingerprint=other_fingerprint,
     )
 
@@ -162,15 +185,11 @@ def _sharding(value: Any) -> Hashable:
     return value.sharding if is_concrete and value.committed else None
 
 
-def _contents(value: Any) -> np.ndarray:
-    """All the numbers of a constant, in NumPy."""
+def _contents(value: Any) -> np.ndarray | jax.Array:
+    """A constant as an array of plain numbers."""
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if isinstance(value, jax.Array) and not value.is_fully_addressable:
-        from jax.experimental.multihost_utils import process_allgather
-
-        value = process_allgather(value, tiled=True)
-    return np.asarray(jax.device_get(value))
+        return jax.random.key_data(value)
+    return value if isinstance(value, jax.Array) else np.asarray(value)
 
 
 def _ignore_constants(function: Callable[..., PyTree], _: Sequence[Any]) -> Callable[..., PyTree]:
@@ -189,12 +208,16 @@ def _bind_function(
 def _bind_with_gradient(
     program: Listing, packing: Packing, structure: Any, constants: Sequence[Any]
 ) -> LogDensity:
-    """A density whose derivative is the gradient that its program computes beside the value.
+    """A density whose derivative is the gradient that its program computes beside the value."""
+    rest, known = replay.prepare(program, packing.unpack(constants))
+    return with_known_gradient(partial(_call, rolled(rest), structure), known)
+
+
+def with_known_gradient(value_and_gradient: Callable[..., Any], known: Sequence[Any]) -> LogDensity:
+    """The density for which `value_and_gradient(known, position)` gives both.
 
     XLA simplifies the product with the tangent away again, so the custom rule costs nothing.
     """
-    rest, known = replay.prepare(program, packing.unpack(constants))
-    value_and_gradient = partial(_call, rolled(rest), structure)
 
     @jax.custom_jvp
     def density(known: Sequence[Any], position: PyTree) -> jax.Array:

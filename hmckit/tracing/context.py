@@ -1,6 +1,7 @@
 """The settings of JAX that a run changes, and those that a compiled program depends on."""
 
 import contextlib
+import contextvars
 import functools
 import re
 from collections.abc import Hashable, Iterator
@@ -14,6 +15,7 @@ from hmckit.fences import fenced
 # The settings that affect only what JAX logs or stores. Every other one is taken to change
 # programs, so that a setting which a later JAX adds cannot leave a stale program in use.
 _ONLY_REPORTS = re.compile("_log|explain|cache|traceback|transfer_guard|dump|pprint|captured_const")
+_left_mesh: contextvars.ContextVar[Any] = contextvars.ContextVar("the user's mesh", default=None)
 
 
 @contextlib.contextmanager
@@ -32,12 +34,24 @@ def plain_settings() -> Iterator[None]:
         yield
 
 
-def no_mesh() -> contextlib.AbstractContextManager[object]:
+@contextlib.contextmanager
+def no_mesh() -> Iterator[None]:
     """Leave any `jax.set_mesh` of the user's, since a run places its own arrays."""
     if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
+        yield
+        return
     without_axes = jax.sharding.Mesh(np.empty((), object), ())
-    return jax.set_mesh(without_axes)
+    token = _left_mesh.set(_current_mesh())
+    try:
+        with jax.set_mesh(without_axes):
+            yield
+    finally:
+        _left_mesh.reset(token)
+
+
+def users_mesh() -> Any:
+    """The mesh that `no_mesh` has left, or None."""
+    return _left_mesh.get()
 
 
 def settings() -> Hashable:
@@ -53,11 +67,14 @@ def _settings() -> Hashable:
         for name, value in jax.config.values.items()
         if _changes_programs(name)
     )
+    return _current_mesh(), values
+
+
+def _current_mesh() -> Any:
     try:
-        mesh: Any = jax.sharding.get_mesh()
+        return jax.sharding.get_mesh()
     except (AttributeError, ValueError):  # an older JAX, or inside `jit`
-        mesh = jax.sharding.get_abstract_mesh()
-    return mesh, values
+        return jax.sharding.get_abstract_mesh()
 
 
 @functools.cache

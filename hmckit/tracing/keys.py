@@ -13,7 +13,10 @@ import types
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
+
+from hmckit.transfers import slabs
 
 # The types whose `repr` says all about a value.
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type, np.dtype, np.generic, enum.Enum)
@@ -26,14 +29,16 @@ _EQUINOX_TRACEBACK = ("equinox._errors", "stack")
 _MAX_DEPTH = 8
 
 
-def digest(*parts: str | np.ndarray) -> str:
+def digest(*parts: str | np.ndarray | jax.Array) -> str:
     """A short hash of texts and arrays, which is the same in every process."""
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, str):
             hasher.update(f"{len(part)}:{part}".encode())
-        else:
-            hasher.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
+            continue
+        hasher.update(f"{part.dtype}{part.shape}".encode())
+        for slab in slabs(part) if isinstance(part, jax.Array) else [part]:
+            hasher.update(slab.tobytes())
     return hasher.hexdigest()[:32]
 
 

@@ -63,6 +63,7 @@ class Step(NamedTuple):
         avals: The shape and dtype of each output.
         has_effects: Whether it does more than compute its outputs, and so must keep its place.
         traceback: The Python stack when it was traced.
+        mesh: The abstract mesh that was the current one then, if any was outside a `shard_map`.
     """
 
     kind: str
@@ -73,6 +74,7 @@ class Step(NamedTuple):
     avals: tuple[Any, ...]
     has_effects: bool
     traceback: Any
+    mesh: Any = None
 
 
 class Listing(NamedTuple):

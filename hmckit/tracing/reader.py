@@ -154,6 +154,7 @@ class _Reader:
             avals=tuple(variable.aval for variable in equation.outvars),
             has_effects=bool(equation.effects),
             traceback=rules.traceback_of(equation),
+            mesh=_mesh_of(equation),
         )
 
     def parts(self, equation: Any) -> _Parts:
@@ -290,6 +291,12 @@ def _scan(equation: Any) -> _Flow | None:
 def _count_same_shapes(inside: Sequence[Any], outside: Sequence[Any]) -> int:
     pairs = zip(inside, outside, strict=True)
     return sum(inner.aval.shape == outer.aval.shape for inner, outer in pairs)
+
+
+def _mesh_of(equation: Any) -> Any:
+    """On an Explicit mesh, JAX makes the axes Auto for some operations, such as a gather."""
+    mesh = getattr(getattr(equation, "ctx", None), "cur_abstract_mesh", None)
+    return None if mesh is None or mesh.empty or mesh.manual_axes else mesh
 
 
 def _has_derivative(equation: Any) -> bool:

@@ -204,10 +204,18 @@ def _is_in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def _is_on_mesh(example: jax.ShapeDtypeStruct) -> bool:
+    """Whether it says how an input is split, which the trace must then see."""
+    sharding = example.sharding
+    return isinstance(sharding, jax.sharding.NamedSharding) and not sharding.mesh.empty
+
+
 def _abstract(example: Any) -> Any:
     """The shape and dtype that JAX would give to an input."""
     if isinstance(example, jax.core.Tracer) and _is_in_shard_map():
         return example  # its type says over which devices it varies
+    if isinstance(example, jax.ShapeDtypeStruct) and _is_on_mesh(example):
+        return example
     if not hasattr(example, "dtype"):
         example = np.asarray(example)
     dtype = jax.dtypes.canonicalize_dtype(example.dtype, allow_extended_dtype=True)

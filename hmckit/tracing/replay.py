@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
+from hmckit.meshes import is_explicit, is_split, untyped
 from hmckit.tracing.program import Fixed, Hoisted, Listing, Operand, Step
 from hmckit.tracing.reader import capture
 
@@ -131,6 +132,12 @@ def split(step: Step, values: list[Any]) -> tuple[list[tuple[Listing, list[Any]]
 
 def apply_step(step: Step, values: list[Any]) -> Sequence[Any]:
     """A step's outputs, given the values of its operands."""
+    if is_on_other_mesh(step):
+        with jax.sharding.use_abstract_mesh(step.mesh):
+            return apply_step(step, values)
+    if step.mesh is not None and not is_explicit(step.mesh):
+        # The function's numbers were plain in the trace, but now have the type of its data.
+        values = [x if is_split(x) else untyped(x) for x in values]
     if step.kind == "primitive":
         return _apply_primitive(step, *values)
     if step.kind == "function":
@@ -140,6 +147,14 @@ def apply_step(step: Step, values: list[Any]) -> Sequence[Any]:
     bodies, values = split(step, values)
     functions = [partial(run, body, constants) for body, constants in bodies]
     return CONTROL_FLOW[step.kind](values, *functions, **step.params)
+
+
+def is_on_other_mesh(step: Step) -> bool:
+    """Whether a step needs another mesh than the current one, or other kinds of axes."""
+    if step.mesh is None:
+        return False
+    current = jax.sharding.get_abstract_mesh()
+    return step.mesh != current and not current.manual_axes
 
 
 def _apply_primitive(step: Step, *values: Any) -> Sequence[Any]:

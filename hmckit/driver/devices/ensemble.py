@@ -31,7 +31,7 @@ class Ensemble:
         self.placement = placement
         self.space = problem.space
         self.setup = problem.setup(placement.num_chains, placement.axis_name)
-        self.constants = placement.put(problem.constants)
+        self.constants = placement.put_data(problem.constants)
         self.keys = chain_keys(key, placement.num_chains)
         self.programs = family((problem.key, placement))
         self._starter: Program | None = None

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hmckit.base import PyTree
+from hmckit.driver.devices.model_mesh import GROUP_AXIS, ModelMesh, put_beside, put_on
+from hmckit.driver.devices.split_vectors import SplitVectors
+from hmckit.meshes import axes_in
+from hmckit.transfers import to_host
 from hmckit.trees import namespace
 from hmckit.validate import require_choice
 
@@ -32,10 +37,11 @@ class Placement(NamedTuple):
         num_chains: With any extra ones that are run only to fill up the last device of a mesh.
         num_groups: The number of groups.
         vectorised: A group's chains run in one `vmap`, and not one after another.
-        mesh: The devices that share the chains, if there are several.
+        mesh: The devices that share the chains or the model, if there are several.
         device: The device that runs the chains, or this host's first in the mesh.
         in_numpy: Between calls, the states are NumPy views of a CPU's memory, and the warm-up's
             reviews run in NumPy.
+        model: How the model uses the mesh, if it does.
     """
 
     num_chains: int
@@ -44,6 +50,7 @@ class Placement(NamedTuple):
     mesh: Mesh | None
     device: Any
     in_numpy: bool
+    model: ModelMesh | None = None
 
     @property
     def group_size(self) -> int:
@@ -51,6 +58,8 @@ class Placement(NamedTuple):
 
     @property
     def axis_name(self) -> Any:
+        if self.model:
+            return GROUP_AXIS if self.model.num_groups > 1 else None
         return None if self.mesh is None else self.mesh.axis_names
 
     @property
@@ -74,29 +83,23 @@ class Placement(NamedTuple):
 
     def put(self, tree: PyTree, by_chain: bool = False) -> PyTree:
         """Put arrays on the devices: divided by their leading axis if `by_chain`, or copied."""
-        sharding = self.sharding(by_chain)
+        if self.model:
+            return jax.tree.map(partial(self.model.put, by_chain=by_chain), tree)
+        return jax.tree.map(partial(put_on, sharding=self.sharding(by_chain)), tree)
 
-        def put(x: Any) -> jax.Array:
-            if isinstance(x, jax.Array) and x.sharding == sharding:
-                return x
-            spans_hosts = isinstance(x, jax.Array) and not x.is_fully_addressable
-            if sharding.is_fully_addressable or spans_hosts:
-                return jax.device_put(x, sharding)
-            # The mesh has several hosts. Each holds the whole array, and sends its devices theirs.
-            if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-                return jax.random.wrap_key_data(
-                    put(jax.random.key_data(x)), impl=jax.random.key_impl(x)
-                )
-            x = np.asarray(x, jnp.result_type(x))
-            return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
-
-        return jax.tree.map(put, tree)
+    def put_data(self, constants: PyTree) -> PyTree:
+        """Put the data of the user's functions on the devices. Any that are split stay so."""
+        if self.model:
+            return jax.tree.map(partial(put_beside, mesh=self.model.mesh), constants)
+        return self.put(constants)
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         """Zeros of this shape for each chain of one group."""
         shape = (self.group_size, *shape)
         if self.in_numpy:
             return np.zeros(shape, dtype)
+        if self.model:
+            return self.model.zeros(shape, dtype)
         return jnp.zeros(shape, dtype, device=self.sharding(by_chain=True))
 
     def split(self, each: PyTree) -> list[PyTree]:
@@ -122,18 +125,24 @@ def choose_placement(
     uneven: bool,
     data: Any = (),
     has_linalg: bool = False,
+    model: ModelMesh | None = None,
 ) -> Placement:
     """Follow `chain_method`. "auto" goes by rule and never by timing, so that draws repeat.
 
     `uneven` says that the kernel's chains take very different numbers of steps, `data` are the
-    density's arrays, and `has_linalg` says that it decomposes a matrix.
+    density's arrays, and `has_linalg` says that it decomposes a matrix. With a `model`, its mesh
+    takes the place of `mesh`.
     """
     require_placement(method, mesh)
+    mesh = model.mesh if model else mesh
     device = _device_for(data) if mesh is None else mesh.local_devices[0]
     on_cpu = device.platform == "cpu"
     small_steps = dimension <= _BATCHES_UP_TO_DIMENSION and not uneven
     batches_pay = not on_cpu or (num_chains >= _BATCHES_FROM and small_steps)
     vectorised = method == "vectorised" or (method == "auto" and batches_pay)
+    if model:
+        filled = math.ceil(num_chains / model.num_groups) * model.num_groups
+        return Placement(filled, 1, vectorised, mesh, device, in_numpy=False, model=model)
     if mesh is not None:
         filled = math.ceil(num_chains / mesh.size) * mesh.size
         mesh = Mesh(mesh.devices, mesh.axis_names)  # with axes that JAX partitions by itself
@@ -160,10 +169,14 @@ def fetch(tree: PyTree) -> PyTree:
     """Copy to the host, and under a mesh of several hosts to each of them."""
 
     def fetch_one(x: Any) -> Any:
+        if isinstance(x, SplitVectors):
+            return np.asarray(x)
         if not isinstance(x, jax.Array):
             return x
         if x.is_fully_addressable or x.is_fully_replicated:
             return np.asarray(x)
+        if axes_in(getattr(x.sharding, "spec", ())[1:]):  # more than the chains is split
+            return to_host(x)
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(x, tiled=True)

@@ -12,7 +12,9 @@ from jax.sharding import PartitionSpec
 
 from hmckit.base import PyTree
 from hmckit.driver.devices import merging
+from hmckit.driver.devices.model_mesh import ModelMesh, put_as
 from hmckit.driver.devices.placement import Placement, num_cores
+from hmckit.driver.devices.split_vectors import shaped_like
 from hmckit.fences import fenced
 from hmckit.tracing import plain_settings
 
@@ -64,6 +66,12 @@ class Program:
             may_merge: Compile it as one native function if that is safe; see `merging`.
         """
         self.placement = placement
+        self._compiled: Future[Any] | None = None
+        donated = (2,) if donates else ()
+        if placement.model:
+            function = placement.model.by_group(function) if by_shard else function
+            self._trace_for_model(placement.model, function, inputs, donated)
+            return
         shardings = tuple(placement.sharding(by_chain) for by_chain in _BY_CHAIN)
         if placement.mesh is not None and by_shard:
             chains = PartitionSpec(placement.axis_name)
@@ -71,7 +79,6 @@ class Program:
             function = jax.shard_map(
                 function, mesh=placement.mesh, in_specs=specs, out_specs=specs, check_vma=False
             )
-        donated = (2,) if donates else ()
         jit = functools.partial(jax.jit, in_shardings=shardings, donate_argnums=donated)
         shapes = shapes_of(inputs)
         function = jax.jit(function)  # so that the merged form does not trace it again
@@ -80,7 +87,6 @@ class Program:
         traced = plain.trace(*shapes)
         outputs, _ = traced.out_info
         self.outputs: Inputs = Inputs(*shapes_of(outputs))
-        self._compiled: Future[Any] | None = None
         if may_merge and merging.can_merge(traced.jaxpr, shapes.ring):
             jit_merged = functools.partial(
                 jit, out_shardings=(shardings, placement.sharding(False))
@@ -91,6 +97,31 @@ class Program:
                 return
         self._build = functools.partial(_compile, traced.lower(), placement.device.platform)
 
+    def _trace_for_model(
+        self, model: ModelMesh, function: Callable[..., PyTree], inputs: Inputs, donated: tuple
+    ) -> None:
+        """On a model's mesh each array has a sharding of its own, which depends on its shape."""
+
+        def stored(trees: Inputs) -> tuple[PyTree, ...]:
+            return tuple(
+                jax.tree.map(functools.partial(model.stored, by_chain=by_chain), tree)
+                for tree, by_chain in zip(trees, _BY_CHAIN, strict=True)
+            )
+
+        self._stored_inputs = stored(inputs)
+        function = jax.jit(model.on_stored(function, tuple(shapes_of(inputs))))
+        self.outputs = Inputs(*shapes_of(function.trace(*self._stored_inputs).out_info))
+        stored_outputs = stored(self.outputs)
+
+        def program(*inputs: PyTree) -> PyTree:
+            outputs = tuple(function(*inputs))
+            return jax.tree.map(shaped_like, outputs, stored_outputs)
+
+        shardings = jax.tree.map(lambda x: x.sharding, stored_outputs)
+        jitted = jax.jit(program, out_shardings=shardings, donate_argnums=donated)
+        lowered = jitted.lower(*self._stored_inputs)
+        self._build = functools.partial(_compile, lowered, self.placement.device.platform)
+
     def compile(self) -> Future[Any]:
         """Start compiling in the background."""
         if self._compiled is None:
@@ -100,10 +131,22 @@ class Program:
 
     def __call__(self, *inputs: PyTree) -> Inputs:
         """Run on one group, without waiting for the result."""
+        if self.placement.model:
+            return self._call_on(self.placement.model, inputs)
         if not self.placement.in_numpy:
             inputs = tuple(map(self.placement.put, inputs, _BY_CHAIN))
         outputs, _ = self.compile().result()(*inputs)
         return Inputs(*outputs)
+
+    def _call_on(self, model: ModelMesh, inputs: tuple[PyTree, ...]) -> Inputs:
+        stored = self.compile().result()(*jax.tree.map(put_as, inputs, self._stored_inputs))
+        # Two programs whose collectives are under way at once can deadlock a CPU.
+        stored = jax.block_until_ready(stored)
+
+        def wrapped(tree: PyTree, shapes: PyTree, by_chain: bool) -> PyTree:
+            return jax.tree.map(lambda x, y: model.wrapped(x, y.shape, by_chain), tree, shapes)
+
+        return Inputs(*map(wrapped, stored, self.outputs, _BY_CHAIN))
 
     def on_groups(
         self, each: PyTree, shared: PyTree, rings: Sequence[PyTree] = (), threads: bool = False

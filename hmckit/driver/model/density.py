@@ -11,6 +11,7 @@ import numpy as np
 from hmckit import constraints as supports
 from hmckit.base import LogDensity, Numeric, PyTree
 from hmckit.dynamics.system import differentiate
+from hmckit.meshes import Splits
 from hmckit.tracing import Computation, trace, trace_density
 from hmckit.trees import Layout, flatten
 
@@ -21,10 +22,12 @@ class Space(NamedTuple):
     Attributes:
         layout: How the unconstrained pytree lies in the vector.
         constraints: One for each leaf, as `constraints.resolve` gives them, or None for none.
+        splits: How the user's leaves are split over a mesh, if any is known to be.
     """
 
     layout: Layout
     constraints: Any
+    splits: Splits | None = None
 
     @property
     def leaf_sizes(self) -> list[int]:
@@ -54,7 +57,7 @@ class Space(NamedTuple):
         """The log density of the unconstrained pytree."""
         wrap = partial(supports.wrap, constraints=self.constraints) if self.constraints else None
         free = self.layout.unflatten(np.zeros(self.width, self.dtype))
-        return trace_density(logdensity, self.example(), args, wrap, free)
+        return trace_density(logdensity, self.example(), args, wrap, free, splits=self.splits)
 
 
 class Expectations(NamedTuple):
@@ -113,8 +116,12 @@ class Keep(NamedTuple):
             raise TypeError(f"{name} must be a function of the position, not {function!r}.")
         if function is expectations:
             raise TypeError(f"{name} must be hmckit.expectations(), with its parentheses.")
+
+        def as_arrays(position: PyTree) -> PyTree:
+            return jax.tree.map(jnp.asarray, function(position))
+
         try:
-            traced = trace(lambda x: jax.tree.map(jnp.asarray, function(x)), space.example())
+            traced = trace(as_arrays, space.example(), splits=space.splits)
         except Exception as error:
             error.add_note(f"This came from {name}, which must map a position to JAX arrays.")
             raise

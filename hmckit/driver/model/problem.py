@@ -24,6 +24,7 @@ from hmckit.engine.setup import Setup
 from hmckit.kernels.adaptive_step import check_sigma
 from hmckit.kernels.density_use import require_density_used
 from hmckit.kernels.whiten import whitened
+from hmckit.meshes import axes_in
 from hmckit.parts import further_fields, metric_of
 from hmckit.tracing import Computation, check_indices, trace
 from hmckit.trees import Layout
@@ -129,6 +130,20 @@ class Problem:
         return self.setup(1).free_layout
 
     @property
+    def sharded_leaves(self) -> tuple[int, ...]:
+        """The numbers, in `space.layout`, of the leaves that are split over several devices.
+
+        Under `jit` a split along an Auto axis cannot be seen, and so is not among these.
+        """
+        splits = self.space.splits
+        if splits is None:
+            return ()
+        layout = self.space.layout
+        shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
+        specs = splits.specs(jax.tree.unflatten(layout.structure, shapes))
+        return tuple(i for i, spec in enumerate(specs) if axes_in(spec))
+
+    @property
     def tunes(self) -> bool:
         """Whether the warm-up is to find the params, since the caller gave none."""
         return self.given.params is None
@@ -144,6 +159,7 @@ class Problem:
             gibbs_leaves=gibbs.gibbs_leaves(self.space),
             has_warm_start=self.given.warm_start is not None,
             has_little_data=data_size <= _LITTLE_DATA * self.space.width,
+            is_split=self.space.splits is not None,
         )
 
     @property

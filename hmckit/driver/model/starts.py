@@ -1,5 +1,6 @@
 """Starting points: spread about one position, or exactly as given."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from hmckit.dynamics.reflection import flat_bounds, require_inside
 from hmckit.engine.keys import step_key
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import init_state
+from hmckit.meshes import Splits, automatic, untyped
+from hmckit.transfers import to_host
 from hmckit.trees import Layout, as_floats, flatten, varying_like
 
 # Chains start within this distance of `initial_position` in each unconstrained coordinate.
@@ -51,7 +54,10 @@ class Origin(NamedTuple):
     @property
     def first(self) -> PyTree:
         """One start, as the pytree that the traced density takes."""
-        return self.space.layout.unflatten(self.points[0])
+        splits = self.space.splits
+        is_traced = splits and isinstance(self.points, jax.core.Tracer)
+        with automatic(splits.mesh) if is_traced else contextlib.nullcontext():
+            return self.space.layout.unflatten(self.points[0])
 
     @property
     def tries(self) -> np.int32:
@@ -65,6 +71,18 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, position: PyTree, positions: PyTree, constraints: Any) -> "Origin":
         require_one_origin(position, positions)
+        splits = Splits.of(position) if positions is None else Splits.of(positions, batch_axes=1)
+        if splits is None:
+            return cls._flattened(position, positions, constraints, None)
+        is_traced = isinstance(splits.mesh, jax.sharding.AbstractMesh)
+        with automatic(splits.mesh) if is_traced else contextlib.nullcontext():
+            position, positions = jax.tree.map(_off_the_mesh, (position, positions))
+            return cls._flattened(position, positions, constraints, splits)
+
+    @classmethod
+    def _flattened(
+        cls, position: PyTree, positions: PyTree, constraints: Any, splits: Splits | None
+    ) -> "Origin":
         if positions is None:
             batch = jax.tree.map(lambda x: x[None], _as_arrays(position, "initial_position"))
         else:
@@ -73,7 +91,7 @@ class Origin(NamedTuple):
         if constraints is not None:
             constraints = supports.resolve(constraints, one_chain(batch))
             batch = supports.unconstrain(batch, constraints)
-        space = Space(Layout.of(one_chain(batch)), constraints)
+        space = Space(Layout.of(one_chain(batch)), constraints, splits)
         return cls(flatten(batch, batch_axes=1), positions is not None, space)
 
     def require_inside(self, bounds: Any) -> None:
@@ -211,6 +229,13 @@ def no_room() -> ValueError:
         "The log density is finite at initial_position, but nowhere around it. Start inside "
         "the support, not on its edge, or declare the support with constraints=."
     )
+
+
+def _off_the_mesh(x: Any) -> Any:
+    """A leaf of a split start, ready to be flattened without being joined on a device."""
+    if isinstance(x, jax.core.Tracer):
+        return untyped(x)
+    return to_host(x) if isinstance(x, Array) else x
 
 
 def _as_arrays(position: PyTree, argument: str, may_stay: bool = False) -> PyTree:

@@ -15,6 +15,8 @@ from hmckit.base import Numeric, SamplingWarning
 from hmckit.diagnostics.checks import Finding
 from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.devices.ensemble import Ensemble
+from hmckit.driver.devices.explicit_chains import with_chains_split
+from hmckit.driver.devices.model_mesh import ModelMesh
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import choose_placement, fetch
 from hmckit.driver.model.options import Options
@@ -54,6 +56,8 @@ def sample_eagerly(
     recipe = problem.recipe
     require_room_eagerly(problem, options)
     has_uneven_lengths = any(part.uneven for part in recipe.spec.parts)
+    of_draws = [keep.function for keep in (options.stored, options.streamed) if keep]
+    functions = [x for x in (problem.density, problem.sweep, *of_draws) if x]
     placement = choose_placement(
         chain_method,
         mesh,
@@ -62,7 +66,10 @@ def sample_eagerly(
         uneven=recipe.warm_up.shares_params and has_uneven_lengths,
         data=problem.constants,
         has_linalg=problem.density.has_linalg,
+        model=ModelMesh.of(functions, problem.space.splits, mesh),
     )
+    if placement.model:
+        problem, options = with_chains_split(problem, options, placement.model.chain_axes)
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.default_device(placement.device))
         stack.enter_context(_advice_on_failure())
@@ -70,7 +77,7 @@ def sample_eagerly(
         observers: list[Observer] = []
         if folder is not None:
             call = call_of(key, problem, options, placement)
-            saver = stack.enter_context(Saver(folder, call, options.num_draws, mesh))
+            saver = stack.enter_context(Saver(folder, call, options.num_draws, placement.mesh))
         runner = Runner(PlacedEngine(Ensemble(problem, placement, key)), options)
         runner.carry = _checked_start(runner)
         if saver:
@@ -195,12 +202,14 @@ def _result(runner: Runner, wanted: int, saver: Saver | None) -> Result:
             "remains. The draws are not affected: keep them with result.save."
         )
         notes.append(Finding("checkpoint", None, message))
+    ends = carry.first_positions, carry.run.chains.states
+    first_positions, last = fetch(ends) if runner.placed.placement.model else ends
     drawn = Drawn(
         draws=recorder.draws(count),
         moments=jax.tree.map(lambda x: x[: options.num_chains], fetch(carry.moments)),
         stats=recorder.stats(count),
-        first_positions=carry.first_positions,
-        last=carry.run.chains.states,
+        first_positions=first_positions,
+        last=last,
     )
     return result_of(runner.problem, options, carry.tuning, drawn, tuple(notes))
 

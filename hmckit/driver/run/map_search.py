@@ -67,7 +67,9 @@ def after_review(
     if status.stage == Stage.PER_CHAIN:  # the warm-up begins again
         return run, search._replace(looked_at=0)
 
-    if _may_fit(setup, rules, status, search) and _is_due(setup, status, search):
+    # A look takes whole draws to the host, and a map would mix coordinates from every device.
+    may_fit = _may_fit(setup, rules, status, search) and not engine.problem.sharded_leaves
+    if may_fit and _is_due(setup, status, search):
         prober = Prober(engine.ensemble)
         found = prober.look(rings, int(status.num_draws), run.map)
         spent = search.num_gradients + prober.num_gradients

@@ -26,7 +26,7 @@ class Recorder:
         self._space = problem.space
         self._options = options
         self._placement = placement
-        self._constants = placement.put(options.constants)
+        self._constants = placement.put_data(options.constants)
         self._programs = family((options.key, self._space, placement))
 
         # `keep` may hide the leaves that Gibbs updates set, so checksums show if they change.

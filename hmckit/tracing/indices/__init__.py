@@ -41,7 +41,7 @@ def check_indices(density: Computation, position: PyTree) -> BadIndex | None:
         doubts = _doubts(density, jax.tree.leaves(position), is_density=True)
         if not doubts:
             return None
-        probe = IndexProbe(density.program, density.packing, list(doubts.values()), is_density=True)
+        probe = _probe_of(density, doubts, is_density=True)
         points = points_around(flatten(position)[None])
         cases = jax.tree.leaves(Layout.of(position).unflatten(points))
         identity = density.key, tuple(doubts), DENSITY
@@ -79,7 +79,7 @@ def find_bad_index(
         )
         if not doubts:
             return None
-        probe = IndexProbe(function.program, function.packing, list(doubts.values()), is_density)
+        probe = _probe_of(function, doubts, is_density)
         identity = function.key, tuple(doubts), role
         survey = _run(identity, probe.survey, function.constants, cases, is_brief=False)
         if not _is_traced(survey) and not probe.overruns(survey.lowest, survey.highest).any():
@@ -131,6 +131,11 @@ def _fenced(function: Computation, search: Callable[[], BadIndex | None]) -> Bad
 def _doubts(function: Computation, inputs: list[Any], **options: Any) -> dict[int, IndexSite]:
     constants = function.packing.unpack(function.constants, pick=operator.getitem)
     return unproven(function.program, constants, inputs, **options)
+
+
+def _probe_of(function: Computation, doubts: dict[int, IndexSite], is_density: bool) -> IndexProbe:
+    sites = list(doubts.values())
+    return IndexProbe(function.program, function.packing, sites, is_density, function.home)
 
 
 def _run(identity: Hashable, method: Callable, *arguments: PyTree, is_brief: bool = True) -> Any:

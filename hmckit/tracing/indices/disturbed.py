@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hmckit.meshes import abstract, known_sharding
 from hmckit.tracing import replay
 from hmckit.tracing.indices.sites import IndexSite, index_operands, indexed_axes
 from hmckit.tracing.program import Listing, Step
@@ -68,6 +70,19 @@ def first_axes(sites: list[IndexSite]) -> dict[tuple[int, ...], int]:
     return numbers
 
 
+def _on_current_mesh(tree: Any) -> Any:
+    """The probe's own numbers, given the kinds of axes that the present step has."""
+    current = jax.sharding.get_abstract_mesh()
+
+    def moved(x: Any) -> Any:
+        sharding = known_sharding(x)
+        if sharding is None or current.empty or abstract(sharding.mesh) == current:
+            return x
+        return jax.sharding.reshard(x, jax.P())
+
+    return jax.tree.map(moved, tree)
+
+
 def _identity(path: replay.Path) -> tuple[int, ...]:
     return tuple(map(id, path))
 
@@ -98,6 +113,12 @@ class DisturbedRun(NamedTuple):
         def apply(path: replay.Path, values: list[Any]) -> Sequence[Any]:
             nonlocal seen
             step = path[-1]
+            if replay.is_on_other_mesh(step):
+                with jax.sharding.use_abstract_mesh(step.mesh):
+                    seen = _on_current_mesh(seen)
+                    outputs = apply(path, values)
+                seen = _on_current_mesh(seen)
+                return outputs
             # In a `shard_map` all values vary alike here, whatever they did in the trace.
             values = varying_like(values, seen)
             if step.primitive.name == "pvary":
@@ -111,8 +132,9 @@ class DisturbedRun(NamedTuple):
             first_axis = self.first_axes.get(_identity(path))
             if first_axis is None:
                 return outputs
-            seen, touched = self._watch(step, values, first_axis, seen)
-            return [jnp.where(touched, self._disturb(outputs[0]), outputs[0])]
+            run = _on_current_mesh(self)
+            seen, touched = run._watch(step, values, first_axis, seen)
+            return [jnp.where(touched, run._disturb(outputs[0]), outputs[0])]
 
         outputs = replay.walk(program, constants, inputs, apply, path)
         return [seen, *varying_like(outputs, seen)]

@@ -21,6 +21,7 @@ from hmckit.base import Numeric
 from hmckit.tracing.constants import Packing
 from hmckit.tracing.indices.disturbed import Disturbance, DisturbedRun, Seen, first_axes
 from hmckit.tracing.indices.sites import IndexSite
+from hmckit.tracing.meshes import Home
 from hmckit.tracing.program import Listing
 from hmckit.trees import varying_like
 
@@ -76,6 +77,7 @@ class IndexProbe:
     packing: Packing
     sites: list[IndexSite]
     is_density: bool
+    home: Home | None = None
 
     @property
     def sizes(self) -> np.ndarray:
@@ -208,10 +210,16 @@ class IndexProbe:
         self, run: DisturbedRun, constants: list[Any], case: list[Array]
     ) -> tuple[Seen, list[Array]]:
         """What a run saw, and those of its results that can be compared."""
-        nothing = varying_like(Seen.nothing(self.sizes.size), case, constants)
-        seen, *results = run.body(
-            self.program, self.packing.unpack(constants), (), [nothing, *case]
-        )
+
+        def bind(constants: list[Any]) -> Callable[..., list[Any]]:
+            def disturbed(*case: Array) -> list[Any]:
+                nothing = varying_like(Seen.nothing(self.sizes.size), case, constants)
+                return run.body(self.program, self.packing.unpack(constants), (), [nothing, *case])
+
+            return disturbed
+
+        function = self.home.bind(bind, constants) if self.home else bind(constants)
+        seen, *results = function(*case)
         if self.is_density:
             results = results[:1]  # any others are its gradient
         return seen, [jnp.asarray(x) for x in results if _holds_numbers(x)]

@@ -1,0 +1,51 @@
+"""Copy an array to the host, without ever joining its parts on a device."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+
+def to_host(x: jax.Array) -> np.ndarray:
+    """The whole array. If its parts are on several hosts, each of them must make this call."""
+    return np.asarray(x) if _is_here(x) else np.concatenate(list(slabs(x)))
+
+
+def slabs(x: jax.Array) -> Iterator[np.ndarray]:
+    """Consecutive pieces along the first axis, so that no host need hold all of the array."""
+    if _is_here(x):
+        yield np.asarray(x)
+        return
+    owners = {}  # of each distinct part, by its corner
+    for device, index in sorted(x.sharding.devices_indices_map(x.shape).items(), key=_device_id):
+        owners.setdefault(tuple(axis.start or 0 for axis in index), (device, index))
+    part_shape = x.sharding.shard_shape(x.shape)
+    for first_row in sorted({corner[0] for corner in owners}):
+        slab = np.empty((part_shape[0], *x.shape[1:]), x.dtype)
+        for corner, (device, index) in owners.items():
+            if corner[0] == first_row:
+                slab[:, *index[1:]] = _from_its_host(x, device).reshape(part_shape)
+        yield slab
+
+
+def _is_here(x: jax.Array) -> bool:
+    return x.is_fully_addressable or x.is_fully_replicated or x.size == 0
+
+
+def _device_id(item: tuple[jax.Device, object]) -> int:
+    device, _ = item
+    return device.id
+
+
+def _from_its_host(x: jax.Array, device: jax.Device) -> np.ndarray:
+    """The entries of one device's part, on every host."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    # The broadcast is a sum with zeros. As whole words, every dtype keeps its bits in that.
+    num_bytes = int(np.prod(x.sharding.shard_shape(x.shape))) * x.dtype.itemsize
+    words = np.zeros(-(-num_bytes // 4), np.uint32)
+    own = [shard.data for shard in x.addressable_shards if shard.device == device]
+    if own:
+        words.view(np.uint8)[:num_bytes] = np.asarray(own[0]).ravel().view(np.uint8)
+    received = np.array(broadcast_one_to_all(words, is_source=bool(own)), np.uint32)
+    return received.view(np.uint8)[:num_bytes].view(x.dtype)
