@@ -66,6 +66,7 @@ nav:
       - Run at scale:
           - how-to/many-data-sets.md
           - how-to/many-chains.md
+          - how-to/sharded-data.md
           - large-runs.md
       - Work with other libraries:
           - numpyro-and-pymc.md
