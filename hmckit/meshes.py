@@ -113,8 +113,9 @@ def known_sharding(x: Any) -> NamedSharding | None:
     if not isinstance(x, jax.Array):
         return None
     sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
-    is_on_mesh = isinstance(sharding, NamedSharding) and not sharding.mesh.empty
-    return sharding if is_on_mesh and not abstract(sharding.mesh).manual_axes else None
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.empty:
+        return None
+    return None if abstract(sharding.mesh).manual_axes else sharding
 
 
 def is_split(x: Any) -> bool:
@@ -209,7 +210,7 @@ def with_auto_axes(
 def as_split(tree: PyTree, mesh: Any, specs: PyTree) -> PyTree:
     """Traced arrays as the user is to get them back: split over the user's mesh by these specs."""
     with jax.sharding.use_abstract_mesh(abstract(mesh)):
-        return placed(tree, jax.tree.structure(tree).flatten_up_to(specs))
+        return placed(tree, jax.tree.leaves(specs))
 
 
 def with_length(x: jax.Array, length: int) -> jax.Array:

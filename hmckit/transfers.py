@@ -1,6 +1,7 @@
 """Copy an array to the host, without ever joining its parts on a device."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ def slabs(x: jax.Array) -> Iterator[np.ndarray]:
     if _is_here(x):
         yield np.asarray(x)
         return
-    owners = {}  # of each distinct part, by its corner
+    owners: dict[tuple[int, ...], Any] = {}  # of each distinct part, by its corner
     for device, index in sorted(x.sharding.devices_indices_map(x.shape).items(), key=_device_id):
         owners.setdefault(tuple(axis.start or 0 for axis in index), (device, index))
     part_shape = x.sharding.shard_shape(x.shape)

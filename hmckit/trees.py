@@ -96,7 +96,7 @@ def _joined_where_they_lie(parts: list[Numeric]) -> Array:
     entries at the edge of each device's share to a neighbour.
     """
     length = sum(part.shape[-1] for part in parts)
-    pieces = []
+    pieces: list[Numeric] = []
     for is_small, run in itertools.groupby(parts, lambda x: x.shape[-1] < _SMALL_SHARE * length):
         neighbours = list(run)
         pieces += [jnp.concatenate(neighbours, axis=-1)] if is_small else neighbours

@@ -55,8 +55,8 @@ class Origin(NamedTuple):
     def first(self) -> PyTree:
         """One start, as the pytree that the traced density takes."""
         splits = self.space.splits
-        is_traced = splits and isinstance(self.points, jax.core.Tracer)
-        with automatic(splits.mesh) if is_traced else contextlib.nullcontext():
+        is_traced = isinstance(self.points, jax.core.Tracer)
+        with automatic(splits.mesh) if splits and is_traced else contextlib.nullcontext():
             return self.space.layout.unflatten(self.points[0])
 
     @property
