@@ -12,7 +12,6 @@ from jax import Array
 
 from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.model.recipes import Recipe, Sampler, checked_sampler
-from hmckit.dynamics.hamiltonians import Power
 from hmckit.interop.numpyro_chain import NumPyroState, Transitions
 from hmckit.interop.numpyro_model import NumPyroModel
 from hmckit.interop.programs import TracedFunction
@@ -81,7 +80,7 @@ def _recipe_for(sampler: Any) -> Recipe:
         cause = "must study the model before it starts, as 'tempered' does"
     elif recipe.gibbs:
         cause = "has gibbs= updates, which NumPyro would take as blocks of numpyro.infer.Gibbs"
-    elif recipe.options.get("weighted") or recipe.options.get("hamiltonian", Power(1)) != Power(1):
+    elif recipe.is_weighted:
         cause = "weights its draws, and NumPyro's MCMC would ignore the weights"
     else:
         return recipe.with_halvings()
