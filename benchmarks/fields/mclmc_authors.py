@@ -5,9 +5,9 @@ parameters stays under 0.01, where that error is the median over chains. The pub
 its best self-tuned ones, and leave tuning out. Here each chain is a call of `sample` with one
 chain, so that it tunes alone, and the last columns count that tuning.
 
-E[x²] is from inference-gym's Stan runs, and for volatility from the authors. inference-gym has no
-Var[x²], so that is taken from all the chains' draws. A draw of "mclmc" is many steps, of which
-only the last is kept. The authors average over every step.
+The Brownian motion's moments are exact, and those of volatility are the authors'. For the other two
+E[x²] is from inference-gym's Stan runs, which give no Var[x²], so that is taken from all our
+draws. A draw of "mclmc" is many steps, of which only the last is kept, where the authors use all.
 """
 
 import warnings
@@ -16,12 +16,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import hmckit
 from benchmarks import harness, models
 from benchmarks.fields import targets
 from benchmarks.fields.field import normal
-from benchmarks.models.data import gym_moments
 
 LOW_ERROR = 0.01
 PUBLISHED = {
@@ -34,6 +34,33 @@ SAMPLERS = ["auto", "mclmc"]
 BUDGET = 3  # A chain samples for this many times the best published figure,
 MOST_NUMBERS = 12_000_000  # unless its draws would hold more numbers than this.
 PILOT_DRAWS = 50
+NUM_LOCATIONS = 30
+LOG_SCALE_SD = 2.0  # Of the Brownian motion's priors.
+
+
+def brownian_truth(seen, observed):
+    """E[x²] and Var[x²], by quadrature over the two scales, given which the locations are normal.
+
+    inference-gym's own moments are too far from these to serve: exact draws would score 0.05.
+    """
+    times = np.arange(1, NUM_LOCATIONS + 1)
+    walk = np.minimum.outer(times, times)
+    eigenvalues, vectors = np.linalg.eigh(walk[np.ix_(seen, seen)])
+    data = observed @ vectors
+    covariances = walk[:, seen] @ vectors
+    log_scales = np.mgrid[-12:2:0.1, -12:2:0.1].reshape(2, -1).T
+    powers = np.exp(2 * log_scales)
+    innovation, noise = np.hsplit(powers, 2)
+    totals = innovation * eigenvalues + noise
+    costs = np.hstack([data**2 / totals + np.log(totals), (log_scales / LOG_SCALE_SD) ** 2])
+    weights = special.softmax(-0.5 * costs.sum(1))
+    means = innovation * (data / totals) @ covariances.T
+    variances = innovation * times - innovation**2 / totals @ covariances.T**2
+    second = weights @ np.hstack([powers, means**2 + variances])
+    fourth = weights @ np.hstack(
+        [powers**2, means**4 + 6 * means**2 * variances + 3 * variances**2]
+    )
+    return second, fourth - second**2
 
 
 def brownian_motion():
@@ -47,7 +74,7 @@ def brownian_motion():
         steps = jnp.diff(p["locations"], prepend=0.0)
         residuals = observed - p["locations"][seen]
         return sum(
-            normal(x * jnp.exp(-log_sd)) - x.size * log_sd + normal(log_sd, sd=2.0)
+            normal(x * jnp.exp(-log_sd)) - x.size * log_sd + normal(log_sd, sd=LOG_SCALE_SD)
             for x, log_sd in [(steps, p["log_innovation"]), (residuals, p["log_noise"])]
         )
 
@@ -55,14 +82,8 @@ def brownian_motion():
         scales = np.exp([p["log_innovation"], p["log_noise"]])
         return np.column_stack([*scales, p["locations"]])
 
-    mean, sd = gym_moments(
-        "brownian_motion_unknown_scales_missing_middle_observations",
-        "innovation_noise_scale",
-        "observation_noise_scale",
-        "locs",
-    )
-    start = {"locations": np.zeros(30), "log_innovation": 0.0, "log_noise": 0.0}
-    return logdensity, start, (), parameters, mean**2 + sd**2, None
+    start = {"locations": np.zeros(NUM_LOCATIONS), "log_innovation": 0.0, "log_noise": 0.0}
+    return logdensity, start, (), parameters, *brownian_truth(seen, observed)
 
 
 def volatility():
@@ -85,17 +106,29 @@ def problem(name):
 
 
 def worst_errors(squares, truth, variance):
-    """After each draw, the median over chains of the worst error. Axes are (chain, draw, x)."""
-    counts = np.arange(1, squares.shape[1] + 1)[:, None]
-    errors = [((chain.cumsum(0) / counts - truth) ** 2 / variance).max(1) for chain in squares]
-    return np.median(errors, axis=0)
+    """The worst error after each draw of one chain, whose squares are shaped (draw, parameter)."""
+    means = squares.cumsum(0) / np.arange(1, len(squares) + 1)[:, None]
+    return ((means - truth) ** 2 / variance).max(1)
 
 
-def draws_to_low_error(errors):
-    """The number of draws from which the error stays low, or None if it ends high."""
+def median_curve(errors, spent):
+    """Counts of gradients that every chain reached, and the chains' median error at each.
+
+    Chains that tune alone differ in the cost of a draw, so they are aligned by their gradients.
+    """
+    counts = np.unique(np.concatenate(spent))
+    counts = counts[(counts >= max(x[0] for x in spent)) & (counts <= min(x[-1] for x in spent))]
+    latest = [
+        e[np.searchsorted(x, counts, "right") - 1] for e, x in zip(errors, spent, strict=True)
+    ]
+    return counts, np.median(latest, axis=0)
+
+
+def gradients_to_low_error(counts, errors):
+    """The count from which the error stays low, or None if it ends high."""
     high = np.flatnonzero(~(errors < LOW_ERROR))
-    needed = int(high[-1]) + 2 if high.size else 1
-    return needed if needed <= len(errors) else None
+    first = high[-1] + 1 if high.size else 0
+    return float(counts[first]) if first < len(counts) else None
 
 
 def measure(name, sampler, num_chains, num_draws):
@@ -107,27 +140,22 @@ def measure(name, sampler, num_chains, num_draws):
             warnings.simplefilter("ignore", hmckit.SamplingWarning)
             return hmckit.sample(seed, logdensity, start, num_draws=num_draws, **options)
 
-    if num_draws is None:
-        cost = fit(0, PILOT_DRAWS).stats["num_gradients"].mean()
-        affordable = BUDGET * min(PUBLISHED[name].values()) / cost
-        num_draws = int(min(affordable, MOST_NUMBERS / truth.size))
-    squares, sampling, tuning, doubtful = [], [], [], 0
-    for seed in range(num_chains):
-        result = fit(seed, num_draws)
-        squares.append(parameters(jax.tree.map(lambda x: x[0], result.draws)) ** 2)
-        sampling.append(result.stats["num_gradients"][0].cumsum())
-        tuning.append(result.num_gradients - sampling[-1][-1])
-        doubtful += result.doubtful
-    squares = np.array(squares)
-    errors = worst_errors(squares, truth, squares.var((0, 1)) if variance is None else variance)
-    needed = draws_to_low_error(errors)
-    spent = np.mean(sampling, axis=0)
+    def affordable_draws(seed):
+        """The same key gives the same tuning, so a short pilot tells the cost of a draw."""
+        cost = fit(seed, PILOT_DRAWS).stats["num_gradients"].mean()
+        return int(min(BUDGET * min(PUBLISHED[name].values()) / cost, MOST_NUMBERS / truth.size))
+
+    results = [fit(seed, num_draws or affordable_draws(seed)) for seed in range(num_chains)]
+    squares = [parameters(jax.tree.map(lambda x: x[0], one.draws)) ** 2 for one in results]
+    spent = [one.stats["num_gradients"][0].cumsum() for one in results]
+    variance = np.vstack(squares).var(0) if variance is None else variance
+    counts, errors = median_curve([worst_errors(x, truth, variance) for x in squares], spent)
     return {
-        "sampling": float(spent[needed - 1]) if needed else None,
-        "tuning": float(np.mean(tuning)),
-        "budget": float(spent[-1]),
+        "sampling": gradients_to_low_error(counts, errors),
+        "tuning": np.mean([one.num_gradients for one in results]) - np.mean([x[-1] for x in spent]),
+        "budget": float(counts[-1]),
         "final error": float(errors[-1]),
-        "doubtful": f"{doubtful}/{num_chains}",
+        "doubtful": f"{sum(one.doubtful for one in results)}/{num_chains}",
     }
 
 

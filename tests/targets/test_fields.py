@@ -8,7 +8,7 @@ from scipy import special
 
 from benchmarks import harness
 from benchmarks.fields import held_out, held_out_references, references, targets
-from benchmarks.fields.mclmc_authors import draws_to_low_error, worst_errors
+from benchmarks.fields.mclmc_authors import gradients_to_low_error, median_curve, worst_errors
 from benchmarks.fields.scoring import score
 
 SIMULATED = {k: v for k, v in (targets.FIELDS | held_out.FIELDS).items() if k != "volatility"}
@@ -104,7 +104,12 @@ def test_scoring_tells_right_draws_from_wrong(spoil, right):
 
 
 def test_the_authors_figure_is_the_last_crossing_of_the_median_of_the_worst():
-    assert draws_to_low_error(np.array([1, 0.001, 0.02, 0.005, 0.001])) == 4
-    assert draws_to_low_error(np.array([0.001, 0.02])) is None
-    squares = np.array([[[1.0, 3], [1, -1]], [[1, 1], [1, 1]], [[9, 1], [9, 1]]])
-    np.testing.assert_allclose(worst_errors(squares, np.ones(2), np.array([1, 4])), [1, 0])
+    squares = np.array([[1.0, 3], [3, -1]])
+    np.testing.assert_allclose(worst_errors(squares, np.ones(2), np.array([2, 4])), [1, 0.5])
+    errors = [np.array([1, 0, 0, 0]), np.array([0, 1, 0, 0]), np.array([1, 0])]
+    spent = [np.array([2, 4, 6, 8]), np.array([1, 4, 7, 9]), np.array([3, 8])]
+    counts, medians = median_curve(errors, spent)
+    assert counts.tolist() == [3, 4, 6, 7, 8]
+    assert medians.tolist() == [1, 1, 1, 0, 0]
+    assert gradients_to_low_error(counts, np.array([1, 0.001, 0.02, 0.005, 0.001])) == 7
+    assert gradients_to_low_error(counts, np.array([1, 0, 0, 0, 0.02])) is None
