@@ -9,12 +9,16 @@ import numpy as np
 
 def to_host(x: jax.Array) -> np.ndarray:
     """The whole array. If its parts are on several hosts, each of them must make this call."""
-    return np.asarray(x) if _is_here(x) else np.concatenate(list(slabs(x)))
+    pieces = list(slabs(x))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def slabs(x: jax.Array) -> Iterator[np.ndarray]:
     """Consecutive pieces along the first axis, so that no host need hold all of the array."""
-    if _is_here(x):
+    if x.size == 0:
+        yield np.empty(x.shape, x.dtype)
+        return
+    if x.is_fully_addressable or x.is_fully_replicated:
         yield np.asarray(x)
         return
     owners: dict[tuple[int, ...], Any] = {}  # of each distinct part, by its corner
@@ -27,10 +31,6 @@ def slabs(x: jax.Array) -> Iterator[np.ndarray]:
             if corner[0] == first_row:
                 slab[:, *index[1:]] = _from_its_host(x, device).reshape(part_shape)
         yield slab
-
-
-def _is_here(x: jax.Array) -> bool:
-    return x.is_fully_addressable or x.is_fully_replicated or x.size == 0
 
 
 def _device_id(item: tuple[jax.Device, object]) -> int:

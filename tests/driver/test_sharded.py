@@ -20,7 +20,6 @@ from tests.driver.test_file_systems import LAUNCH, ROOT
 KINDS = pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 KEY = jax.random.key(0)
 SHAPE = (66, 63)  # with two scalars that divides by two, so some tests add a third
-SHARE = 66 * 63 // 2
 ROWS = np.random.default_rng(1).normal([1.0, 2.0, 3.0], 1.0, (400, 3))
 
 
@@ -133,18 +132,19 @@ def test_chains_take_the_axes_that_the_model_leaves():
 @pytest.mark.slow
 def test_tune_returns_states_that_lie_as_the_starts_did():
     mesh = mesh_of("Explicit")
-    starts, data = start_and_data(mesh, SHAPE, chains=(1,))
+    starts, data = start_and_data(mesh, (128, 128), chains=(1,))
 
     def density(position):
         return logdensity(position, data)
 
     with compiled_programs() as found:
         states, params, _ = hmckit.tune(KEY, density, starts, "mclmc", num_warmup=300)
-    assert max(collectives(found[0])) < SHARE
+    # The warm-up follows about a thousand coordinates, whatever the size of the field.
+    assert max(collectives(found[0])) < data.size / 2
     assert states.position["field"].sharding.is_equivalent_to(starts["field"].sharding, 3)
     assert not params.metric.scale.sharding.is_fully_replicated
     residuals = np.asarray(states.position["field"][0]) - np.asarray(data) / 2
-    assert residuals.var() == pytest.approx(0.5, rel=0.1)  # 4.5 standard errors
+    assert residuals.var() == pytest.approx(0.5, rel=0.05)  # 4.5 standard errors
     one = jax.tree.map(lambda x: x[0], states)
     moved, info = hmckit.mclmc(density).step(KEY, one, params)
     assert not info.diverged and moved.position["level"] != one.position["level"]
@@ -183,7 +183,7 @@ def run(num_draws, folder):
 
 with compiled_programs() as found:
     unbroken = run(6, None)
-assert max(n for program in found for n in collectives(program)) < 2 * whole.size
+assert max(collectives(found[-1])) < 100  # the program that draws
 run(3, "shared")
 resumed = run(6, "shared")
 jax.tree.map(np.testing.assert_array_equal, resumed.draws, unbroken.draws)
@@ -200,5 +200,6 @@ def test_two_hosts_share_a_field_and_its_chains_and_resume(tmp_path):
         pytest.skip("needs a network namespace of its own")
     environment = {"JAX_PLATFORMS": "cpu", "PATH": "/usr/bin:/bin", "PYTHONPATH": str(ROOT)}
     environment["XLA_FLAGS"] = os.environ["XLA_FLAGS"]
+    environment["JAX_COMPILATION_CACHE_DIR"] = os.environ["HMCKIT_TEST_CACHE"]
     command = [*isolated, sys.executable, "-c", LAUNCH, HOST]
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)

@@ -15,6 +15,7 @@ from hmckit.driver.model.density import flat_value_and_gradient
 from hmckit.driver.model.problem import Problem
 from hmckit.driver.model.starts import Start, leaders, no_room, refusal, start_chain
 from hmckit.engine.keys import chain_keys
+from hmckit.trees import flatten
 
 # `evaluate` takes points in batches, since for a small model a call costs more than a gradient.
 # A batch has at most so many points, and at most so many numbers in them.
@@ -142,7 +143,7 @@ class Ensemble:
 
             def fill_row(i: jax.Array, table: jax.Array) -> jax.Array:
                 value, gradient = flat_value_and_gradient(logdensity, layout, batch[i])
-                row = jnp.append(gradient, value.astype(gradient.dtype))
+                row = flatten((gradient, value))
                 return jax.lax.dynamic_update_index_in_dim(table, row, i, 0)
 
             empty = jnp.zeros((batch_size, width + 1), batch.dtype)
