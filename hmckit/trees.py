@@ -12,7 +12,7 @@ from jax import Array
 
 from hmckit.base import Numeric, PyTree
 from hmckit.fences import fenced
-from hmckit.meshes import num_devices_of
+from hmckit.meshes import Splits, is_explicit, num_devices_of, with_auto_axes
 
 # The types of the arrays and numbers that belong to NumPy or Python, and not to JAX.
 _HOST_TYPES = frozenset([np.ndarray, bool, int, float, *np.sctypeDict.values()])
@@ -76,6 +76,9 @@ def namespace(*trees: PyTree) -> Any:
 def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:
     """Join all leaves into one vector of their widest dtype, keeping leading batch axes."""
     leaves = jax.tree.leaves(tree)
+    splits = Splits.of(leaves, batch_axes) if namespace(leaves) is jnp else None
+    if splits and is_explicit(splits.mesh):
+        return _flatten_typed(leaves, batch_axes, splits)
     dtype = max((x.dtype for x in leaves), key=_width)
     parts = []
     for leaf in leaves:
@@ -87,6 +90,16 @@ def flatten(tree: PyTree, batch_axes: int = 0) -> Numeric:
     if num_devices_of(parts) > 1 and isinstance(max(parts, key=np.size), jax.core.Tracer):
         return _joined_where_they_lie(parts)
     return namespace(parts).concatenate(parts, axis=-1)
+
+
+def _flatten_typed(leaves: list[Array], batch_axes: int, splits: Splits) -> Array:
+    """For leaves whose splits are in their types. The vector is whole if it cannot split evenly."""
+
+    def spec_of(vector: Array) -> jax.P:
+        divides = vector.shape[-1] % splits.num_parts == 0
+        return jax.P(*[None] * batch_axes, splits.axes if divides else None)
+
+    return with_auto_axes(partial(flatten, batch_axes=batch_axes), splits.mesh, spec_of, leaves)
 
 
 def _joined_where_they_lie(parts: list[Numeric]) -> Array:

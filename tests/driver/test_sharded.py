@@ -90,6 +90,12 @@ def test_a_problem_knows_its_sharded_leaves(kind):
     assert [problem.space.layout.leaf_names()[i] for i in problem.sharded_leaves] == ["field"]
 
 
+@KINDS
+def test_a_metric_is_made_from_sharded_variances(kind):
+    variances = {"a": 4.0, "field": split(np.array([9.0, 16.0]), mesh_of(kind), "space")}
+    np.testing.assert_array_equal(hmckit.metrics.diagonal(variances).scale, [2, 3, 4])
+
+
 def test_a_density_that_refuses_an_explicit_split_is_traced_without_it():
     mesh = mesh_of("Explicit")
     splits = origin_for("mams", split(np.zeros(6), mesh, "space"), None, None, ()).space.splits
