@@ -47,6 +47,7 @@ def test_the_limits_are_those_that_no_free_variable_can_change():
     }
 
 
+@pytest.mark.slow
 def test_the_labels_of_a_model_with_dims_are_updated():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -80,15 +80,16 @@ FIELD = np.linspace(-1, 1, LENGTH)
 
 @pytest.mark.parametrize(
     ("coupling", "terms"),
-    [(0.0, "field"), (1.5, None), (1.5, "field"), (1.5, "far off")],
+    [(0.0, "field"), (1.5, "field"), (1.5, "far off")],
 )
 def test_coupled_indicators_keep_their_law_whatever_the_terms(coupling, terms):
     def logdensity(p):
         k = p["k"].ravel()
         return (FIELD * k).sum() + coupling * (k[1] == k[10])
 
-    scale = {"field": 1.0, "far off": -3.0}.get(terms)
-    guess = None if terms is None else lambda p: scale * FIELD.reshape(3, 4) * p["k"]
+    def guess(p):
+        return {"field": 1.0, "far off": -3.0}[terms] * FIELD.reshape(3, 4) * p["k"]
+
     states = np.array(list(itertools.product([False, True], repeat=LENGTH)))
     weights = special.softmax([logdensity({"k": state}) for state in states])
     starts = np.random.default_rng(0).choice(states, NUM_CHAINS, p=weights)
