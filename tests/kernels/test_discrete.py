@@ -46,7 +46,9 @@ def test_a_small_support_is_drawn_exactly_in_one_step_from_any_start(precision):
     table = jnp.asarray(logits).at[5].set(np.nan)
     update = hmckit.discrete_update(lambda p: table[p["k"] + 10], "k", -10, 30)
     ends = updated(update, np.zeros(NUM_CHAINS, np.int32), num_steps=1)
-    assert_law(ends, stats.rv_discrete(values=(np.arange(-10, 31), special.softmax(logits))))
+    expected = NUM_CHAINS * special.softmax(logits)
+    counts = np.bincount(ends + 10, minlength=41)
+    assert stats.chisquare(counts[expected > 0], expected[expected > 0]).pvalue > 1e-4
     assert -5 not in ends and ends.dtype == np.int32
 
 
