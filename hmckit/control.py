@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -88,3 +89,22 @@ def weighted_mean(values: Numeric, include: Numeric) -> Numeric:
     """The mean over the first axis of the entries to include. The rest may hold anything."""
     xp = namespace(values, include)
     return choose(include, values, xp.zeros_like(values)).sum(axis=0) / xp.maximum(include.sum(), 1)
+
+
+def repeat(count: int, body: Callable[[Numeric, PyTree], PyTree], carry: PyTree) -> PyTree:
+    """Apply `body(i, carry)` for each i below `count`, as `lax.fori_loop` does."""
+    if namespace(carry) is np:
+        for i in range(count):
+            carry = body(i, carry)
+        return carry
+    carry = varying_like(jax.tree.map(jax.numpy.asarray, carry), carry)
+    return lax.fori_loop(0, count, lambda i, old: conform(body(i, old), old), carry)
+
+
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Apply a function to each row of some arrays in turn, as `lax.map` does."""
+    if namespace(rows) is not np:
+        return lax.map(function, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    results = [function(jax.tree.map(itemgetter(i), rows)) for i in range(count)]
+    return jax.tree.map(lambda *each: np.stack(each), *results)

@@ -22,7 +22,7 @@ LAYERS = [
     {"dynamics"},
     {"targets", "diagnostics", "tracing"},
     {"constraints", "kernels", "adapt"},
-    {"importance", "engine"},
+    {"importance", "engine", "grids"},
     {"tempering"},
     {"driver"},
     {"interop"},

@@ -11,6 +11,7 @@ from jax import Array, lax
 from hmckit.base import Numeric, PyTree
 from hmckit.diagnostics.checks import is_traced
 from hmckit.diagnostics.gibbs import checksums
+from hmckit.driver import grid_stage
 from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.devices.model_mesh import put_beside
 from hmckit.driver.devices.programs import compile_quickly, family
@@ -111,9 +112,17 @@ def warm_up(
     points = jnp.broadcast_to(points, (count, setup.width))
     starts = jax.vmap(start)(keys, keys[leaders(count)], points)
 
-    chains, opening = begin_warm_up(
-        problem, setup, keys, starts.states, starts.num_gradients, num_warmup
-    )
+    states = starts.states
+    spent = starts.num_gradients
+    if problem.named_grids and num_warmup != 0:
+        learned = grid_stage.learn_named_grids(problem, setup, keys, states.position)
+        problem = grid_stage.starting_from(problem, learned.layer)
+        loop = loop_for(problem, count, setup.axis_name)
+        setup = loop.setup
+        states = loop.states_at(keys, learned.positions)
+        spent += learned.num_gradients + 1
+
+    chains, opening = begin_warm_up(problem, setup, keys, states, spent, num_warmup)
     # A fit with no finite start gets no warm-up, or it would hold up the others in a `vmap`.
     bad_start = setup.any(~starts.is_finite)
     opening = opening._replace(budget=jnp.where(bad_start, 0, opening.budget))

@@ -102,10 +102,11 @@ class DeviceLoop:
                 self.setup, stage, self.kernels, self.columns, plan, chains, ring, batching
             )
             run = self.warm_up.take_in(stage, run, chains, plan.block)
-        states_at = partial(self._states_at, run.chains.keys)
+        states_at = partial(self.states_at, run.chains.keys)
         return self.warm_up.review(self.setup, stage, run, [ring], states_at), ring
 
-    def _states_at(self, keys: Array, positions: Array) -> State:
+    def states_at(self, keys: Array, positions: Array) -> State:
+        """Fresh states at flat positions."""
         init = partial(init_state, self.kernels.kernel, self.setup.layout)
         return jax.vmap(init)(keys, positions)
 

@@ -7,6 +7,9 @@ import jax
 
 from hmckit.base import Traits
 
+# The names of some leaves, each with the shape of its grid if that is not its own.
+NamedGrids = tuple[tuple[str, tuple[int, ...] | None], ...]
+
 
 @dataclass(frozen=True)
 class Spec:
@@ -23,6 +26,7 @@ class Spec:
             an exact kernel.
         lengthens_draws: On a target that mixes slowly, a draw is made of several transitions.
         reparameterise: An eager `sample` may learn a reparameterisation that straightens funnels.
+        grids: The leaves to treat as grids. If None, an eager `sample` may look for some.
         tunes_step: The default's rule adapts the leading part's step size. If not, the user holds
             it or has a transform for it.
     """
@@ -34,6 +38,7 @@ class Spec:
     tolerance: float | None = None
     lengthens_draws: bool = False
     reparameterise: bool = True
+    grids: NamedGrids | None = None
     tunes_step: bool = True
 
     @property

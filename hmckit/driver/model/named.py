@@ -40,7 +40,7 @@ NAMED: dict[str, Any] = {
 NAMES = [*NAMED, "tempered"]
 # The arguments of `recipe` itself, which an error about a misspelt option should offer too.
 _RECIPE_ARGUMENTS = (
-    *("target_acceptance", "tolerance", "reparameterise", "gibbs"),
+    *("target_acceptance", "tolerance", "reparameterise", "grids", "gibbs"),
     *("step_size", "length", "metric"),
 )
 

@@ -38,7 +38,7 @@ class Overrides(NamedTuple):
 def split_from_options(
     factory: Any, given: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Of these three arguments, those that replace a rule and those that go to the factory."""
+    """Of these arguments, those that the warm-up takes and those that go to the factory."""
     given = {name: value for name, value in given.items() if value is not DEFAULT_RULE}
     for_factory = {name: x for name, x in given.items() if _is_option(factory, name, x)}
     choices = {name: x for name, x in given.items() if name not in for_factory and x is not None}

@@ -15,12 +15,14 @@ from hmckit.diagnostics.checks import is_traced
 from hmckit.driver.model import gibbs
 from hmckit.driver.model.density import Space
 from hmckit.driver.model.given import Given, are_for_nuts, is_users
+from hmckit.driver.model.grids import named_grids
 from hmckit.driver.model.recipes import Recipe, as_recipe, recipe
 from hmckit.driver.model.starts import Origin, require_one_origin
 from hmckit.dynamics.halving import HalvingInfo
 from hmckit.engine.interface import CHAIN_AXIS, Kernels
 from hmckit.engine.ring import Columns
 from hmckit.engine.setup import Setup
+from hmckit.grids.plan import Grid
 from hmckit.kernels.adaptive_step import check_sigma
 from hmckit.kernels.density_use import require_density_used
 from hmckit.kernels.whiten import whitened
@@ -102,6 +104,7 @@ class Problem:
             chosen = chosen.with_halvings()
 
         setup = Setup(chosen.spec, space.layout, num_chains, gibbs_leaves=gibbs.gibbs_leaves(space))
+        named_grids(chosen.spec.grids or (), space.layout, ())  # refuses a wrong name at once
         free_start = setup.free_part(origin.first)
         origin.require_inside(chosen.bounds)
         if chosen.is_built_in and chosen.options.get("sigma") is not None:
@@ -142,6 +145,21 @@ class Problem:
         shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
         specs = splits.specs(jax.tree.unflatten(layout.structure, shapes))
         return tuple(i for i, spec in enumerate(specs) if axes_in(spec))
+
+    @property
+    def named_grids(self) -> list[Grid]:
+        """The grids that the recipe names, if the warm-up is to learn their layer."""
+        named = self.recipe.spec.grids or ()
+        return named_grids(named, self.space.layout, self.sharded_leaves) if self.tunes else []
+
+    @property
+    def may_find_grids(self) -> bool:
+        """Whether an eager `sample` is to look for grids by itself."""
+        recipe = self.recipe
+        spec = recipe.spec
+        is_wanted = spec.grids is None and spec.reparameterise and recipe.source is None
+        is_ruled_out = spec.bounded or recipe.gibbs or "metric" in self.given.held
+        return is_wanted and self.tunes and not (is_ruled_out or self.sharded_leaves)
 
     @property
     def tunes(self) -> bool:

@@ -1,7 +1,7 @@
 """What `sampler=` takes: a name, a `recipe` or a `Sampler`. Each of them becomes a `Recipe`."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,13 +14,14 @@ from hmckit.adapt.by_parts import by_parts
 from hmckit.adapt.warmup import for_parts
 from hmckit.base import Adaptation, Kernel, LogDensity, Params
 from hmckit.driver.model import overrides
+from hmckit.driver.model.grids import checked_grids
 from hmckit.driver.model.named import NAMED, NAMES, KernelFactory, factory_for
 from hmckit.driver.model.specs import spec_for, with_aims
 from hmckit.dynamics.hamiltonians import Power
 from hmckit.engine.default_warmup import DefaultWarmUp
 from hmckit.engine.interface import WarmUp
 from hmckit.engine.own_warmup import OwnWarmUp
-from hmckit.engine.spec import Spec
+from hmckit.engine.spec import NamedGrids, Spec
 from hmckit.engine.status import OPEN_ENDED
 from hmckit.kernels.caches import kept_fresh
 from hmckit.kernels.complete import completed
@@ -181,6 +182,7 @@ def recipe(
     target_acceptance: float | None = None,
     tolerance: float | None = None,
     reparameterise: bool = True,
+    grids: Sequence[str] | Mapping[str, Sequence[int] | None] | None = None,
     gibbs: Sequence[Update] = (),
     step_size: Any = overrides.DEFAULT_RULE,
     length: Any = overrides.DEFAULT_RULE,
@@ -205,7 +207,11 @@ def recipe(
         tolerance: For an unadjusted sampler, the bias to allow in any coordinate's mean or
             standard deviation, as a fraction of that standard deviation. The default is 0.1.
         reparameterise: Whether an eager `sample` may learn a change of variables that straightens
-            funnels.
+            funnels, or look for grids.
+        grids: The names of leaves that are fields on a regular grid, such as `["field"]`, for which
+            a change of variables is learned. A dict gives a flattened leaf its shape, as in
+            `{"field": (64, 64)}`. By default an eager `sample` finds such leaves itself, but
+            `tune` and a traced `sample` need the names. An empty list turns this off.
         gibbs: Functions `update(key, position, *args)`, applied in order before each step. Each
             returns a dict of new values for some entries of the position, and must leave the
             density invariant. The kernel moves the other entries.
@@ -236,20 +242,28 @@ def recipe(
     if not isinstance(gibbs, Sequence) or not all(map(callable, gibbs)):
         raise TypeError(f"gibbs must be a list of functions, as in gibbs=[update], not {gibbs!r}.")
     given = {"step_size": step_size, "length": length, "metric": metric}
+    given |= {} if grids is None else {"grids": grids}
     choices, for_factory = overrides.split_from_options(name, given)
     options |= for_factory
+    named_grids = checked_grids(choices.pop("grids", None))
     if name is tempered or name == "tempered":
+        _require_no_grids(named_grids, "'tempered'")
         return _tempered(target_acceptance, tolerance, gibbs, choices, options)
 
     label, factory = factory_for(name, options)
     spec, bounds = spec_for(factory)
     _require_compatible(spec, bounds, gibbs, options)
+    if gibbs or spec.bounded:  # the grid's stage moves every entry, and to wherever it likes
+        _require_no_grids(named_grids, "gibbs" if gibbs else "a kernel that has bounds")
     spec = with_aims(label, spec, target_acceptance, tolerance)
     rules, transforms, held = overrides.rules_for(label, spec, choices)
+    if "metric" in held:  # it belongs to the user's own coordinates
+        _require_no_grids(named_grids, "a metric that is held")
     spec = replace(
         spec,
         lengthens_draws=label == "auto",
         reparameterise=bool(reparameterise),
+        grids=named_grids,
         tunes_step="step_size" not in choices,
     )
     adapter = whitened if spec.needs_whitened_density else _completed_and_kept_fresh
@@ -343,6 +357,11 @@ def _tempered(
 
 def _is_weighted(options: dict[str, Any]) -> bool:
     return bool(options.get("weighted")) or options.get("hamiltonian", Power(1)) != Power(1)
+
+
+def _require_no_grids(grids: NamedGrids | None, other: str) -> None:
+    if grids:
+        raise ValueError(f"grids cannot be used with {other}. Leave one of them out.")
 
 
 def _require_compatible(

@@ -15,6 +15,7 @@ from hmckit.base import PyTree
 from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments, init_moments
 from hmckit.driver.results.assess import assess
+from hmckit.driver.results.grids import grid_names
 from hmckit.driver.storage import archive, legacy
 from hmckit.driver.storage.checkpoint import Checkpoint
 from hmckit.driver.storage.snapshot import read_tuning
@@ -26,7 +27,13 @@ _PAUSE = 0.05  # seconds between tries
 
 _ESSENTIAL_FIELDS = {"draws", "stats", "params", "num_gradients", "num_warmup", "sampler"}
 # What stands for each of the other fields, in a file of a release that did not have it.
-_DEFAULTS = {"findings": (), "expectations": None, "moved_chains": (), "straightened": ()}
+_DEFAULTS = {
+    "findings": (),
+    "expectations": None,
+    "moved_chains": (),
+    "straightened": (),
+    "grids": (),
+}
 
 # A check that was not made has not been passed, so the second of these makes a result doubtful.
 _NOT_CONCLUDED = (
@@ -139,6 +146,7 @@ def _checked(
         "expectations": assessment.expectations,
         "moved_chains": tuple(np.flatnonzero(verdict.moved).tolist()),
         "straightened": tuple(map(verdict.position.at, scales)),
+        "grids": grid_names(tuning.params, verdict.position),
         "kinds": tuple(check.kind for check in verdict.checks),
     }
 

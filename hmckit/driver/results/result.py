@@ -16,6 +16,7 @@ from hmckit.diagnostics.streaming import Moments
 from hmckit.diagnostics.summary import Summary, summarize_run
 from hmckit.driver.results import display
 from hmckit.driver.results.arviz import to_arviz
+from hmckit.driver.results.grids import grid_names
 from hmckit.driver.results.loading import in_structure_of, read_result
 from hmckit.driver.results.mapped import guard_mapped
 from hmckit.driver.results.verdict import Verdict, judge_again
@@ -26,7 +27,7 @@ from hmckit.tempering import log_evidence
 
 # As a pytree, a result has these attributes for children, and the next ones as static data.
 _CHILDREN = ("draws", "stats", "params", "num_gradients", "num_warmup", "expectations", "_verdict")
-_STATIC = ("sampler", "_notes", "_kinds", "_moved_chains", "_straightened")
+_STATIC = ("sampler", "_notes", "_kinds", "_moved_chains", "_straightened", "_grids")
 _EVIDENCE_FIELDS = ("stones", "bridge", "num_round_trips")  # see `Result.log_evidence`
 
 
@@ -109,11 +110,12 @@ class Result:
     _verdict: Verdict | None = field(default=None, init=False, repr=False, compare=False)
     # These have no annotations, which would make them fields. Notes are findings that come from
     # no check's numbers, such as "interrupted". A result that was loaded or built by hand has no
-    # verdict, so all its findings are notes, and the other three keep what its verdict had said.
+    # verdict, so all its findings are notes, and the others keep what its verdict had said.
     _notes = ()  # type: tuple[Finding, ...]
     _kinds = ()  # type: tuple[str, ...]
     _moved_chains = ()  # type: tuple[int, ...]
     _straightened = ()  # type: tuple[str, ...]
+    _grids = ()  # type: tuple[str, ...]
 
     @property
     def doubtful(self) -> Numeric:
@@ -173,6 +175,14 @@ class Result:
         self._require_one_fit("straightened")
         scales = np.flatnonzero(jax.device_get(self._verdict.straightened))
         return tuple(map(self._verdict.position.at, scales))
+
+    @property
+    def grids(self) -> tuple[str, ...]:
+        """The names of the leaves that a learned reparameterisation treated as grids."""
+        if self._verdict is None or not self._verdict.position.leaves:
+            return self._grids
+        self._require_one_fit("grids")
+        return grid_names(self.params, self._verdict.position)
 
     def __repr__(self) -> str:
         return display.as_text(self, self._has_values)
@@ -319,6 +329,7 @@ class Result:
         result._kinds = data["kinds"]
         result._moved_chains = data["moved_chains"]
         result._straightened = data["straightened"]
+        result._grids = data["grids"]
         return result
 
     def _as_data(self) -> dict[str, Any]:
@@ -335,6 +346,7 @@ class Result:
             "kinds": tuple(self.flags),
             "moved_chains": self.moved_chains,
             "straightened": self.straightened,
+            "grids": self.grids,
         }
 
     def __getstate__(self) -> dict[str, Any]:

@@ -34,6 +34,7 @@ def call_of(key: np.ndarray, problem: Problem, options: Options, placement: Plac
     if recipe.source is None:
         name = problem.asked.name + ("" if spec.reparameterise else ", not reparameterised")
         name += ", with Gibbs updates" if recipe.gibbs else ""
+        name += "" if spec.grids is None else f", with grids={dict(spec.grids)}"
         name += "".join(f", with a transform for {field}" for field in recipe.transforms)
         sampler = describe_recipe(name, spec.target, recipe.options | problem.given.held)
     else:

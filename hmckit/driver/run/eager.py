@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from hmckit.base import Numeric, SamplingWarning
+from hmckit.base import SamplingWarning, State
 from hmckit.diagnostics.checks import Finding
 from hmckit.driver.conclude import Drawn, result_of
 from hmckit.driver.devices.ensemble import Ensemble
@@ -19,11 +19,14 @@ from hmckit.driver.devices.explicit_chains import with_chains_split
 from hmckit.driver.devices.model_mesh import ModelMesh
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.devices.placement import choose_placement, fetch
+from hmckit.driver.grid_stage import starting_from
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
 from hmckit.driver.results.report import least_ess
 from hmckit.driver.results.result import Result
+from hmckit.driver.run import grid_search
 from hmckit.driver.run.checkpointing import Checkpointing, call_of
+from hmckit.driver.run.grid_search import FoundGrids
 from hmckit.driver.run.memory import TooLarge, require_room_eagerly
 from hmckit.driver.run.progress import Show, progress_bar
 from hmckit.driver.run.runner import Carry, Observer, Runner
@@ -79,20 +82,24 @@ def sample_eagerly(
             call = call_of(key, problem, options, placement)
             saver = stack.enter_context(Saver(folder, call, options.num_draws, placement.mesh))
         runner = Runner(PlacedEngine(Ensemble(problem, placement, key)), options)
-        runner.carry = _checked_start(runner)
+        has_draws = saver is not None and saver.num_draws > 0
+        states, spent, found = _checked_start(runner, looks_for_grids=not has_draws)
+        show = stack.enter_context(progress_bar(progress)) if progress else None
+        if found.grids:
+            runner, states, spent = _with_grids(runner, key, found, states, spent, show)
+        runner.carry = runner.begin(states, spent)
         if saver:
             checkpointing = Checkpointing(saver, runner)
             observers.append(checkpointing)
             runner.carry = checkpointing.resume(runner.carry)
-        show = stack.enter_context(progress_bar(progress)) if progress else None
         result = _until_enough(runner, observers, show, saver)
         if saver:
             saver.conclude(result._as_data())
         return result
 
 
-def _checked_start(runner: Runner) -> Carry:
-    """Start the chains, and check the starts and the gradient.
+def _checked_start(runner: Runner, looks_for_grids: bool) -> tuple[State, np.ndarray, FoundGrids]:
+    """Start the chains, and check the starts and the gradient. Also returns the gradients spent.
 
     The first block's program is traced while the starts' program compiles in the background. It is
     itself compiled only after the checks, so that a faulty model is refused quickly.
@@ -106,18 +113,46 @@ def _checked_start(runner: Runner) -> Carry:
         program = runner.placed.prepare(starter.outputs.each.states, runner.warmup_ring)
     starts = ensemble.start()
     states = starts.states
-    spent: Numeric = starts.num_gradients
+    spent = np.array(fetch(starts.num_gradients))
     if problem.density.needs_gradient_check:
         first = fetch(jax.tree.map(lambda x: x[0], states.position))
         leaf, cost = gradient_mismatch(ensemble.evaluate, first, problem.space.leaf_sizes)
-        spent = np.array(fetch(spent))
         spent[0] += cost
         if leaf >= 0 and leaf not in ensemble.setup.gibbs_leaves:
             runner.wrong_gradient = int(leaf)
             _report_gradient(problem, problem.space.layout.leaf_names()[leaf])
-    if program:
+    found = FoundGrids([], [], 0)
+    if looks_for_grids and runner.options.num_warmup != 0:
+        found = grid_search.find(ensemble, states.position)
+        spent[0] += found.num_gradients
+    if program and not found.grids:
         program.compile()
-    return runner.begin(states, spent)
+    return states, spent, found
+
+
+def _with_grids(
+    runner: Runner,
+    key: np.ndarray,
+    found: FoundGrids,
+    states: State,
+    spent: np.ndarray,
+    show: Show | None,
+) -> tuple[Runner, State, np.ndarray]:
+    """Learn the grids' layer. If it is kept, a new runner goes on from where the chains are."""
+    ensemble = runner.placed.ensemble
+
+    def on_round() -> None:
+        if show:
+            show("warm-up", 0, None, {"stage": "learning the grids"})
+
+    on_round()
+    layer, positions, further = grid_search.learn_found(ensemble, found, states.position, on_round)
+    if layer is None:
+        return runner, states, spent + further
+    ensemble = Ensemble(starting_from(runner.problem, layer), ensemble.placement, key)
+    under_layer = Runner(PlacedEngine(ensemble), runner.options)
+    under_layer.wrong_gradient = runner.wrong_gradient
+    return under_layer, ensemble.states_at(positions), spent + further + 1
 
 
 def _report_gradient(problem: Problem, name: str) -> None:

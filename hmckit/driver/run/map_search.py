@@ -68,7 +68,7 @@ def after_review(
         return run, search._replace(looked_at=0)
 
     # A look takes whole draws to the host, and a map would mix coordinates from every device.
-    may_fit = _may_fit(setup, rules, status, search) and not engine.problem.sharded_leaves
+    may_fit = _may_fit(setup, rules, run, search) and not engine.problem.sharded_leaves
     if may_fit and _is_due(setup, status, search):
         prober = Prober(engine.ensemble)
         found = prober.look(rings, int(status.num_draws), run.map)
@@ -89,9 +89,12 @@ def after_review(
     return run, search
 
 
-def _may_fit(setup: Setup, rules: Rules, status: Status, search: MapSearch) -> bool:
+def _may_fit(setup: Setup, rules: Rules, run: Run, search: MapSearch) -> bool:
+    status = run.status
     # A held metric belongs to the present coordinates, and a new map would change them.
     is_wanted = setup.spec.reparameterise and not rules.metric.is_held
+    # A grid's layer already follows the scales, and a look would pay O(d) for each of its modes.
+    is_wanted &= not maps.grid_layers(run.map)
     # A look calls the density away from the draws, which bounds and Gibbs entries do not allow.
     can_probe = not (setup.spec.bounded or setup.gibbs_leaves or status.stall.gave_up)
     draws_left = (status.budget - status.num_steps) // status.steps_per_draw

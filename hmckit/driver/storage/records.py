@@ -16,6 +16,7 @@ from hmckit.diagnostics.checks import Finding
 from hmckit.diagnostics.streaming import Moments
 from hmckit.driver.storage import nodes
 from hmckit.dynamics import maps, metrics
+from hmckit.dynamics.maps import bases, grid_layer
 from hmckit.trees import leaf_name
 
 # hmckit's own named tuples. The names on the left, and each record's fields, are part of the
@@ -35,6 +36,11 @@ RECORDS: dict[str, Any] = {
     "SplineLayer": maps.SplineLayer,
     "Warp": maps.Warp,
     "Precision": maps.Precision,
+    "GridLayer": maps.GridLayer,
+    "Rescaling": grid_layer.Rescaling,
+    "Stretch": bases.Stretch,
+    "MatrixBasis": bases.MatrixBasis,
+    "FourierBasis": bases.FourierBasis,
 }
 _NAMES = {record: name for name, record in RECORDS.items()}
 

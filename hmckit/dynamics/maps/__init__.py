@@ -7,6 +7,7 @@ other end.
 | File | Job |
 |---|---|
 | `layers.py` | the kinds of layer, as records of arrays |
+| `grid_layer.py`, `bases.py` | the layer that whitens fields, and the bases that it uses |
 | `crossings.py` | the move of a point through one layer, with its Jacobian and its gradient |
 | `stacks.py` | the move through a whole map, and what else is asked of one |
 
@@ -15,6 +16,7 @@ that warm-up can transform its draws on the host without compiling anything.
 """
 
 from hmckit.dynamics.maps.crossings import Pullback
+from hmckit.dynamics.maps.grid_layer import GridLayer
 from hmckit.dynamics.maps.layers import (
     NO_FLOOR,
     DenseLayer,
@@ -30,6 +32,7 @@ from hmckit.dynamics.maps.layers import (
     spline_basis,
 )
 from hmckit.dynamics.maps.stacks import (
+    grid_layers,
     is_identity,
     restore,
     scale_mask,
@@ -44,6 +47,7 @@ from hmckit.dynamics.maps.stacks import (
 __all__ = [
     "NO_FLOOR",
     "DenseLayer",
+    "GridLayer",
     "JointLayer",
     "Layer",
     "Map",
@@ -53,6 +57,7 @@ __all__ = [
     "SparseLayer",
     "SplineLayer",
     "Warp",
+    "grid_layers",
     "is_identity",
     "links",
     "restore",

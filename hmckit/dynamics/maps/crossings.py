@@ -10,6 +10,8 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from hmckit.base import Numeric
+from hmckit.dynamics.maps import bases
+from hmckit.dynamics.maps.grid_layer import GridLayer, features
 from hmckit.dynamics.maps.layers import (
     DenseLayer,
     JointLayer,
@@ -44,6 +46,8 @@ def cross(layer: Layer, x: Numeric, inverse: bool) -> Crossing:
         return _cross_joint(layer, x, inverse)
     if isinstance(layer, Warp):
         return _cross_warp(layer, x, inverse)
+    if isinstance(layer, GridLayer):
+        return _cross_grid(layer, x, inverse)
     return _cross_normal(layer, x, inverse)
 
 
@@ -177,4 +181,53 @@ def _cross_warp(warp: Warp, x: Numeric, inverse: bool) -> Crossing:
         log_determinant=_sign(inverse) * xp.log(slope).sum(-1),
         pullback=partial(pullback, inverse),
         push_forward=partial(pullback, not inverse),
+    )
+
+
+def _cross_grid(layer: GridLayer, x: Numeric, inverse: bool) -> Crossing:
+    """y = m + exp(s + φ·a)·(L·z + c + φ·t), where y are the modes. See `grid_layer.py`."""
+    xp = namespace(layer, x)
+    scalars = layer.scalars
+
+    def times_l(vector: Numeric, inverse: bool) -> Numeric:
+        """L is symmetric, so this serves points and gradients alike."""
+        mixed = layer.mixing.change(vector[..., scalars], inverse)
+        return add_at(vector + layer.stiff.change(vector, inverse), scalars, mixed)
+
+    if inverse:
+        centred = bases.to_modes(layer.pieces, x) - layer.mean
+        phi, slopes = features(centred[..., scalars] * xp.exp(-layer.log_sd[scalars]))
+    else:
+        w = times_l(x, inverse=False)
+        phi, slopes = features(w[..., scalars])
+    log_sd = layer.log_sd + matmul(phi, layer.log_sd_changes)
+    sd = xp.exp(log_sd)
+    shift = layer.offset + matmul(phi, layer.shifts)
+    if inverse:
+        shifted = centred / sd
+        end = times_l(shifted - shift, inverse=True)
+    else:
+        shifted = w + shift
+        end = bases.to_sites(layer.pieces, layer.mean + sd * shifted)
+
+    def on_scalars(force: Numeric) -> Numeric:
+        """What a force on the shifted modes, and the Jacobian, add to the scalars' gradient."""
+        on_phi = inner(force * shifted + 1, layer.log_sd_changes) + inner(force, layer.shifts)
+        above, below = xp.split(on_phi * slopes, 2, axis=-1)
+        return above + below
+
+    def to_straight(gradient: Numeric) -> Numeric:
+        force = sd * bases.to_modes(layer.pieces, gradient)
+        return times_l(add_at(force, scalars, on_scalars(force)), inverse=False)
+
+    def to_user(gradient: Numeric) -> Numeric:
+        on_w = times_l(gradient, inverse=True)
+        return bases.to_sites(layer.pieces, add_at(on_w, scalars, -on_scalars(on_w)) / sd)
+
+    of_l = layer.mixing.log_factors.sum() + layer.stiff.log_factors.sum()
+    return Crossing(
+        end=end,
+        log_determinant=_sign(inverse) * (log_sd.sum(-1) + of_l),
+        pullback=to_user if inverse else to_straight,
+        push_forward=to_straight if inverse else to_user,
     )

@@ -11,6 +11,7 @@ axis, and e the pull of the data. A dense or a sparse layer moves the point to
 The move changes neither e nor φ. So it has a closed inverse, and its log determinant is Σ log k.
 A `JointLayer` does this for two priors on the same effects. For any other prior, a `SplineLayer`
 has free functions of one scale for k and the drift. A `Warp` bends the scales themselves.
+A `GridLayer` has a file of its own.
 
 In the shapes below, d is the dimension of the position, and r the number of directions.
 """
@@ -20,6 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hmckit.base import Numeric
+from hmckit.dynamics.maps.grid_layer import GridLayer
 from hmckit.dynamics.metrics import inner, matmul
 from hmckit.trees import namespace
 
@@ -190,7 +192,7 @@ class Warp(NamedTuple):
 
 
 NormalLayer: TypeAlias = DenseLayer | SparseLayer | JointLayer
-Layer: TypeAlias = NormalLayer | SplineLayer | Warp
+Layer: TypeAlias = NormalLayer | SplineLayer | Warp | GridLayer
 Map: TypeAlias = tuple[Layer, ...]
 
 

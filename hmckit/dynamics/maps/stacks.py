@@ -7,6 +7,7 @@ import numpy as np
 
 from hmckit.base import Metric, Numeric
 from hmckit.dynamics.maps.crossings import Pullback, cross
+from hmckit.dynamics.maps.grid_layer import GridLayer
 from hmckit.dynamics.maps.layers import JointLayer, Layer, Map, SplineLayer, Warp, add_at
 from hmckit.dynamics.metrics import checked, split
 from hmckit.trees import namespace
@@ -67,6 +68,8 @@ def scale_mask(layers: Map, dimension: int) -> Numeric:
 
 
 def _scales_of(layer: Layer) -> Numeric:
+    if isinstance(layer, GridLayer):
+        return layer.scalars[:0]  # it reads every scalar, whether or not that makes a funnel
     return layer.scales if isinstance(layer, SplineLayer | Warp) else layer.precision.scales
 
 
@@ -94,11 +97,18 @@ def is_identity(layers: Map) -> Numeric:
     return ~moves
 
 
+def grid_layers(layers: Map) -> list[GridLayer]:
+    """Those layers that treat some leaves as grids."""
+    return [layer for layer in layers if isinstance(layer, GridLayer)]
+
+
 def _neutral(layer: Layer) -> Layer:
     """A layer of the same form that moves nothing. It has the same indices, and zeros for the rest.
 
     Widths are the exception, since a corner of no width has no slope at its knot.
     """
+    if isinstance(layer, GridLayer):
+        return layer.neutral()
     xp = namespace(layer)
     zeros = jax.tree.map(lambda x: x if x.dtype.kind == "i" else xp.zeros_like(x), layer)
     if isinstance(layer, SplineLayer | Warp):
@@ -108,6 +118,8 @@ def _neutral(layer: Layer) -> Layer:
 
 def _strengths(layer: Layer) -> tuple[Numeric, ...]:
     """The arrays that say how far a layer moves points. If all are zero, it is the identity."""
+    if isinstance(layer, GridLayer):  # every fit sets these, so they stand for the rest
+        return layer.mean, layer.log_sd
     if isinstance(layer, SplineLayer):
         return (layer.coefficients,)
     if isinstance(layer, Warp):

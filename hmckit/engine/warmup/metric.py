@@ -9,6 +9,7 @@ from hmckit.adapt import fisher_fit
 from hmckit.adapt.fisher_fit import Draws
 from hmckit.base import Metric, Numeric
 from hmckit.control import choose
+from hmckit.dynamics.maps import grid_layers
 from hmckit.dynamics.metrics import Diagonal, LowRank
 from hmckit.engine.setup import Setup
 from hmckit.engine.state import Run
@@ -26,6 +27,8 @@ _STRETCH_GROWTH = 1.2
 _SMALL_STRETCH = 1.5
 # On the draws that it was fitted to, a new metric can seem so many times better than it is.
 _IN_SAMPLE_GAIN = 1.5
+# Chance does not change a coordinate's scale by this factor.
+_CLEAR_CHANGE = 2
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,9 @@ class FisherRule(MetricRule):
             old_misfit = _fisher_divergence(on_watched(setup, old.metric), seen.draws)
             new_misfit = _fisher_divergence(on_watched(setup, new.metric), seen.draws)
             is_as_good = old_misfit < _IN_SAMPLE_GAIN * new_misfit
+            if grid_layers(run.map):  # among so many modes, that sum cannot see a single scalar
+                change = namespace(new).log(new.metric.scale / old.metric.scale)
+                is_as_good &= abs(change).max() < np.log(_CLEAR_CHANGE)
             new = choose(run.status.warm.has_tuning & is_as_good, old, new)
         old_width = _widest(setup, old.metric, new.rank)
         new_width = _widest(setup, new.metric, new.rank)

@@ -1,0 +1,202 @@
+"""Take chains to the typical set of a field, and learn its `GridLayer` on the way.
+
+Each *round* refits a layer at one chain's position, and then moves chains under it. A layer holds
+only near the scalars that it was fitted at. So at first each chain travels alone, with a layer of
+its own, and chains that start in separate modes stay apart for the checks to see. Once they have
+arrived, all share the layer of the most central one, and take turns to improve it.
+
+This is array code for NumPy or JAX.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hmckit.base import Numeric, PyTree
+from hmckit.control import as_numpy_would, choose, conform, repeat, repeat_while, weighted_mean
+from hmckit.dynamics.maps import bases
+from hmckit.dynamics.maps.grid_layer import GridLayer, Rescaling
+from hmckit.grids.places import anchored
+from hmckit.grids.plan import GridPlan
+from hmckit.grids.refit import Density, Refitted, refit
+from hmckit.grids.walk import Walker
+from hmckit.trees import namespace, varying_like
+
+_FIRST_SD = 0.1  # of every coordinate, before anything is known
+_MOST_ROUNDS_ALONE = 30
+# A chain has arrived after so many *quiet* rounds in a row.
+_QUIET_ROUNDS = 2
+# In a quiet round, the log density changes by at most so many of its sds,
+_QUIET_CLIMB = 10
+# no scalar goes on in the same direction by more than so many of its own,
+_QUIET_MOVE = 5
+# and no scalar's sd changes by more than this factor.
+_QUIET_WIDENING = 3
+_SHARED_ROUNDS = 8  # the mean of these has about a fifth of the noise variance of one refit
+# A chain whose scalars lie more than so many sds from the centre is of no use to the shared layer.
+_ASTRAY = 8
+_SEEDS_PER_ROUND = 64  # more than the patterns that one refit uses
+
+
+class Calls(NamedTuple):
+    """What learning needs of the model. All of these keep to NumPy, or all to JAX.
+
+    Attributes:
+        density: From a flat position to the log density and its gradient.
+        walk: `walk.walk_under`, for that log density.
+        over_chains: Applies a function of one chain to each, as `over_chains(function, chains)`.
+        gather: Joins the chains of every shard, if there are further ones.
+    """
+
+    density: Density
+    walk: Callable[[GridLayer, Walker], Walker]
+    over_chains: Callable[[Callable[[PyTree], PyTree], PyTree], PyTree]
+    gather: Callable[[PyTree], PyTree] = lambda tree: tree
+
+
+class Learned(NamedTuple):
+    """The shared layer, and for each chain its position, its gradients and whether it arrived."""
+
+    layer: GridLayer
+    positions: Numeric
+    num_gradients: Numeric
+    has_arrived: Numeric
+
+
+@as_numpy_would()
+def learn(
+    calls: Calls, plan: GridPlan, pieces: bases.Pieces, words: Numeric, positions: Numeric
+) -> Learned:
+    """From the words of each chain's key, and flat positions at which the density is finite."""
+    alone = calls.over_chains(partial(_travel, calls, plan, pieces), (words, positions))
+    has_arrived = alone.num_quiet >= _QUIET_ROUNDS
+    candidates = calls.gather(_most_central(alone, has_arrived))
+    chosen = _most_central(candidates, candidates.num_quiet >= _QUIET_ROUNDS)
+    layer = jax.tree.map(lambda x: x[0], chosen.layer)
+    walkers = alone.walker
+    del alone, candidates, chosen  # on the host, this frees the other chains' layers
+
+    carry = varying_like((layer, walkers), walkers)
+    layer, walkers = repeat(_SHARED_ROUNDS, partial(_shared_round, calls), carry)
+    return Learned(anchored(layer), walkers.position, walkers.num_gradients, has_arrived)
+
+
+class _Alone(NamedTuple):
+    """A chain, its own layer, the last move of its scalars, and its latest run of quiet rounds."""
+
+    walker: Walker
+    layer: GridLayer
+    move: Numeric
+    num_quiet: Numeric
+
+
+def _travel(
+    calls: Calls, plan: GridPlan, pieces: bases.Pieces, start: tuple[Numeric, Numeric]
+) -> _Alone:
+    """Take one chain through rounds of its own, until it has arrived."""
+    words, position = start
+    xp = namespace(position)
+    scalars = np.array(plan.scalars, np.int32)
+    logdensity_sd = math.sqrt(plan.dimension / 2)
+
+    def one_round(old: _Alone) -> _Alone:
+        walker = old.walker
+        centre = walker.position[scalars]
+        new = _refitted(calls, old.layer, walker, centre, rate=1.0)
+        spent = walker.num_gradients + new.num_gradients
+        end = calls.walk(new.layer, walker._replace(position=new.position, num_gradients=spent))
+
+        log_sds = new.layer.log_sd[scalars]
+        move = end.position[scalars] - centre
+        # A layer that rests on one draw can make a scalar swing widely about where it belongs.
+        is_travelling = (abs(move) > _QUIET_MOVE * xp.exp(log_sds)) & (move * old.move >= 0)
+        is_quiet = (
+            new.is_near
+            & (abs(end.climb) < _QUIET_CLIMB * logdensity_sd)
+            & ~is_travelling.any()
+            & (abs(log_sds - old.layer.log_sd[scalars]) < math.log(_QUIET_WIDENING)).all()
+        )
+        num_quiet = xp.where(is_quiet, old.num_quiet + 1, 0)
+        return conform(_Alone(end, new.layer, move, num_quiet), old)
+
+    def goes_on(now: _Alone) -> Numeric:
+        return (now.num_quiet < _QUIET_ROUNDS) & (now.walker.num_rounds < _MOST_ROUNDS_ALONE)
+
+    layer = _first_layer(plan, pieces, position)
+    first = _Alone(Walker.at(words, position), layer, 0 * position[scalars], xp.zeros((), np.int32))
+    return repeat_while(goes_on, one_round, first)
+
+
+def _most_central(chains: _Alone, has_arrived: Numeric) -> _Alone:
+    """Of the chains that have arrived, the one with central scalars, as a batch of one."""
+    xp = namespace(chains)
+    scalars = chains.layer.scalars[0]
+    centres = chains.layer.mean[:, scalars]
+    sds = xp.exp(xp.median(chains.layer.log_sd[:, scalars], axis=0))
+    distance = (abs(centres - xp.median(centres, axis=0)) / sds).sum(axis=1)
+    best = xp.where(has_arrived | ~has_arrived.any(), distance, np.inf).argmin()
+    return jax.tree.map(lambda x: x[best][None], chains)
+
+
+def _shared_round(
+    calls: Calls, number: Numeric, carry: tuple[GridLayer, Walker]
+) -> tuple[GridLayer, Walker]:
+    """Refit at the chain whose turn it is, and move all chains."""
+    layer, walkers = carry
+    xp = namespace(layer)
+    # A running mean that weighs each round by its number, so that the first layer is forgotten.
+    rate = xp.asarray(2 / (number + 3), layer.mean.dtype)
+    everyone = calls.gather(walkers)
+    centre = layer.mean[layer.scalars]
+    offsets = everyone.position[:, layer.scalars] - centre
+    # The layer's own sds may still be too small, so the nearer half of the chains always count.
+    distances = (abs(offsets) * xp.exp(-layer.log_sd[layer.scalars])).max(axis=1, initial=0)
+    is_at_hand = distances <= _ASTRAY * xp.maximum(xp.sort(distances)[(len(distances) - 1) // 2], 1)
+    turn = number % is_at_hand.sum()
+    chain = (xp.cumsum(is_at_hand) > turn).argmax()
+
+    centre = (centre + rate * weighted_mean(offsets, is_at_hand)).astype(centre.dtype)
+    new = _refitted(calls, layer, jax.tree.map(lambda x: x[chain], everyone), centre, rate)
+    layer = choose(new.is_near, new.layer, layer)
+
+    # The chains share the cost of the refit.
+    num_chains = len(everyone.position)
+    share = (new.num_gradients + num_chains - 1) // num_chains
+    walkers = conform(walkers._replace(num_gradients=walkers.num_gradients + share), walkers)
+    return layer, calls.over_chains(partial(calls.walk, layer), walkers)
+
+
+def _refitted(
+    calls: Calls, layer: GridLayer, walker: Walker, centre: Numeric, rate: Numeric
+) -> Refitted:
+    """A refit at one chain, which leaves the layer as it was if the new one is not finite."""
+    seed = walker.words[1] + _SEEDS_PER_ROUND * walker.num_rounds.astype(np.uint32)
+    new = refit(seed, calls.density, layer, walker.position, centre, rate)
+    return new._replace(layer=choose(_is_finite(new.layer), conform(new.layer, layer), layer))
+
+
+def _first_layer(plan: GridPlan, pieces: bases.Pieces, position: Numeric) -> GridLayer:
+    xp = namespace(position)
+    dtype = position.dtype
+    j = len(plan.scalars)
+    d = plan.dimension
+    return GridLayer(
+        pieces=pieces,
+        scalars=xp.asarray(plan.scalars, np.int32),
+        mixing=Rescaling(xp.eye(j, dtype=dtype), xp.zeros(j, dtype)),
+        stiff=Rescaling(xp.zeros((plan.num_stiff, d), dtype), xp.zeros(plan.num_stiff, dtype)),
+        mean=bases.to_modes(pieces, position),
+        log_sd=xp.full(d, math.log(_FIRST_SD), dtype),
+        log_sd_changes=xp.zeros((2 * j, d), dtype),
+        offset=xp.zeros(d, dtype),
+        shifts=xp.zeros((2 * j, d), dtype),
+    )
+
+
+def _is_finite(layer: GridLayer) -> Numeric:
+    xp = namespace(layer)
+    return xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(layer)]).all()
