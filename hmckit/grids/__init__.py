@@ -8,6 +8,7 @@
 | `curvature.py` | products with the Hessian, their means over bands of modes, and solves |
 | `places.py` | what a layer expects of the modes at other values of the scalars |
 | `refit.py` | one improvement of the layer, at one draw |
+| `coarse.py` | a dense fit of the lowest modes, which a mask needs |
 | `walk.py` | the steps that a chain takes between two refits |
 | `learn.py` | the loop that moves the chains and refits, until both have settled |
 | `worth.py` | whether a layer that nobody asked for does enough to be kept |

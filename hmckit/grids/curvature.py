@@ -106,8 +106,7 @@ def _band_sums(pieces: bases.Pieces, values: Numeric) -> Numeric:
         if isinstance(basis, bases.Stretch):
             return values
         index = xp.arange(basis.size)
-        around = 2 * xp.minimum(index, basis.size - index)
-        half_waves = xp.where(basis.kind == BasisKind.PERIODIC, around, index)
+        half_waves = bases.half_waves(basis)
         band = xp.round(_BANDS_PER_E * xp.log1p(half_waves / _BANDS_PER_E)).astype(index.dtype)
         band = xp.where(basis.kind == BasisKind.SITES, index, xp.minimum(band, basis.size - 1))
         return add_at(xp.zeros_like(values), band, values)[..., band]

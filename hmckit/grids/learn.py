@@ -20,6 +20,7 @@ from hmckit.base import Numeric, PyTree
 from hmckit.control import as_numpy_would, choose, conform, repeat, repeat_while, weighted_mean
 from hmckit.dynamics.maps import bases
 from hmckit.dynamics.maps.grid_layer import GridLayer, Rescaling
+from hmckit.grids import coarse
 from hmckit.grids.places import anchored
 from hmckit.grids.plan import GridPlan
 from hmckit.grids.refit import Density, Refitted, refit
@@ -72,6 +73,7 @@ def learn(
     calls: Calls, plan: GridPlan, pieces: bases.Pieces, words: Numeric, positions: Numeric
 ) -> Learned:
     """From the words of each chain's key, and flat positions at which the density is finite."""
+    xp = namespace(positions)
     alone = calls.over_chains(partial(_travel, calls, plan, pieces), (words, positions))
     has_arrived = alone.num_quiet >= _QUIET_ROUNDS
     candidates = calls.gather(_most_central(alone, has_arrived))
@@ -82,6 +84,14 @@ def learn(
 
     carry = varying_like((layer, walkers), walkers)
     layer, walkers = repeat(_SHARED_ROUNDS, partial(_shared_round, calls), carry)
+
+    everyone = calls.gather(walkers)
+    _, is_at_hand = _offsets(layer, everyone)
+    in_turn = _turn(is_at_hand, xp.arange(coarse.NUM_DRAWS)[:, None])
+    layer, spent = coarse.with_coarse_block(
+        calls.density, layer, everyone.position[in_turn], plan.num_coarse
+    )
+    walkers = _charged(walkers, spent, len(is_at_hand))
     return Learned(anchored(layer), walkers.position, walkers.num_gradients, has_arrived)
 
 
@@ -151,23 +161,34 @@ def _shared_round(
     # A running mean that weighs each round by its number, so that the first layer is forgotten.
     rate = xp.asarray(2 / (number + 3), layer.mean.dtype)
     everyone = calls.gather(walkers)
-    centre = layer.mean[layer.scalars]
-    offsets = everyone.position[:, layer.scalars] - centre
-    # The layer's own sds may still be too small, so the nearer half of the chains always count.
-    distances = (abs(offsets) * xp.exp(-layer.log_sd[layer.scalars])).max(axis=1, initial=0)
-    is_at_hand = distances <= _ASTRAY * xp.maximum(xp.sort(distances)[(len(distances) - 1) // 2], 1)
-    turn = number % is_at_hand.sum()
-    chain = (xp.cumsum(is_at_hand) > turn).argmax()
-
-    centre = (centre + rate * weighted_mean(offsets, is_at_hand)).astype(centre.dtype)
-    new = _refitted(calls, layer, jax.tree.map(lambda x: x[chain], everyone), centre, rate)
+    offsets, is_at_hand = _offsets(layer, everyone)
+    centre = layer.mean[layer.scalars] + rate * weighted_mean(offsets, is_at_hand)
+    walker = jax.tree.map(lambda x: x[_turn(is_at_hand, number)], everyone)
+    new = _refitted(calls, layer, walker, centre.astype(rate.dtype), rate)
     layer = choose(new.is_near, new.layer, layer)
-
-    # The chains share the cost of the refit.
-    num_chains = len(everyone.position)
-    share = (new.num_gradients + num_chains - 1) // num_chains
-    walkers = conform(walkers._replace(num_gradients=walkers.num_gradients + share), walkers)
+    walkers = _charged(walkers, new.num_gradients, len(is_at_hand))
     return layer, calls.over_chains(partial(calls.walk, layer), walkers)
+
+
+def _offsets(layer: GridLayer, walkers: Walker) -> tuple[Numeric, Numeric]:
+    """How far each chain's scalars lie from the layer's centre, and whether it is not astray."""
+    xp = namespace(layer)
+    offsets = walkers.position[:, layer.scalars] - layer.mean[layer.scalars]
+    distances = (abs(offsets) * xp.exp(-layer.log_sd[layer.scalars])).max(axis=1, initial=0)
+    # The layer's own sds may still be too small, so the nearer half of the chains always count.
+    median = xp.sort(distances)[(len(distances) - 1) // 2]
+    return offsets, ~(distances > _ASTRAY * xp.maximum(median, 1))
+
+
+def _turn(takes_part: Numeric, number: Numeric) -> Numeric:
+    """The chain whose turn has this number."""
+    return (namespace(takes_part).cumsum(takes_part) > number % takes_part.sum()).argmax(axis=-1)
+
+
+def _charged(walkers: Walker, num_gradients: Numeric, num_chains: int) -> Walker:
+    """With each chain's share of the gradients that a fit has spent."""
+    share = (num_gradients + num_chains - 1) // num_chains
+    return conform(walkers._replace(num_gradients=walkers.num_gradients + share), walkers)
 
 
 def _refitted(
@@ -189,6 +210,8 @@ def _first_layer(plan: GridPlan, pieces: bases.Pieces, position: Numeric) -> Gri
         scalars=xp.asarray(plan.scalars, np.int32),
         mixing=Rescaling(xp.eye(j, dtype=dtype), xp.zeros(j, dtype)),
         stiff=Rescaling(xp.zeros((plan.num_stiff, d), dtype), xp.zeros(plan.num_stiff, dtype)),
+        coarse_modes=xp.zeros(0, np.int32),
+        coarse=Rescaling(xp.zeros((0, 0), dtype), xp.zeros(0, dtype)),
         mean=bases.to_modes(pieces, position),
         log_sd=xp.full(d, math.log(_FIRST_SD), dtype),
         log_sd_changes=xp.zeros((2 * j, d), dtype),

@@ -14,6 +14,10 @@ from hmckit.trees import Layout
 _AFFORDABLE_NUMBERS = 2**22
 _SCALARS = (2, 32)
 _STIFF_DIRECTIONS = (1, 8)
+# This share of the modes are whitened together. Each costs a few gradients once, and beyond so many
+# their block would cost more than a transform at every step.
+_COARSE_SHARE = 1 / 4
+_MOST_COARSE = 512
 
 
 class Grid(NamedTuple):
@@ -70,6 +74,11 @@ class GridPlan(NamedTuple):
     def num_stiff(self) -> int:
         affordable = int(np.clip(_AFFORDABLE_NUMBERS // (2 * self.dimension), *_STIFF_DIRECTIONS))
         return min(affordable, self.dimension - len(self.scalars))
+
+    @property
+    def num_coarse(self) -> int:
+        num_modes = sum(grid.stop - grid.start for grid in self.grids)
+        return min(math.ceil(_COARSE_SHARE * num_modes), _MOST_COARSE)
 
     def pieces(self, kinds: list[Numeric], dtype: Any) -> bases.Pieces:
         """The bases of the whole position, from a `BasisKind` for each axis of each grid."""

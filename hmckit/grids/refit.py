@@ -64,30 +64,21 @@ def refit(
 ) -> Refitted:
     """The layer about a new centre, moved by the share `rate` towards what suits a position."""
     xp = namespace(layer, position)
-    pieces = layer.pieces
-
-    def gradient(modes: Numeric) -> Numeric:
-        _, of_sites = density(bases.to_sites(pieces, modes))
-        return bases.to_modes(pieces, of_sites)
-
-    modes = bases.to_modes(pieces, position)
-    whitened = place_at(layer, modes[layer.scalars]).whitened(modes)
+    whitened = _whitened(layer, position)
     layer = recentred(layer, centre, layer.log_sd[layer.scalars])
     draw = Place(layer.mean, layer.log_sd).modes_of(whitened)
 
-    layer, at_centre = _refit_centre(seed, gradient, layer, draw, rate)
+    layer, at_centre = _refit_centre(seed, density, layer, draw, rate)
     is_near = (at_centre.near.force**2).mean() < _FAR_FORCE
     position = when(~is_near, lambda: _descended(density, layer, at_centre), position)
     if layer.scalars.size:
         zeros = xp.zeros_like(layer.shifts)
         changes, shifts = when(
-            is_near, lambda: _refit_nodes(layer, at_centre, rate), (zeros, zeros)
+            is_near, lambda: _refit_nodes(density, layer, at_centre, rate), (zeros, zeros)
         )
         layer = layer._replace(log_sd_changes=changes, shifts=shifts)
-        at_position = Place(layer.mean, layer.log_sd).whitened(bases.to_modes(pieces, position))
-        layer = _refit_scalars(
-            density, layer, xp.where(is_near, at_centre.whitened, at_position), rate
-        )
+        whitened = xp.where(is_near, at_centre.whitened, _whitened(layer, position))
+        layer = _refit_scalars(density, layer, whitened, rate)
 
     at_a_place = 2 + curvature.NUM_PROBES + curvature.NUM_ITERATIONS
     for_stiff = curvature.POWER_ITERATIONS * len(layer.stiff.directions)
@@ -96,8 +87,25 @@ def refit(
     return Refitted(layer, position, is_near, at_a_place + for_stiff + num_nodes + further)
 
 
-def _near(gradient: Callable, layer: GridLayer, draw: Numeric, log_sd: Numeric) -> Whitened:
+def carried_to_centre(layer: GridLayer, position: Numeric) -> Numeric:
+    """The modes of a flat position, once the layer has taken its scalars to their centre."""
+    return Place(layer.mean, layer.log_sd).modes_of(_whitened(layer, position))
+
+
+def _whitened(layer: GridLayer, position: Numeric) -> Numeric:
+    """The modes in their own means and sds, with zeros for the scalars."""
+    modes = bases.to_modes(layer.pieces, position)
+    return place_at(layer, modes[layer.scalars]).whitened(modes)
+
+
+def whitened_near(density: Density, layer: GridLayer, draw: Numeric, log_sd: Numeric) -> Whitened:
+    """The density near the modes `draw`, in the units of these sds."""
     xp = namespace(log_sd)
+
+    def gradient(modes: Numeric) -> Numeric:
+        _, of_sites = density(bases.to_sites(layer.pieces, modes))
+        return bases.to_modes(layer.pieces, of_sites)
+
     return Whitened.at(gradient, draw, xp.where(is_mode(layer), xp.exp(log_sd), 0))
 
 
@@ -133,12 +141,12 @@ class _AtCentre(NamedTuple):
 
 
 def _refit_centre(
-    seed: Numeric, gradient: Callable, layer: GridLayer, draw: Numeric, rate: Numeric
+    seed: Numeric, density: Density, layer: GridLayer, draw: Numeric, rate: Numeric
 ) -> tuple[GridLayer, _AtCentre]:
     """Fit s, the stiff directions and m."""
     xp = namespace(layer)
     old = layer
-    near = _near(gradient, old, draw, old.log_sd)
+    near = whitened_near(density, old, draw, old.log_sd)
     curvatures = curvature.band_curvatures(seed, near, old.pieces, old.stiff)
     widening = xp.where(is_mode(old), rate * _log_widening(curvatures), 0)
     factor = xp.exp(widening)
@@ -181,7 +189,9 @@ def _value_if_finite(value: Numeric, gradient: Numeric) -> Numeric:
     return xp.where(xp.isfinite(value) & xp.isfinite(gradient).all(), value, -xp.inf)
 
 
-def _refit_nodes(layer: GridLayer, centre: _AtCentre, rate: Numeric) -> tuple[Numeric, Numeric]:
+def _refit_nodes(
+    density: Density, layer: GridLayer, centre: _AtCentre, rate: Numeric
+) -> tuple[Numeric, Numeric]:
     """Fit a and t."""
     xp = namespace(layer)
     most = math.log(_MOST_AT_A_NODE)
@@ -192,7 +202,7 @@ def _refit_nodes(layer: GridLayer, centre: _AtCentre, rate: Numeric) -> tuple[Nu
 
         def near_node(log_sd_change: Numeric) -> Whitened:
             place = Place(layer.mean, layer.log_sd + log_sd_change)
-            return _near(centre.near.gradient, layer, place.modes_of(whitened), place.log_sd)
+            return whitened_near(density, layer, place.modes_of(whitened), place.log_sd)
 
         widening = xp.clip(centre.log_ratios(near_node(log_sd_change)) / 2, -most, most)
         widening = xp.where(is_mode(layer) & xp.isfinite(widening), widening, 0)

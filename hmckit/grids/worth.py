@@ -14,7 +14,8 @@ def is_worthwhile(layer: GridLayer) -> bool:
     """For a layer of NumPy arrays."""
     of_pieces = zip(layer.pieces, bases.cut(layer.pieces, layer.log_sd), strict=True)
     spreads = [_spread(piece, log_sds) for piece, log_sds in of_pieces if bases.is_grid(piece)]
-    return max(np.exp(max(spreads)), _widening_of_scalars(layer)) > _WORTHWHILE
+    widest = np.exp(max(*spreads, layer.coarse.log_factors.max()))
+    return max(widest, _widening_of_scalars(layer)) > _WORTHWHILE
 
 
 def _spread(piece: tuple[bases.Basis, ...], log_sds: np.ndarray) -> float:

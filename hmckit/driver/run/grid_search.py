@@ -18,6 +18,7 @@ from hmckit.driver.run.probing import Prober
 from hmckit.dynamics.maps import GridLayer, bases
 from hmckit.dynamics.system import differentiate
 from hmckit.grids import structure
+from hmckit.grids.coarse import without_idle_block
 from hmckit.grids.learn import Calls, Learned, learn
 from hmckit.grids.plan import Grid, GridPlan
 from hmckit.grids.walk import walk_under
@@ -89,7 +90,7 @@ def learn_found(
     enough_arrived = has_arrived.sum() >= math.ceil(len(has_arrived) / 2)
     if ensemble.problem.may_find_grids and not (enough_arrived and is_worthwhile(layer)):
         return GridOutcome(None, None, spent)
-    return GridOutcome(layer, learned.positions, spent)
+    return GridOutcome(without_idle_block(layer), learned.positions, spent)
 
 
 def _on_host(ensemble: Ensemble, on_round: Callable[[], None]) -> Calls:

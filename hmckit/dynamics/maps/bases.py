@@ -154,6 +154,14 @@ def of_sites(basis: Basis) -> Basis:
     return basis._replace(matrix=xp.broadcast_to(identity, basis.matrix.shape))
 
 
+def half_waves(basis: MatrixBasis | FourierBasis) -> Numeric:
+    """For each mode of an axis that is transformed, how many half waves fit along the axis."""
+    xp = namespace(basis)
+    index = xp.arange(basis.size)
+    around = 2 * xp.minimum(index, basis.size - index)
+    return xp.where(basis.kind == BasisKind.PERIODIC, around, index)
+
+
 def shape_of(piece: tuple[Basis, ...]) -> tuple[int, ...]:
     return tuple(basis.size for basis in piece)
 

@@ -189,16 +189,21 @@ def _cross_grid(layer: GridLayer, x: Numeric, inverse: bool) -> Crossing:
     xp = namespace(layer, x)
     scalars = layer.scalars
 
-    def times_l(vector: Numeric, inverse: bool) -> Numeric:
-        """L is symmetric, so this serves points and gradients alike."""
-        mixed = layer.mixing.change(vector[..., scalars], inverse)
-        return add_at(vector + layer.stiff.change(vector, inverse), scalars, mixed)
+    def times_l(vector: Numeric, inverse: bool = False, transposed: bool = False) -> Numeric:
+        """Each factor of L is symmetric, so inverting or transposing it reverses their order."""
+        if inverse != transposed:
+            vector = vector + layer.stiff.change(vector, inverse)
+        for indices, block in ((scalars, layer.mixing), (layer.coarse_modes, layer.coarse)):
+            vector = add_at(vector, indices, block.change(vector[..., indices], inverse))
+        if inverse == transposed:
+            vector = vector + layer.stiff.change(vector, inverse)
+        return vector
 
     if inverse:
         centred = bases.to_modes(layer.pieces, x) - layer.mean
         phi, slopes = features(centred[..., scalars] * xp.exp(-layer.log_sd[scalars]))
     else:
-        w = times_l(x, inverse=False)
+        w = times_l(x)
         phi, slopes = features(w[..., scalars])
     log_sd = layer.log_sd + matmul(phi, layer.log_sd_changes)
     sd = xp.exp(log_sd)
@@ -218,13 +223,13 @@ def _cross_grid(layer: GridLayer, x: Numeric, inverse: bool) -> Crossing:
 
     def to_straight(gradient: Numeric) -> Numeric:
         force = sd * bases.to_modes(layer.pieces, gradient)
-        return times_l(add_at(force, scalars, on_scalars(force)), inverse=False)
+        return times_l(add_at(force, scalars, on_scalars(force)), transposed=True)
 
     def to_user(gradient: Numeric) -> Numeric:
-        on_w = times_l(gradient, inverse=True)
+        on_w = times_l(gradient, inverse=True, transposed=True)
         return bases.to_sites(layer.pieces, add_at(on_w, scalars, -on_scalars(on_w)) / sd)
 
-    of_l = layer.mixing.log_factors.sum() + layer.stiff.log_factors.sum()
+    of_l = sum(part.log_factors.sum() for part in (layer.mixing, layer.coarse, layer.stiff))
     return Crossing(
         end=end,
         log_determinant=_sign(inverse) * (log_sd.sum(-1) + of_l),

@@ -52,6 +52,8 @@ class GridLayer(NamedTuple):
         scalars: Their indices, (j,).
         mixing: The part of L that correlates the scalars, of size j.
         stiff: The part of L that narrows the stiffest directions among the other coordinates.
+        coarse_modes: The indices of the lowest modes, (k,).
+        coarse: The part of L that whitens those together, of size k. It acts before `stiff`.
         mean: m, (d,).
         log_sd: s, (d,).
         log_sd_changes: a, (2·j, d). The nodes above the centres come first.
@@ -63,6 +65,8 @@ class GridLayer(NamedTuple):
     scalars: Numeric
     mixing: Rescaling
     stiff: Rescaling
+    coarse_modes: Numeric
+    coarse: Rescaling
     mean: Numeric
     log_sd: Numeric
     log_sd_changes: Numeric
@@ -73,7 +77,7 @@ class GridLayer(NamedTuple):
         """A layer of the same form that moves nothing."""
         zeros = jax.tree.map(namespace(self).zeros_like, self)
         pieces = tuple(tuple(map(bases.of_sites, piece)) for piece in self.pieces)
-        return zeros._replace(pieces=pieces, scalars=self.scalars)
+        return zeros._replace(pieces=pieces, scalars=self.scalars, coarse_modes=self.coarse_modes)
 
 
 def features(scalars: Numeric) -> tuple[Numeric, Numeric]:
