@@ -54,11 +54,13 @@ nav:
           - notebooks/7-funnels.md
           - notebooks/8-your-own-kernel.md
           - notebooks/9-modes.md
+          - notebooks/10-field.md
   - How to:
       - Fit a model:
           - constraints.md
           - how-to/warnings.md
           - how-to/discrete-variables.md
+          - how-to/field.md
           - how-to/ode.md
           - how-to/neural-network.md
           - how-to/start-from-an-approximation.md
@@ -116,6 +118,7 @@ nav:
       - Warm-up and checks:
           - methods/warm-up.md
           - methods/funnels.md
+          - methods/grids.md
           - methods/checks.md
       - Measurements:
           - benchmarks.md
