@@ -17,9 +17,10 @@ import jax
 import numpy as np
 
 from hmckit.base import Numeric, PyTree
-from hmckit.control import as_numpy_would, choose, conform, repeat, repeat_while, weighted_mean
+from hmckit.control import as_numpy_would, choose, conform, repeat, repeat_while
 from hmckit.dynamics.maps import bases
 from hmckit.dynamics.maps.grid_layer import GridLayer, Rescaling
+from hmckit.dynamics.metrics import matmul
 from hmckit.grids import coarse
 from hmckit.grids.places import anchored
 from hmckit.grids.plan import GridPlan
@@ -29,13 +30,13 @@ from hmckit.trees import namespace, varying_like
 
 _FIRST_SD = 0.1  # of every coordinate, before anything is known
 _MOST_ROUNDS_ALONE = 30
-# A chain has arrived after so many *quiet* rounds in a row.
+# A chain has arrived after so many *quiet* rounds.
 _QUIET_ROUNDS = 2
 # In a quiet round, the log density changes by at most so many of its sds,
 _QUIET_CLIMB = 10
 # no scalar goes on in the same direction by more than so many of its own,
 _QUIET_MOVE = 5
-# and no scalar's sd changes by more than this factor.
+# and no scalar's sd grows by more than this factor.
 _QUIET_WIDENING = 3
 _SHARED_ROUNDS = 8  # the mean of these has about a fifth of the noise variance of one refit
 # A chain whose scalars lie more than so many sds from the centre is of no use to the shared layer.
@@ -96,7 +97,7 @@ def learn(
 
 
 class _Alone(NamedTuple):
-    """A chain, its own layer, the last move of its scalars, and its latest run of quiet rounds."""
+    """A chain, its own layer, the last move of its scalars, and its count of quiet rounds."""
 
     walker: Walker
     layer: GridLayer
@@ -128,9 +129,9 @@ def _travel(
             new.is_near
             & (abs(end.climb) < _QUIET_CLIMB * logdensity_sd)
             & ~is_travelling.any()
-            & (abs(log_sds - old.layer.log_sd[scalars]) < math.log(_QUIET_WIDENING)).all()
+            & (log_sds - old.layer.log_sd[scalars] < math.log(_QUIET_WIDENING)).all()
         )
-        num_quiet = xp.where(is_quiet, old.num_quiet + 1, 0)
+        num_quiet = old.num_quiet + is_quiet
         return conform(_Alone(end, new.layer, move, num_quiet), old)
 
     def goes_on(now: _Alone) -> Numeric:
@@ -162,7 +163,9 @@ def _shared_round(
     rate = xp.asarray(2 / (number + 3), layer.mean.dtype)
     everyone = calls.gather(walkers)
     offsets, is_at_hand = _offsets(layer, everyone)
-    centre = layer.mean[layer.scalars] + rate * weighted_mean(offsets, is_at_hand)
+    # A chain lingers where its steps are short, so each counts by the time that it covers.
+    weights = xp.where(is_at_hand, everyone.step_size, 0)
+    centre = layer.mean[layer.scalars] + rate * matmul(weights / weights.sum(), offsets)
     walker = jax.tree.map(lambda x: x[_turn(is_at_hand, number)], everyone)
     new = _refitted(calls, layer, walker, centre.astype(rate.dtype), rate)
     layer = choose(new.is_near, new.layer, layer)

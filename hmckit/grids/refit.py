@@ -78,13 +78,13 @@ def refit(
         )
         layer = layer._replace(log_sd_changes=changes, shifts=shifts)
         whitened = xp.where(is_near, at_centre.whitened, _whitened(layer, position))
-        layer = _refit_scalars(density, layer, whitened, rate)
+        layer = _with_scalars_refitted(density, layer, whitened, rate)
 
     at_a_place = 2 + curvature.NUM_PROBES + curvature.NUM_ITERATIONS
     for_stiff = curvature.POWER_ITERATIONS * len(layer.stiff.directions)
     num_nodes = len(layer.shifts)
     further = xp.where(is_near, num_nodes * at_a_place, len(_SHARES_OF_A_STEP))
-    return Refitted(layer, position, is_near, at_a_place + for_stiff + num_nodes + further)
+    return Refitted(layer, position, is_near, at_a_place + for_stiff + 2 * num_nodes + further)
 
 
 def carried_to_centre(layer: GridLayer, position: Numeric) -> Numeric:
@@ -226,10 +226,30 @@ def _at_opposite_nodes(rows: Numeric) -> Numeric:
     return namespace(rows).roll(rows, len(rows) // 2, axis=0)
 
 
-def _refit_scalars(
+def _with_scalars_refitted(
     density: Density, layer: GridLayer, whitened: Numeric, rate: Numeric
 ) -> GridLayer:
-    """Fit the scalars' sds and correlations to their curvature, now that the modes follow them."""
+    """Refit the scalars with the nodes' effects and without them, and keep the roomier.
+
+    Far from the posterior, nodes that were fitted to one draw can hold the scalars tighter than
+    no nodes would. The chain would then hardly move, and would seem to have arrived.
+    """
+    xp = namespace(layer)
+
+    def with_share(share: Numeric) -> GridLayer:
+        changes = share * layer.log_sd_changes
+        return layer._replace(log_sd_changes=changes, shifts=share * layer.shifts)
+
+    shares = xp.asarray([1, 0], layer.mean.dtype)
+    hessians = map_rows(lambda x: _scalars_hessian(density, with_share(x), whitened), shares)
+    _, log_determinants = xp.linalg.slogdet(hessians)
+    # Near the posterior a refit is only one of many, and its rate is below 1.
+    best = xp.where(rate < 1, 0, log_determinants.argmin())
+    return _with_hessian(with_share(shares[best]), hessians[best], rate)
+
+
+def _scalars_hessian(density: Density, layer: GridLayer, whitened: Numeric) -> Numeric:
+    """Minus the Hessian of the straightened scalars, from their forces at the nodes."""
     xp = namespace(layer)
     scalars = layer.scalars
     straight = whitened + layer.stiff.change(whitened, inverse=True)
@@ -244,7 +264,15 @@ def _refit_scalars(
     identity = xp.eye(scalars.size, dtype=hessian.dtype)
     is_finite = xp.isfinite(hessian).all(axis=1)
     hessian = xp.where(is_finite[:, None] & is_finite, hessian, _MOST_WIDENING**2 * identity)
-    curvatures, axes = xp.linalg.eigh(hessian / 2 + hessian.T / 2)
+    return hessian / 2 + hessian.T / 2
+
+
+def _with_hessian(layer: GridLayer, hessian: Numeric, rate: Numeric) -> GridLayer:
+    """Fit the scalars' sds and correlations to their Hessian."""
+    xp = namespace(layer)
+    scalars = layer.scalars
+    identity = xp.eye(scalars.size, dtype=hessian.dtype)
+    curvatures, axes = xp.linalg.eigh(hessian)
 
     # The columns of this factor are the new axes of the scalars, in units of their old sds.
     mixing = identity + layer.mixing.change(identity)
