@@ -119,7 +119,8 @@ def _travel(
         centre = walker.position[scalars]
         new = _refitted(calls, old.layer, walker, centre, rate=1.0)
         spent = walker.num_gradients + new.num_gradients
-        end = calls.walk(new.layer, walker._replace(position=new.position, num_gradients=spent))
+        refitted = walker._replace(position=new.position, num_gradients=spent)
+        end = calls.walk(new.layer, conform(refitted, walker))
 
         log_sds = new.layer.log_sd[scalars]
         move = end.position[scalars] - centre
