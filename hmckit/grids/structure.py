@@ -25,10 +25,13 @@ _NUDGE = 0.05  # a start is spread over a few units, so this is small but well a
 # Two sites that share one of their two neighbours have responses whose signs correlate by 1/3.
 # Longer couplings give more, and couplings in no order give 0. This is half of that third.
 _LEAST_AGREEMENT = 1 / 6
+_LEAST_ERRORS = 3.5  # it must also be so many standard errors, which chance gives once in 4,000
 # A leaf is nudged again and again, until so many pairs of signs give that within about 0.03.
 _PAIRS = 1024
 _MOST_PATTERNS = 16
-_ROW_CONTRAST = 2  # see `unflattened_shape`
+# See `unflattened_shape` for these two.
+_ROW_CONTRAST = 2
+_NUM_SITES = 9
 
 
 def basis_kinds(evaluate: Evaluate, point: Numeric, grid: Grid) -> tuple[Numeric, int]:
@@ -55,15 +58,22 @@ def basis_kinds(evaluate: Evaluate, point: Numeric, grid: Grid) -> tuple[Numeric
 def unflattened_shape(evaluate: Evaluate, point: np.ndarray, grid: Grid) -> tuple[int, ...]:
     """The shape of the grid that a vector holds row by row, or else the vector's own.
 
-    One site is nudged, for two gradients. Its neighbour in the next row lies a whole row further
-    on, and responds far more than the sites half a row away. Along a series, the response only
-    fades with distance. This needs values, since it gives a shape.
+    A few sites are nudged in turn, for two gradients each. A site's neighbour in the next row lies
+    a whole row further on, and responds far more than the sites half a row away. Along a series,
+    the response only fades with distance. This needs values, since it gives a shape.
     """
     (size,) = grid.shape
-    site = size // 2
-    nudge = np.zeros((1, size), np.float32)
-    nudge[0, site] = 1
-    response = abs(_responses(evaluate, point, grid, nudge)[0, site:])
+    reach = size // 4
+
+    def response_after(site: int) -> np.ndarray:
+        nudge = np.zeros((1, size), np.float32)
+        nudge[0, site] = 1
+        return abs(_responses(evaluate, point, grid, nudge)[0, site : site + reach])
+
+    # A site on an edge has its neighbours elsewhere, but most of these sites lie on none.
+    fractions = (1 + pattern(np, 0, _NUM_SITES, np.float64)) / 2
+    sites = (fractions * (size - reach)).astype(int)
+    response = np.median([response_after(site) for site in sites], axis=0)
     strides = [1]
     for stride in range(SHORTEST_AXIS, size // SHORTEST_AXIS + 1):
         finer = strides[-1]
@@ -113,13 +123,15 @@ def _couples_neighbours(responses: Numeric) -> Numeric:
     xp = namespace(responses)
     odd = responses[..., 1::2]
     # A term that couples all sites alike, such as one in their sum, says nothing of their order.
-    signs = xp.sign(odd - odd.mean(axis=-1, keepdims=True))
-    # If the responses are equal, the rounding of their mean gives all one sign.
-    signs = xp.where(abs(signs.mean(axis=-1, keepdims=True)) < 1, signs, 0)
-    agreement = (signs[..., 1:] * signs[..., :-1]).mean()
-    # Taking off the mean of m independent values correlates them by −1/(m − 1).
-    by_chance = -2 / np.pi * np.arcsin(1 / (odd.shape[-1] - 1))
-    return agreement > _LEAST_AGREEMENT + by_chance * (signs != 0).mean()
+    # The median takes it off even if the responses are skewed, as those of a softmax are.
+    signs = xp.sign(odd - xp.median(odd, axis=-1, keepdims=True))
+    signs = signs - signs.mean(axis=-1, keepdims=True)  # ties may leave one sign in excess
+    agreements = (signs[..., 1:] * signs[..., :-1]).mean(axis=0)  # of each pair, over the patterns
+    # In a random order, m values whose mean is 0 correlate by −1/(m − 1).
+    by_chance = -(signs**2).mean() / (odd.shape[-1] - 1)
+    # If every pattern gives the same signs, as with a softmax, more patterns remove no noise.
+    error = agreements.std() / math.sqrt(agreements.size)
+    return agreements.mean() - by_chance > xp.maximum(_LEAST_AGREEMENT, _LEAST_ERRORS * error)
 
 
 def _wraps_around(response: Numeric) -> Numeric:
