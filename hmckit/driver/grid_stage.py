@@ -22,7 +22,7 @@ from hmckit.grids.plan import GridPlan
 from hmckit.grids.structure import basis_kinds
 from hmckit.grids.walk import walk_under
 from hmckit.parts import in_dtype
-from hmckit.trees import Layout, namespace
+from hmckit.trees import Layout, namespace, varying_like
 
 
 def of_flat(logdensity: LogDensity, layout: Layout) -> Callable[[Array], Array]:
@@ -40,11 +40,13 @@ def learn_in_program(
 ) -> Learned:
     """`grids.learn` in JAX, for the chains of one shard."""
     flat = of_flat(logdensity, setup.layout)
+    # A large position keeps a device busy by itself, and a batch would only multiply the
+    # temporaries of a refit. Where `shard_map` tracks which arrays vary over its devices, JAX
+    # cannot batch a branch that reads one that does not.
+    in_turn = setup.is_large or varying_like(positions, positions) is not positions
 
     def over_chains(function: Callable[[PyTree], PyTree], chains: PyTree) -> PyTree:
-        # A large position keeps a device busy by itself, and a batch would only multiply the
-        # temporaries of a refit.
-        return lax.map(function, chains) if setup.is_large else jax.vmap(function)(chains)
+        return lax.map(function, chains) if in_turn else jax.vmap(function)(chains)
 
     calls = Calls(differentiate(flat), partial(walk_under, flat), over_chains, setup.gather)
     return learn(calls, plan, pieces, words, positions)

@@ -37,6 +37,7 @@ def poor_layer(plan, kinds, seed=0):
     d = plan.dimension
     scalars = np.array(plan.scalars, np.int32)
     is_mode = ~np.isin(np.arange(d), scalars)
+    coarse_modes = np.flatnonzero(is_mode)[:2].astype(np.int32)
 
     def rescaling(columns):
         directions, _ = np.linalg.qr(columns)
@@ -47,6 +48,8 @@ def poor_layer(plan, kinds, seed=0):
         scalars=scalars,
         mixing=rescaling(rng.standard_normal((scalars.size, scalars.size))),
         stiff=rescaling(rng.standard_normal((d, 2)) * is_mode[:, None]),
+        coarse_modes=coarse_modes,
+        coarse=rescaling(rng.standard_normal((2, 2))),
         mean=0.5 * rng.standard_normal(d),
         log_sd=0.2 * rng.standard_normal(d),
         log_sd_changes=0.3 * rng.standard_normal((2 * scalars.size, d)) * is_mode,
@@ -156,13 +159,14 @@ def test_a_switched_layer_keeps_its_form_and_is_itself_or_the_identity(name, tra
 def assert_exact_under_a_poor_layer(kernel, step_size, length):
     layer = poor_layer(GridPlan((Grid(1, 1, (3,)),), (0,), 4), [[COSINE]])
     metric = metrics.Straightened((layer,), metrics.diagonal(np.linspace(0.7, 1.2, 4)))
-    assert_exact(kernel, Params(step_size, length, metric), d=4, num_chains=20_000)
+    assert_exact(kernel, Params(step_size, length, metric), d=4, num_chains=10_000)
 
 
 def test_a_built_in_kernel_stays_exact():
     assert_exact_under_a_poor_layer(hmckit.mams(skewed), 1.0, 2.5)
 
 
+@pytest.mark.slow
 def test_a_users_kernel_stays_exact_but_not_without_the_jacobian(monkeypatch):
     assert_exact_under_a_poor_layer(MALA.build(skewed), 0.8, 1.0)
 

@@ -104,7 +104,8 @@ class Problem:
             chosen = chosen.with_halvings()
 
         setup = Setup(chosen.spec, space.layout, num_chains, gibbs_leaves=gibbs.gibbs_leaves(space))
-        named_grids(chosen.spec.grids or (), space.layout, ())  # refuses a wrong name at once
+        if chosen.spec.grids:  # so that a wrong one is refused at once
+            named_grids(chosen.spec.grids, space.layout, _sharded_leaves(space))
         free_start = setup.free_part(origin.first)
         origin.require_inside(chosen.bounds)
         if chosen.is_built_in and chosen.options.get("sigma") is not None:
@@ -138,13 +139,7 @@ class Problem:
 
         Under `jit` a split along an Auto axis cannot be seen, and so is not among these.
         """
-        splits = self.space.splits
-        if splits is None:
-            return ()
-        layout = self.space.layout
-        shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
-        specs = splits.specs(jax.tree.unflatten(layout.structure, shapes))
-        return tuple(i for i, spec in enumerate(specs) if axes_in(spec))
+        return _sharded_leaves(self.space)
 
     @property
     def named_grids(self) -> list[Grid]:
@@ -304,6 +299,16 @@ class Binder:
         logdensity = self.density(constants)
         approach = chosen.build_approach(logdensity)
         return Kernels(chosen.build(logdensity), approach, chosen.transforms)
+
+
+def _sharded_leaves(space: Space) -> tuple[int, ...]:
+    splits = space.splits
+    if splits is None:
+        return ()
+    layout = space.layout
+    shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
+    specs = splits.specs(jax.tree.unflatten(layout.structure, shapes))
+    return tuple(i for i, spec in enumerate(specs) if axes_in(spec))
 
 
 def origin_for(
