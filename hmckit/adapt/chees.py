@@ -53,7 +53,12 @@ def chees(
 
     It climbs the change in the estimator of the expected square, ¼·E[(‖y′‖² − ‖y‖²)²], where
     y is the position about its mean in the metric's units. The mean is taken over past steps
-    as well as chains, so one chain is enough.
+    as well as chains, so it works with one chain.
+
+    But one chain's gradient is noisy, and can carry the length past the first peak of the
+    criterion, to many times what is needed. The draws are then still right, but cost more. On a
+    normal with one wide coordinate, the length ended too long in about 1 run in 15 with one chain,
+    and in about 1 in 100 or fewer with four. So pool over chains with `axis_name` if you can.
 
     Args:
         optimiser: An Optax optimiser for the log of the length; by default Adam at rate 0.05.

@@ -83,22 +83,34 @@ def test_fixed_distance_is_the_mean_jump_of_long_proposals():
     assert info.acceptance.mean() == pytest.approx(0.65, abs=0.1)
 
 
-@pytest.mark.parametrize(
-    ("name", "num_chains", "speed"), [("hmc", 1, 1), ("mams", 1000, 10**0.5), ("fdhmc", 4, 10**0.5)]
-)
-def test_chees_finds_the_widest_scale(name, num_chains, speed):
+def lengths_from_chees(name, num_chains, axis_name):
+    """Each chain's length, in units of the widest scale."""
     kernel = getattr(hmckit, name)(normal(jnp.ones(10).at[0].set(8.0)))
-    learn = adapt.chees(optax.adam(0.05, b1=0.0, b2=0.95), axis_name="chains")
-    tuner = adapt.chain(adapt.dual_averaging(axis_name="chains"), learn)
+    learn = adapt.chees(optax.adam(0.05, b1=0.0, b2=0.95), axis_name=axis_name)
+    tuner = adapt.chain(adapt.dual_averaging(axis_name=axis_name), learn)
 
     def chain(key):
         state = kernel.init(key, jax.random.normal(key, (10,)))
         steps = 150 if num_chains > 100 else 1000
         return hmckit.warmup(key, kernel, state, Params(0.5, 1.0), tuner, steps).params.length
 
-    lengths = jax.jit(jax.vmap(chain, axis_name="chains"))(jax.random.split(KEY, num_chains))
+    return jax.jit(jax.vmap(chain, axis_name="chains"))(jax.random.split(KEY, num_chains)) / 8
+
+
+@pytest.mark.parametrize(("name", "num_chains"), [("mams", 1000), ("fdhmc", 4)])
+def test_chees_finds_the_widest_scale(name, num_chains):
+    lengths = lengths_from_chees(name, num_chains, "chains")
+    speed = 10**0.5
     assert np.ptp(lengths) == 0
-    assert 1 < lengths[0] / (8 * speed) < 2.5  # a quarter of an orbit is 1.57
+    assert 1 < lengths[0] / speed < 2.5  # a quarter of an orbit is 1.57
+
+
+def test_chees_finds_the_widest_scale_in_most_lone_chains():
+    lengths = lengths_from_chees("hmc", 32, None)
+    assert np.median(lengths) == pytest.approx(np.pi / 2, rel=0.15)
+    assert lengths.min() > 1
+    # About 1 lone chain in 15 overshoots. At that rate, over 8 of 32 do so once in 5,000 runs.
+    assert np.sum(lengths > 2.5) <= 8
 
 
 COVARIANCE = np.array([[1e-4, 0.99, 0], [0.99, 1e4, 0], [0, 0, 1.0]])
