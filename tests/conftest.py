@@ -32,8 +32,15 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
 def precision(request):
-    """Run a test in JAX's default precision, and with the slow tests in float64 too."""
+    """Run a test in JAX's default precision, and with the exhaustive tests in float64 too."""
     with jax.enable_x64(request.param == "float64"):
         yield
+
+
+def pytest_runtest_logreport(report):
+    """Print a failure at once, since a run that is stopped for its length never reports it."""
+    if report.failed and "PYTEST_XDIST_WORKER" not in os.environ:
+        crash = getattr(report.longrepr, "reprcrash", report.longrepr)
+        print(f"\nFAILED {report.nodeid}\n{crash}", flush=True)

@@ -8,6 +8,7 @@ import pytest
 import hmckit
 from hmckit import constraints
 from hmckit.constraints import bijection, constrain, unconstrain, wrap
+from tests.marks import exhaustive
 
 GIVEN = hmckit.Params(step_size=0.4, length=1.6)  # so that no warm-up is compiled
 
@@ -51,7 +52,7 @@ def scaled_exp(scale, slope=1):
     return bijection(forward, lambda value: jnp.log(value / scale))
 
 
-@pytest.mark.parametrize("route", ["eager", pytest.param("jit", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("route", ["eager", exhaustive("jit")])
 def test_the_law_under_a_subtree_beside_a_built_in_constraint(route):
     def draws(key, rate):
         return fit(

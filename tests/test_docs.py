@@ -13,6 +13,7 @@ import pytest
 
 import hmckit
 from hmckit.diagnostics.checks import KINDS
+from tests.marks import exhaustive
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -22,6 +23,7 @@ MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(hmckit.__path__, "hmckit.")
 ]
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
+FIT = re.compile(r"hmckit\.(sample\w*|tune)\(")
 # A function raises on purpose if it has a `raise`, or calls one of the checks of arguments.
 RAISES = re.compile(r"^\s+raise |(?<![a-z])require_\w+\(", re.MULTILINE)
 
@@ -111,15 +113,30 @@ def default_settings():
         yield
 
 
+def page_case(page):
+    """The pages that people copy from are slow tests. The others repeat their calls."""
+    is_copied_from = page.parent.name == "how-to" or page.name in ("README.md", "all-of-hmckit.md")
+    return page if is_copied_from else exhaustive(page)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.parametrize(
+    "page", [page_case(page) for page in PAGES], ids=lambda page: page.relative_to(ROOT).as_posix()
+)
 def test_pages_run_without_a_sampling_warning(page, default_settings):
     code = "\n".join(BLOCK.findall(page.read_text()))
     exec(compile(code, str(page), "exec"), {})
 
 
+def example_case(example):
+    """An example that makes a whole fit repeats a call that the pages make too."""
+    return exhaustive(example) if FIT.search(example.docstring.split(">>>", 1)[1]) else example
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.parametrize(
+    "example", [example_case(example) for example in EXAMPLES], ids=lambda example: example.name
+)
 def test_docstrings_print_what_they_say(example, default_settings):
     example.globs = {"__name__": "__main__"}  # so an example must import all that it uses
     assert doctest.DocTestRunner().run(example).failed == 0

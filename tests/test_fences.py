@@ -27,6 +27,7 @@ from hmckit.tracing import check_indices, fallbacks, reader, rules, trace_densit
 from hmckit.tracing.indices import calls
 from hmckit.trees import varying_like
 from tests.driver.support import assert_moments, quietly
+from tests.marks import exhaustive
 
 X = np.array([0.3, -0.7, 1.1], np.float32)
 PACKAGE = str(Path(hmckit.__file__).parent)
@@ -241,7 +242,7 @@ def test_a_later_jax_may_rename_its_functions_that_hold_the_users(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["params that are read", "every reading"])
+@pytest.mark.parametrize("name", [exhaustive("params that are read"), "every reading"])
 def test_sample_follows_an_edit_and_a_checkpoint_notices_it(name, monkeypatch, tmp_path):
     BREAKS[name](monkeypatch)
     data = new_data()

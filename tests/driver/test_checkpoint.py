@@ -26,6 +26,7 @@ from tests.driver.support import (
     quietly,
     sample_normal,
 )
+from tests.marks import exhaustive
 
 ROOT = Path(__file__).parents[2]
 CUSTOM = hmckit.Sampler(hmckit.hmc, hmckit.adapt.dual_averaging())
@@ -54,7 +55,7 @@ def interrupt(monkeypatch, at_step):
         {},
         {"sampler": "mclmc", "thin": 2, "keep": hmckit.expectations()},
         {"sampler": "nuts", "chain_method": "vectorised"},
-        {"sampler": CUSTOM, "num_warmup": 100, "num_chains": 5},
+        exhaustive({"sampler": CUSTOM, "num_warmup": 100, "num_chains": 5}),
     ],
     ids=["auto", "streaming mclmc", "vectorised nuts", "custom"],
 )

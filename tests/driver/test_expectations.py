@@ -28,6 +28,7 @@ def test_draws_and_means_come_from_one_run_and_change_no_draw():
     np.testing.assert_allclose(beside_all.expectations.mean["b"], plain.draws.mean(axis=(0, 1)))
 
 
+@pytest.mark.slow
 def test_both_go_through_a_checkpoint(tmp_path, monkeypatch):
     whole = sample_normal(**BOTH)
     quietly(sample_normal, checkpoint=tmp_path, num_draws=300, **BOTH)

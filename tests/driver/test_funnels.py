@@ -11,9 +11,10 @@ from hmckit import adapt, constraints, metrics
 from hmckit.driver.devices.placed import PlacedEngine
 from hmckit.driver.run.probing import Prober
 from hmckit.dynamics.maps import Warp
-from tests.driver.support import assert_moments, assert_same, sample_normal
+from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
 from tests.driver.test_warnings import centred_schools
 from tests.local_level import LocalLevel
+from tests.marks import exhaustive
 
 START, SUPPORT = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
 
@@ -36,10 +37,14 @@ def funnel(x):
     return -(x[0] ** 2) / 18 - 9 * x[0] / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2
 
 
-def test_neals_funnel_is_right_and_quiet():
-    result = hmckit.sample(0, funnel, np.zeros(10), progress=False)
-    assert not result.findings
-    assert_moments(result.draws[..., 0], 0, 9)
+def test_neals_funnel_is_right_and_doubts_only_its_heavy_tails():
+    result = quietly(hmckit.sample, 0, funnel, np.zeros(10), progress=False)
+    # Each of x[1:] has a kurtosis of 3·e⁹, so one far draw can truly dominate its sd.
+    truthful = {("sd", f"x[{i}]") for i in range(1, 10)}
+    assert {(finding.kind, finding.parameter) for finding in result.findings} <= truthful
+    draws = np.asarray(result.draws)
+    assert_moments(draws[..., 0], 0, 9)
+    assert_moments(draws[..., 1:] * np.exp(-draws[..., :1] / 2), 0, 1)
 
 
 @pytest.mark.slow
@@ -75,6 +80,7 @@ def test_saved_params_carry_the_map(schools, tmp_path):
     assert_neck_is_right(again)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_carries_a_map_that_is_on_trial(schools, tmp_path, monkeypatch):
     advance = PlacedEngine.advance
 
@@ -90,7 +96,7 @@ def test_a_checkpoint_carries_a_map_that_is_on_trial(schools, tmp_path, monkeypa
         assert_same(sample_schools(checkpoint=tmp_path), schools)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("learn", [adapt.chees(), adapt.decoherence_length(rule="variance")])
 def test_a_length_is_learned_in_the_coordinates_of_the_map(learn):
     params = hmckit.sample(0, funnel, np.zeros(10), progress=False).params
@@ -99,11 +105,13 @@ def test_a_length_is_learned_in_the_coordinates_of_the_map(learn):
     assert 0.7 < tuned.params.length / np.sqrt(10) < 2.5  # as for a standard normal
 
 
+@pytest.mark.slow
 def test_a_fixed_warm_up_keeps_its_length():
     result = sample_schools(num_warmup=300)
     assert (result.num_warmup, result.straightened) == (300, ("tau",))
 
 
+@pytest.mark.slow
 def test_a_map_that_slows_the_chains_is_dropped(monkeypatch):
     kink = Warp(np.arange(3), np.zeros(3), np.full(3, 0.01), np.full(3, 0.9))
     offers = [(kink,)]
@@ -119,7 +127,7 @@ def test_reparameterise_must_be_a_bool():
         hmckit.recipe("auto", reparameterise="no")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_halving_enters_the_neck_and_params_bring_a_map(schools):
     fit = jax.jit(lambda key, params: sample_schools(key, params=params, num_draws=4000))
     for seed in range(3):
@@ -133,7 +141,11 @@ def test_under_jit_halving_enters_the_neck_and_params_bring_a_map(schools):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"sampler": "nuts"}, {"sampler": "mclmc"}, {"num_chains": 256, "num_draws": 100}],
+    [
+        {"sampler": "nuts"},
+        exhaustive({"sampler": "mclmc"}),
+        exhaustive({"num_chains": 256, "num_draws": 100}),
+    ],
     ids=str,
 )
 def test_other_kernels_and_many_chains_get_a_map(options):
@@ -142,7 +154,7 @@ def test_other_kernels_and_many_chains_get_a_map(options):
     assert_neck_is_right(result)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_chains_on_a_mesh_get_a_map():
     result = sample_schools(mesh=jax.make_mesh((2,), ("devices",)))
     assert result.straightened == ("tau",)

@@ -11,6 +11,7 @@ from scipy import special, stats
 import hmckit
 from tests.driver.support import assert_full_precision, assert_moments, assert_same, quietly
 from tests.driver.test_kit import mala
+from tests.marks import exhaustive
 
 SIZE = 4
 RNG = np.random.default_rng(0)
@@ -79,7 +80,8 @@ def test_an_updates_products_are_in_full_precision():
     assert_full_precision(lambda: kernel.step(key, kernel.init(key, START), hmckit.Params(0.5)))
 
 
-@pytest.mark.parametrize(("start", "value"), [(True, 2), (np.int8(0), 200)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "value"), [(True, 2), exhaustive(np.int8(0), 200)])
 def test_a_value_that_the_starts_dtype_cannot_hold_is_not_passed_over(start, value):
     def update(key, p):
         return {"k": value * jax.random.bernoulli(key).astype(np.int32)}
@@ -123,7 +125,7 @@ def test_an_update_sees_the_users_coordinates():
     assert_moments(draws["count"], 3, 6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_among_the_steps_of_a_users_kernel():
     assert_right(sample(mala, thin=10).draws["included"])
 
@@ -133,7 +135,7 @@ def test_under_jit():
     assert_right(jax.jit(lambda data: sample(args=data))(DATA).draws["included"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tune_and_build():
     def logdensity(p):
         return spike_and_slab(p, *DATA)

@@ -9,6 +9,7 @@ import hmckit
 from hmckit.driver import guards
 from hmckit.driver.model.problem import Problem, origin_for
 from tests.driver.support import quietly
+from tests.marks import exhaustive
 
 pytestmark = pytest.mark.filterwarnings("error:hmckit cannot")  # a skipped check passes anything
 
@@ -99,9 +100,7 @@ def check_start(sampler, density=logdensity, start=START):
     return guards.checked_at_start(problem).bad_index
 
 
-@pytest.mark.parametrize(
-    "sampler", [with_update, pytest.param(with_kernel, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("sampler", [with_update, exhaustive(with_kernel)])
 def test_under_jit_the_outcome_at_the_start_is_returned(sampler):
     raised = jax.vmap(lambda g: check_start(sampler(lambda m: m[g])).raised)
     assert jax.jit(raised)(np.stack([FROM_1 - 1, FROM_1])).tolist() == [False, True]
@@ -145,7 +144,7 @@ def test_map_finds_an_index_that_one_draw_overruns():
     assert masked.draws.sum() == 399
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_map_gives_the_finding_to_the_fit_that_overruns():
     labels = np.arange(400, dtype=np.int32).reshape(4, 100) % 4
     table = jnp.array([1.0, 2.0, 5.0])
@@ -174,6 +173,7 @@ def sample_labels(num_proposed, update=propose_label, **options):
     return quietly(hmckit.sample, 0, labelled, {"k": 0, "x": 0.0}, **SHORT | options)
 
 
+@pytest.mark.slow
 def test_a_label_beyond_the_last_category_is_a_finding():
     assert not sample_labels(3).flags["index"]
     result = sample_labels(4)
@@ -182,7 +182,7 @@ def test_a_label_beyond_the_last_category_is_a_finding():
     assert "Index 3 is out of range for an axis of size 3" in message
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_such_a_label_is_found_though_it_is_not_kept_and_the_update_indexes_nothing():
     def update(key, p, num_proposed):
         return {"k": jax.random.randint(key, (), 0, num_proposed)}
@@ -190,7 +190,7 @@ def test_such_a_label_is_found_though_it_is_not_kept_and_the_update_indexes_noth
     assert sample_labels(4, update, keep=hmckit.expectations(lambda p: p["x"])).flags["index"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_such_a_label_is_found_beside_a_bijection():
     shifted = hmckit.constraints.bijection(lambda free: (free + 1, 0.0), lambda x: x - 1)
     assert sample_labels(4, constraints={"x": shifted}).flags["index"]
@@ -221,6 +221,7 @@ def sample_walk(start, centre):
     return quietly(hmckit.sample, 0, density, {"k": start, "x": 0.0}, sampler=sampler, **SHORT)
 
 
+@pytest.mark.slow
 def test_an_integer_that_outgrows_float32_is_reported_and_not_reset():
     result = sample_walk(2**24 - 5, centre=2**24)
     assert result.draws["k"].min() > 2**24 - 100
@@ -234,7 +235,7 @@ def test_an_integer_start_that_float32_would_round_is_refused():
         sample_walk(2**24 + 1, centre=2**24)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_numpyro_models_masked_padding_is_legal_and_its_keep_is_guarded():
     numpyro = pytest.importorskip("numpyro")
 

@@ -7,6 +7,7 @@ import pytest
 
 import hmckit
 from tests.driver.support import quietly
+from tests.marks import exhaustive
 
 
 def fit(key, freedom, **options):
@@ -17,7 +18,8 @@ def fit(key, freedom, **options):
     return hmckit.sample(key, logdensity, start, args=(freedom,), progress=False, **options)
 
 
-@pytest.mark.parametrize("freedom", [2.5, 3.0])
+@pytest.mark.slow
+@pytest.mark.parametrize("freedom", [exhaustive(2.5), 3.0])
 def test_a_student_t_with_no_fourth_moment_is_never_quiet(freedom):
     findings = [quietly(fit, seed, freedom).findings for seed in range(10)]
     assert all(any(finding.parameter == "t" for finding in found) for found in findings)
@@ -26,17 +28,19 @@ def test_a_student_t_with_no_fourth_moment_is_never_quiet(freedom):
     assert len(indices) >= 3 and np.allclose(indices, 1 / freedom, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_lighter_tail_is_no_finding_and_nor_is_one_that_was_not_kept():
     assert not any(fit(seed, 10.0).doubtful for seed in range(5))
     assert not fit(0, 3.0, keep=lambda p: {"z": p["z"]}).doubtful
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "logdensity",
     [
         lambda x: -abs(x),
-        lambda x: -jnp.logaddexp(x, -x),
-        lambda x: 40 * jnp.exp(-(x**2) / 80) - jnp.log1p((x / 50) ** 2),
+        exhaustive(lambda x: -jnp.logaddexp(x, -x)),
+        exhaustive(lambda x: 40 * jnp.exp(-(x**2) / 80) - jnp.log1p((x / 50) ** 2)),
     ],
     ids=["Laplace", "logistic", "a Cauchy prior of no weight"],
 )
@@ -44,7 +48,7 @@ def test_a_bounded_force_is_no_finding(logdensity):
     assert not hmckit.sample(0, logdensity, 0.0, progress=False).doubtful
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_fit_of_a_vmap_is_judged_by_its_own_tail():
     freedom = np.repeat([2.5, 30.0], 6)
     results = jax.jit(jax.vmap(fit))(jnp.arange(12), freedom)

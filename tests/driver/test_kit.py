@@ -113,6 +113,7 @@ def test_a_built_in_factory_is_its_name():
     assert_same(sample_normal(sampler=hmckit.recipe(hmckit.mams)), sample_normal(sampler="mams"))
 
 
+@pytest.mark.slow
 def test_a_wrapped_kernel_is_exact_under_any_metric_even_if_it_cares_where_the_origin_is():
     def independence(logdensity):
         def init(key, z):
@@ -207,14 +208,14 @@ def test_a_kernel_of_the_users_gets_the_map():
     assert_neck_is_right(result)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_runs_on_a_mesh_and_resumes(tmp_path):
     options = {"sd": SDS, "sampler": MALA, "mesh": jax.make_mesh((2,), ("devices",))}
     quietly(sample_normal, **options, num_draws=100, checkpoint=tmp_path)
     assert_moments(sample_normal(**options, checkpoint=tmp_path).draws, 0, SDS**2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "sampler",
     [MALA, hmckit.Sampler(both, adapt.chain(adapt.dual_averaging(), adapt.fisher_metric()))],

@@ -59,6 +59,7 @@ def test_every_coordinate_gets_its_scale_and_its_moments(fit):
     assert abs(errors).max() < 6 * errors.std() < 1
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_in_either_stage_resumes_to_the_same_draws(
     fit, tmp_path, monkeypatch
 ):
@@ -145,7 +146,7 @@ class Smoothing(NamedTuple):
         return gradient + self.weight * jnp.roll(gradient, -1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_exact_kernel_under_a_held_metric_that_is_not_diagonal():
     def logdensity(x):  # the metric's inverse, to first order
         return -0.5 * jnp.sum((x - 0.2 * jnp.roll(x, 1)) ** 2)

@@ -17,17 +17,20 @@ from hmckit import Params
 from hmckit.driver.devices.placement import choose_placement, num_cores
 from hmckit.tracing import trace_density
 from tests.driver.support import assert_moments, assert_same, quietly, sample_normal
+from tests.marks import exhaustive
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "multi_host.py"
 
 
+@pytest.mark.slow
 def test_threads_do_not_change_the_draws():
     threaded = sample_normal(num_chains=5, chain_method="threaded")
     assert_same(threaded, sample_normal(num_chains=5, chain_method="sequential"))
     assert_moments(threaded.draws, 0, 1)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "fdhmc"])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["nuts", exhaustive("fdhmc")])
 def test_chains_that_do_not_wait_make_the_same_draws(sampler):
     options = {"params": Params(0.4, 2.0), "num_warmup": 0, "sampler": sampler, "thin": 2}
     batched, looped = (
@@ -47,6 +50,7 @@ def test_vectorised_nuts_wastes_few_gradient_slots():
     assert 1 <= slots_per_gradient(skewed, np.zeros(3), num_chains=32, **options) < 1.15
 
 
+@pytest.mark.slow
 def test_a_slow_chain_holds_up_no_other_by_default():
     """A chain that waits in a batch still evaluates the density, though no count shows that."""
     evaluations = []
@@ -72,7 +76,7 @@ def test_the_bar_ends_at_its_total(method, capsys):
         assert f"{count}/{count}" in capsys.readouterr().err.split("\r")[-1]
 
 
-@pytest.mark.parametrize("num_chains", [2, 5])
+@pytest.mark.parametrize("num_chains", [exhaustive(2), 5])
 @pytest.mark.slow
 def test_a_mesh_takes_any_number_of_chains(num_chains):
     mesh = jax.make_mesh((2,), ("devices",))
@@ -81,7 +85,7 @@ def test_a_mesh_takes_any_number_of_chains(num_chains):
     assert_moments(result.draws, 0, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_sample_and_resume_together(tmp_path):
     isolated = ["unshare", "--map-root-user", "--net"]
     if not (shutil.which("unshare") and subprocess.run([*isolated, "true"]).returncode == 0):

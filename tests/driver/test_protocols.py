@@ -33,6 +33,7 @@ class Counted(NamedTuple):
     num_calls: jax.Array
 
 
+@pytest.mark.slow
 def test_a_sampler_may_have_every_optional_member_and_keeps_its_integers():
     def walk(logdensity):
         inner = hmckit.random_walk(logdensity)

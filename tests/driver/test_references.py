@@ -6,6 +6,7 @@ import hmckit
 from benchmarks import models
 from benchmarks.scoring import score
 from tests.driver.support import quietly
+from tests.marks import exhaustive
 
 
 def scored(name, **options):
@@ -20,7 +21,7 @@ def scored(name, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["german_credit", "eight_schools"])
+@pytest.mark.parametrize("name", ["german_credit", exhaustive("eight_schools")])
 @pytest.mark.parametrize("sampler", ["fdhmc", "mclmc", "hmc", "nuts"])
 def test_samplers_match_stan(name, sampler):
     found = scored(name, sampler=sampler, num_draws=2000)

@@ -73,6 +73,7 @@ def assert_inflated(metric, factor):
     np.testing.assert_allclose(metric.scale, SD * np.sqrt(factor * VARIANCE), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_transforms_replace_the_rules_and_resume_from_a_checkpoint(tmp_path, monkeypatch):
     def sampler(factor=100.0):
         return recipe("hmc", metric=inflated_variances(factor), length=adapt.chees())
@@ -94,6 +95,7 @@ def test_transforms_replace_the_rules_and_resume_from_a_checkpoint(tmp_path, mon
         sample(sampler(factor=50.0), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_held_values_are_kept_exactly_and_are_not_compiled_in(tmp_path):
     for step_size, length in [(0.3, 2.0), (0.25, 1.5)]:
         metric = metrics.diagonal(SD**2 * VARIANCE)
@@ -109,6 +111,7 @@ def test_held_values_are_kept_exactly_and_are_not_compiled_in(tmp_path):
         sample(recipe("hmc", step_size=0.3, length=2.5, metric=metric), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_tiny_held_step_is_not_taken_for_a_stall_nor_replaced_by_a_warm_start():
     sampler = recipe("hmc", step_size=1e-4, length=1e-3)
     result = quietly(sample, sampler, num_warmup=150, warm_start=hmckit.Params(0.5, 1.0))
@@ -145,6 +148,7 @@ def test_nuts_goes_as_far_as_a_poor_held_metric_needs():
     assert_moments(result.draws, 0, sds**2)
 
 
+@pytest.mark.slow
 def test_a_warm_start_keeps_its_step_under_a_held_metric_of_another_scale():
     metric = metrics.diagonal(SD**2 * VARIANCE / 100**2)
     options = {"warm_start": hmckit.Params(80.0, 150.0, metric), "num_warmup": 0, "num_draws": 10}
@@ -166,7 +170,7 @@ def test_mclmc_takes_a_transform_for_its_step_and_a_held_length():
     assert 0.2e-6 < result.stats["energy_variance"].mean() / 3 < 5e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_and_vmap_a_held_value_may_be_traced():
     own_class = inflated_variances(4.0, lambda variances: Scales(jnp.sqrt(variances)))
 
@@ -182,7 +186,7 @@ def test_under_jit_and_vmap_a_held_value_may_be_traced():
         assert_inflated(result.params.metric, 4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_transform_pools_over_the_chains_of_a_mesh():
     mesh = jax.make_mesh((2,), ("chains",))
     result = sample(recipe("hmc", metric=inflated_variances(100.0)), mesh=mesh)
@@ -190,7 +194,7 @@ def test_a_transform_pools_over_the_chains_of_a_mesh():
     assert_inflated(result.params.metric, 100)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_transform_sees_the_coordinates_of_a_learned_reparameterisation():
     result = sample_schools(sampler=recipe("auto", metric=adapt.variance_metric()))
     assert result.straightened == ("tau",) and not result.doubtful
@@ -198,7 +202,7 @@ def test_a_transform_sees_the_coordinates_of_a_learned_reparameterisation():
     assert_neck_is_right(result)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tune_runs_transforms_for_a_composed_kernel_between_gibbs_updates():
     def density(p):
         return skewed(p["x"]) - 0.5 * (p["y"] - p["x"][1]) ** 2

@@ -20,6 +20,7 @@ from tests.driver.support import (
     quietly,
     sample_normal,
 )
+from tests.marks import exhaustive
 
 EXACT = ["auto", "nuts", "hmc", "fdhmc", "adaptive_step_hmc", "billiard"]
 SCALES = {"z": 0.1, "a": 1.0, "m": [10.0]}
@@ -47,7 +48,7 @@ def test_every_sampler_gets_every_leaf_right(sampler):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "start"), [("mclmc", 0.0), ("mams", np.zeros(1)), ("mclmc", {"a": 0.0})]
+    ("sampler", "start"), [("mclmc", 0.0), ("mams", np.zeros(1)), exhaustive("mclmc", {"a": 0.0})]
 )
 def test_one_dimension(sampler, start):
     def logdensity(x):
@@ -86,7 +87,9 @@ def test_weighted_draws_are_weighted_in_the_summary():
     np.testing.assert_allclose(result.summary().sd, 1, rtol=0.05)
 
 
-@pytest.mark.parametrize(("position", "density"), [("f4", "f8"), ("f8", "f4"), ("f4", "f4")])
+@pytest.mark.parametrize(
+    ("position", "density"), [("f4", "f8"), ("f8", "f4"), exhaustive("f4", "f4")]
+)
 def test_draws_keep_the_dtype_of_the_position(position, density):
     def logdensity(x):
         return normal(x.astype(density), 0, 1)
@@ -168,7 +171,7 @@ def test_starts_are_exact_or_spread_and_retried():
     assert abs(spread).max() < 1e-3 and spread.std(axis=0).min() > 1e-5
 
 
-@pytest.mark.parametrize("sampler", ["auto", "nuts"])
+@pytest.mark.parametrize("sampler", ["auto", exhaustive("nuts")])
 def test_tuning_can_be_reused(sampler):
     sd = np.array([0.01, 1, 100])
     first = sample_normal(sd=sd, sampler=sampler)
@@ -271,6 +274,7 @@ def test_bad_recipes_are_refused(name, options, message):
         hmckit.recipe(name, **options)
 
 
+@pytest.mark.slow
 def test_memory_stays_near_the_size_of_the_output():
     def peak(**options):
         zeros, ones = np.zeros(10_000, "f4"), np.ones(10_000, "f4")

@@ -25,6 +25,7 @@ from hmckit.driver.storage import identity, records, saving
 from hmckit.dynamics import maps, metrics
 from tests.driver.support import ONE, ZERO, assert_same, normal, quietly, sample_normal
 from tests.driver.test_checkpoint import ROOT, contents
+from tests.marks import exhaustive
 
 
 class Own(NamedTuple):
@@ -146,7 +147,7 @@ def slow(name, **options):
         slow("params", params=hmckit.Params(30.0, 30.0), thin=2),
         slow("unadjusted", sampler=hmckit.recipe("hmc", adjusted=False, tolerance=0.9)),
         slow("exact", sampler=hmckit.recipe("hmc", adjusted=True, target_acceptance=0.3)),
-        slow("mesh", num_chains=3, mesh=jax.make_mesh((2,), ("devices",))),
+        exhaustive({"num_chains": 3, "mesh": jax.make_mesh((2,), ("devices",))}, id="mesh"),
         *(slow(name, sampler=name) for name in ("nuts", "fdhmc", "mclmc", "billiard")),
     ],
 )
@@ -171,6 +172,7 @@ def test_asking_for_fewer_draws_leaves_the_folder_its_own_result(tmp_path):
     assert_same_result(hmckit.Result.load(tmp_path), whole)
 
 
+@pytest.mark.slow
 def test_a_sampler_is_known_by_what_it_computes(tmp_path, monkeypatch):
     run = partial(quietly, sample_normal, checkpoint=tmp_path, num_warmup=50)
     first, before = run(sampler=hmc_sampler(), num_draws=20), contents(tmp_path)
@@ -296,7 +298,7 @@ def factory(spread):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [own_params, factory, gibbs])
+@pytest.mark.parametrize("make", [own_params, exhaustive(factory), exhaustive(gibbs)])
 def test_a_sampler_from_the_kit_is_resumed_loaded_and_reused(make, tmp_path, monkeypatch):
     def run(spread=1.0, **options):
         call = {"logdensity": normal, "initial_position": ZERO, "args": (ZERO, ONE)} | make(spread)

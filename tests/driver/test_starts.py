@@ -11,6 +11,7 @@ def normal(x):
     return -0.5 * jnp.sum(x**2)
 
 
+@pytest.mark.slow
 def test_a_start_in_16_bits_runs_as_one_in_float32_does():
     def draws(dtype):
         return hmckit.sample(0, normal, jnp.zeros(2, dtype), progress=False).draws

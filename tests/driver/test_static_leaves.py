@@ -69,6 +69,7 @@ def test_the_draws_are_the_module(result):
     assert set(result.to_arviz().posterior.data_vars) == {"layer.weight", "scale"}
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_resumed(result, folder, tmp_path):
     result.save(tmp_path / "result.npz")
     for path in (tmp_path / "result.npz", folder):
@@ -79,6 +80,7 @@ def test_it_is_saved_and_resumed(result, folder, tmp_path):
         fit(start(jnp.tanh), checkpoint=folder)
 
 
+@pytest.mark.slow
 def test_keep_checks_and_a_warm_start(result):
     seen = []
     kept = quietly(
@@ -141,7 +143,7 @@ def test_weights_in_a_class_that_is_no_pytree_are_refused():
         fit(start() | {"hidden": Unregistered(np.zeros(2))})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_states_from_tune_suit_the_users_own_kernel():
     def density(layer):
         return normal(layer(), 3.0, 1.0)

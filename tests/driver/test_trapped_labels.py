@@ -7,6 +7,7 @@ import pytest
 
 import hmckit
 from tests.driver.support import quietly
+from tests.marks import exhaustive
 
 LOG_SHARES = np.log([0.3, 0.7])
 
@@ -34,14 +35,15 @@ def assert_trapped(result):
     assert [(f.kind, f.parameter) for f in result.findings] == [("stuck", "k")]
 
 
-@pytest.mark.parametrize("keep", [None, only_x, hmckit.expectations()])
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", [None, only_x, exhaustive(hmckit.expectations())])
 def test_a_trapped_label_is_reported_and_a_free_one_is_not(keep, tmp_path):
     assert fit(np.array(0.5), keep=keep).findings == ()
     for _ in ("run", "resume"):
         assert_trapped(quietly(fit, np.array(6.0), keep=keep, checkpoint=tmp_path))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hidden_label_is_checked_under_jit():
     traced = jax.jit(lambda distance: fit(distance, keep=only_x))
     assert traced(0.5).findings == ()

@@ -15,6 +15,7 @@ from hmckit import constraints
 from hmckit.driver import traced
 from hmckit.driver.model.starts import Origin
 from tests.driver.support import assert_moments, normal
+from tests.marks import exhaustive
 
 KEY = jax.random.key(0)
 SD = np.array([0.01, 1.0, 100.0], np.float32)
@@ -41,12 +42,13 @@ def draw(key, kernel, states, params, count=1000):
     return jax.vmap(lambda k, s: hmckit.run(k, kernel, s, params, count)[1][0])(keys, states)
 
 
-def slow(*names):
-    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
 @pytest.mark.parametrize(
-    "name", ["mams", *slow("nuts", "hmc", "fdhmc", "mclmc", "mchmc", "adaptive_step_hmc")]
+    "name",
+    [
+        pytest.param("mams", marks=pytest.mark.slow),
+        pytest.param("nuts", marks=pytest.mark.slow),
+        *map(exhaustive, ["hmc", "fdhmc", "mclmc", "mchmc", "adaptive_step_hmc"]),
+    ],
 )
 def test_tune_then_run_is_right(name):
     @jax.jit
@@ -132,6 +134,7 @@ def test_shards_pool_their_chains_and_draw_their_own_numbers():
     np.testing.assert_allclose(np.linalg.norm(params.metric.factor, axis=1) / SD, 0.75, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_fits_in_one_vmap_are_each_right_or_doubtful():
     def logdensity(p, y, weight):
         rate = 2 * jnp.log(p["rate"]) - y * p["rate"]
@@ -154,7 +157,7 @@ def test_fits_in_one_vmap_are_each_right_or_doubtful():
     assert spent[3] < 3 * spent[:3].max()  # or the others would wait for it
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_keep_thin_and_expectations_select_from_the_same_traced_run():
     def run(**options):
         return jax.jit(lambda key: hmckit.sample(key, skewed, 0 * SD, **options))(KEY)
@@ -167,7 +170,7 @@ def test_keep_thin_and_expectations_select_from_the_same_traced_run():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["own sampler", "given params", "nuts"])
+@pytest.mark.parametrize("kind", [exhaustive("own sampler"), "given params", exhaustive("nuts")])
 def test_other_samplers_under_jit(kind):
     tuner = hmckit.adapt.chain(hmckit.adapt.dual_averaging(), hmckit.adapt.variance_metric())
     options = {
@@ -179,7 +182,7 @@ def test_other_samplers_under_jit(kind):
     assert_moments(np.asarray(fit(starts(4)).draws) / SD, *SKEWED_MOMENTS)
 
 
-@pytest.mark.parametrize("d", [3, pytest.param(200, marks=pytest.mark.slow), 600])
+@pytest.mark.parametrize("d", [3, exhaustive(200), 600])
 def test_both_lower_for_accelerators_with_no_callback(d):
     def both(key, x):
         logdensity = partial(normal, mean=0, sd=1)

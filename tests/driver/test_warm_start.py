@@ -33,6 +33,7 @@ def test_chains_that_only_seem_to_have_arrived_begin_again(mean):
     assert_moments(sample_normal(1, mean * ONE, sds, **options).draws, mean, sds**2)
 
 
+@pytest.mark.slow
 def test_a_diagonal_start_does_not_stop_it_learning_correlations():
     precision = np.linalg.inv([[1, 0.99], [0.99, 1]])
     pilot = hmckit.Params(1.0, 2.0, hmckit.metrics.diagonal(np.ones(2)))
@@ -51,6 +52,7 @@ def test_a_stale_step_or_length_costs_less_than_twice_a_cold_run(step_size, leng
     assert warm.num_gradients < 2 * cold.num_gradients
 
 
+@pytest.mark.slow
 def test_a_metric_of_the_users_own_class_is_used():
     sds = np.array([0.01, 1, 100])
     start = {"initial_positions": sample_normal(sd=sds).draws[:, -1]}
@@ -79,6 +81,7 @@ def vague_groups():
     return pilot
 
 
+@pytest.mark.slow
 def test_a_reparameterisation_for_vaguer_data_is_dropped(vague_groups):
     cold = sample_groups(0.02)
     warm = sample_groups(0.02, warm_start=vague_groups.params)
@@ -86,6 +89,7 @@ def test_a_reparameterisation_for_vaguer_data_is_dropped(vague_groups):
     np.testing.assert_allclose(warm.draws.std((0, 1)), cold.draws.std((0, 1)), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_one_that_cannot_be_dropped_in_time_is_named(vague_groups):
     starts = sample_groups(0.02).draws[:, -1]
     options = {"initial_positions": starts, "warm_start": vague_groups.params, "num_warmup": 60}
@@ -94,7 +98,7 @@ def test_one_that_cannot_be_dropped_in_time_is_named(vague_groups):
         hmckit.sample(0, groups, args=args, num_draws=20, progress=False, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_in_one_vmap_each_fit_keeps_or_drops_it(vague_groups):
     fit = jax.vmap(lambda error: sample_groups(error, warm_start=vague_groups.params))
     results = jax.jit(fit)(jnp.array([2.0, 0.02]))
@@ -104,7 +108,7 @@ def test_in_one_vmap_each_fit_keeps_or_drops_it(vague_groups):
     assert precise.num_gradients < 2 * sample_groups(0.02).num_gradients
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_scan_carries_the_params_over_growing_data():
     def day(carry, count):
         positions, params = carry
@@ -123,7 +127,7 @@ def test_a_scan_carries_the_params_over_growing_data():
     assert np.median(spent) < 0.5 * cold.num_gradients
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_brings_a_map_into_jit():
     pilot = sample_schools()
     result = jax.jit(lambda key, params: sample_schools(key, warm_start=params))(1, pilot.params)

@@ -7,6 +7,7 @@ from scipy import special
 
 import hmckit
 from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
+from tests.marks import exhaustive
 
 
 @pytest.mark.parametrize("sampler", ["auto", "mclmc"])
@@ -24,7 +25,8 @@ def test_num_warmup_is_exact(steps, sampler):
     [
         ("mams", 10),
         ("mams", 400),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("mams", 2000), ("nuts", 1000)]),
+        pytest.param("mams", 2000, marks=pytest.mark.slow),
+        exhaustive("nuts", 1000),
     ],
 )
 def test_acceptance_is_near_its_target(sampler, d):
@@ -47,6 +49,7 @@ def test_more_chains_cost_no_more_each_and_agree_on_the_step():
     assert max(costs) < 1.25 * costs[0] and max(steps) < 1.5 * min(steps)
 
 
+@pytest.mark.slow
 def test_units_hardly_change_the_cost():
     costs = []
     for unit in (1, 1e-4, 1e4):
@@ -56,6 +59,7 @@ def test_units_hardly_change_the_cost():
     assert max(costs) < 1.5 * min(costs)
 
 
+@pytest.mark.slow
 def test_a_distant_straggler_does_not_spoil_the_metric():
     starts = np.array([ONE, -ONE, 0.5 * ONE, 1e7 * ONE])
     result = sample_normal(initial_positions=starts)
@@ -63,7 +67,8 @@ def test_a_distant_straggler_does_not_spoil_the_metric():
     np.testing.assert_allclose(abs(result.params.metric.factor), np.eye(3), atol=0.05)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, exhaustive(np.float64)])
 def test_raw_collinear_regression(dtype):
     rng = np.random.default_rng(0)
     shared = rng.normal(size=(100, 1))
@@ -80,12 +85,14 @@ def test_raw_collinear_regression(dtype):
     assert result.num_gradients < 20_000
 
 
+@pytest.mark.slow
 def test_curved_targets_get_smaller_steps_and_more_of_them():
     result = hmckit.sample(0, lambda x: jnp.sum(0.5 * x - jnp.exp(x)), np.zeros(10), progress=False)
     assert result.stats["acceptance"].mean() > 0.9
     assert_moments(result.draws, special.digamma(0.5), special.polygamma(1, 0.5))
 
 
+@pytest.mark.slow
 def test_a_box_with_no_gradient_is_right():
     def box(x):
         return jnp.sum(jnp.where(abs(x) < 1, 0.0 * x, -jnp.inf))
@@ -94,6 +101,7 @@ def test_a_box_with_no_gradient_is_right():
     assert_moments(quietly(hmckit.sample, 0, box, np.zeros(2), **options).draws, 0, 1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logdensity", "start", "mean", "variance"),
     [
@@ -109,17 +117,19 @@ def test_mclmc_beside_a_region_of_nan(logdensity, start, mean, variance):
     assert result.draws.var() == pytest.approx(variance, rel=0.1)
 
 
+@pytest.mark.slow
 def test_mclmc_starts_where_the_gradient_is_zero():
     result = sample_normal(initial_positions=np.zeros((4, 3)), sampler="mclmc", num_draws=2000)
     assert result.draws.var() == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_cusp_is_no_trouble_away_from_it():
     result = hmckit.sample(0, lambda x: -jnp.linalg.norm(x), ONE, progress=False)
     assert_moments(np.linalg.norm(result.draws, axis=-1), 3, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
     """One scale carries the error of 600 coordinates, which the energy target does not see."""
 
@@ -142,6 +152,7 @@ def test_mclmc_bounds_the_bias_of_a_hierarchical_scale():
     assert bias > 0.1 + 3 * error
 
 
+@pytest.mark.slow
 def test_chains_that_start_far_down_an_exponential_wall_arrive():
     def logdensity(x):
         return jnp.sum(200 * x - jnp.exp(100 * x))
@@ -151,6 +162,7 @@ def test_chains_that_start_far_down_an_exponential_wall_arrive():
     assert_moments(100 * result.draws, special.digamma(2), special.polygamma(1, 2))
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_frozen_far_down_is_moved_to_the_others():
     def logdensity(x):  # an island that no step can leave, and too large for a dense metric
         island = jnp.where(x[0] == 100, -1e5 - x[0], jnp.nan)
@@ -175,6 +187,7 @@ def test_a_wide_direction_among_many_coordinates_is_learned():
     assert_moments(result.draws, 0, sd**2)
 
 
+@pytest.mark.slow
 def test_heavy_tails_do_not_run_away_with_the_metric():
     options = {"sampler": "mclmc", "num_chains": 1, "num_warmup": 3000, "num_draws": 1}
     cauchy = hmckit.targets.cauchy(600).logdensity

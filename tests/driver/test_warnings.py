@@ -8,6 +8,7 @@ import pytest
 import hmckit
 from hmckit import Params, constraints
 from tests.driver.support import ONE, assert_moments, normal, quietly, sample_normal
+from tests.marks import exhaustive
 
 
 def findings(function, *args, **options):
@@ -29,7 +30,8 @@ def centred_schools(p):
     )
 
 
-@pytest.mark.parametrize("name", ["auto", "nuts"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["auto", exhaustive("nuts")])
 def test_a_funnel_that_is_left_alone_names_its_scale(name):
     sampler = hmckit.recipe(name, target_acceptance=0.8, reparameterise=False, max_halvings=0)
     start, support = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": constraints.positive}
@@ -45,6 +47,7 @@ def two_modes(p, log_weight):
 ON_BOTH_SIDES = {"x": np.array([-20.0, -19, 19, 20]), "y": np.zeros(4)}
 
 
+@pytest.mark.slow
 def test_separate_modes_are_reported_left_alone_and_not_taken_for_a_scale():
     options = {"initial_positions": ON_BOTH_SIDES, "args": (-3.0,)}
     assert findings(hmckit.sample, 0, two_modes, **options)["modes"] == "x"
@@ -53,6 +56,7 @@ def test_separate_modes_are_reported_left_alone_and_not_taken_for_a_scale():
     assert abs(result.params.metric.factor).max() < 1.2
 
 
+@pytest.mark.slow
 def test_leaving_a_negligible_mode_is_visible_and_warns_if_most_chains_needed_it():
     options = {"initial_positions": ON_BOTH_SIDES, "args": (-100.0,)}
     result = hmckit.sample(0, two_modes, **options, progress=False)
@@ -62,6 +66,7 @@ def test_leaving_a_negligible_mode_is_visible_and_warns_if_most_chains_needed_it
     assert list(findings(hmckit.sample, 0, two_modes, **options)) == ["moved_chains"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logdensity", "support", "culprits"),
     [
@@ -78,6 +83,7 @@ def test_an_improper_posterior(logdensity, support, culprits):
     assert found["unbounded"] in culprits
 
 
+@pytest.mark.slow
 def test_too_little_precision():
     def run(dtype, **options):
         mean = np.full(2, 1e6, dtype)
@@ -87,13 +93,15 @@ def test_too_little_precision():
     assert_moments((run(np.float64).draws - 1e6) * 1e3, 0, 1)
 
 
-@pytest.mark.parametrize("sampler", ["hmc", "fdhmc"])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["hmc", exhaustive("fdhmc")])
 def test_caps_are_reported(sampler):
     fixed = {"params": Params(1e-8, 1.0), "num_warmup": 0, "num_draws": 20, "sampler": sampler}
     starts = 1e-7 * np.eye(4, 3)
     assert "caps" in findings(sample_normal, sd=1e-7 * ONE, initial_positions=starts, **fixed)
 
 
+@pytest.mark.slow
 def test_steps_that_are_too_short_or_too_long():
     fixed = {"num_warmup": 0, "sampler": hmckit.recipe("hmc", max_halvings=0)}
     assert {"rhat", "ess"} <= set(findings(sample_normal, params=Params(0.01, 0.01), **fixed))
@@ -104,6 +112,7 @@ def test_steps_that_are_too_short_or_too_long():
     assert "rhat" in streamed
 
 
+@pytest.mark.slow
 def test_bias_of_an_unadjusted_run():
     assert "bias" in findings(sample_normal, params=Params(6.0, 3.0), sampler="mclmc")
     assert "bias" in findings(sample_normal, num_warmup=10, sampler="mclmc")
@@ -116,6 +125,7 @@ def test_many_short_chains_use_nested_rhat():
         sample_normal(num_chains=256, num_draws=4, num_warmup=0, params=Params(0.01, 0.01))
 
 
+@pytest.mark.slow
 def test_params_that_do_not_suit_the_density():
     params = sample_normal().params
     for sd in (0.03, 0.001):
@@ -150,6 +160,7 @@ def fit_faulty(args):
     return hmckit.sample(0, faulty, np.zeros(3, np.float32), args=args, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "kind", "words"), FAULTS, ids=[str(x[0]) for x in FAULTS])
 def test_a_faulty_density_is_named_first_and_costs_little(fault, kind, words):
     with jax.enable_x64(False):
@@ -158,7 +169,7 @@ def test_a_faulty_density_is_named_first_and_costs_little(fault, kind, words):
     assert not sound.doubtful and result.num_gradients < 300 * sound.num_gradients
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_faulty_densities_are_named_under_jit():
     with jax.enable_x64(False):
         flags = jax.jit(lambda args: fit_faulty(args).flags)

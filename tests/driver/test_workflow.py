@@ -17,6 +17,7 @@ from hmckit.driver.run import runner
 from hmckit.driver.storage import checkpoint, saving
 from tests.driver.support import ONE, ZERO, assert_same, normal, quietly, sample_normal
 from tests.driver.test_checkpoint import ROOT, contents, interrupt
+from tests.marks import exhaustive
 
 HOLD = """
 import pathlib, sys
@@ -61,7 +62,9 @@ def test_a_run_holds_its_folder_and_can_be_read_as_it_goes(tmp_path, monkeypatch
     np.testing.assert_array_equal(seen[0].draws, whole.draws[:, : seen[0].draws.shape[1]])
 
 
-@pytest.mark.parametrize("keep", [None, lambda x: {"a": x[0], "b": (x, x)}, hmckit.expectations()])
+@pytest.mark.parametrize(
+    "keep", [None, lambda x: {"a": x[0], "b": (x, x)}, exhaustive(hmckit.expectations())]
+)
 def test_a_finished_folder_loads_as_its_result(keep, tmp_path):
     result = sample_normal(checkpoint=tmp_path, keep=keep)
     loaded = hmckit.Result.load(tmp_path)

@@ -11,6 +11,7 @@ from hmckit import Params
 from hmckit.dynamics import maps, metrics
 from hmckit.dynamics.maps import DenseLayer, JointLayer, Precision, SparseLayer, SplineLayer, Warp
 from tests.exactness import assert_exact, skewed
+from tests.marks import exhaustive
 
 
 def poor_map(d, seed=0):
@@ -132,9 +133,9 @@ def slow(*values):
     ("make", "step_size", "length"),
     [
         (hmckit.mams, 1.0, 2.5),
-        slow(hmckit.hmc, 0.5, 1.5),
+        exhaustive(hmckit.hmc, 0.5, 1.5),
         slow(hmckit.nuts, 0.5, 1.0),
-        slow(hmckit.fdhmc, 0.5, 2.5),
+        exhaustive(hmckit.fdhmc, 0.5, 2.5),
         slow(hmckit.adaptive_step_hmc, 0.4, 1.5),
         slow(hmckit.random_walk, 0.9, 4),
         slow(composed, 0.9, 3),
@@ -173,6 +174,7 @@ def test_bounds_refuse_a_map():
         kernel.step(key, kernel.init(key, np.zeros(3)), Params(0.1, 1.0, poor_metric()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [hmckit.adapt.fisher_metric, hmckit.adapt.variance_metric])
 def test_a_metric_transform_replaces_a_map_with_a_linear_metric(transform):
     kernel, key = hmckit.hmc(skewed), jax.random.key(0)

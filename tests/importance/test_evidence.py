@@ -30,6 +30,7 @@ def test_badly_scaled_regression_with_a_vague_prior_in_float32():
     assert estimate.draws.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_mixture_has_the_right_weights_and_an_honest_error():
     case = MIXTURE
     estimates = [case.estimate(seed, num_trajectories=1000) for seed in range(8)]
@@ -75,6 +76,7 @@ def test_pytree_with_bounds_data_and_an_unnormalised_prior():
         np.testing.assert_allclose(mean, (heads + 1) / 22, atol=0.4 / estimate.effective_size**0.5)
 
 
+@pytest.mark.slow
 def test_heavy_tailed_prior_is_kept_by_slice_steps():
     estimate = hmckit.evidence(
         0,
@@ -139,7 +141,7 @@ def test_a_small_constant_of_the_prior_is_neither_dropped_nor_taken_as_exact():
     assert declared.standard_error == pytest.approx(standard_error(declared.log_weights), 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("d", [30, 50])
 def test_accurate_runs_in_many_dimensions_do_not_warn(d):
     with jax.enable_x64(False):
@@ -148,6 +150,7 @@ def test_accurate_runs_in_many_dimensions_do_not_warn(d):
             assert_close(case.estimate(seed), case.log_evidence)  # a warning is an error here
 
 
+@pytest.mark.slow
 def test_doubts_come_in_one_warning():
     def spikes(x):
         return jnp.where(x[0] > 2, jnp.nan, 1e16 + 30 * jnp.cos(9 * x).sum())

@@ -7,6 +7,7 @@ import pytest
 
 import hmckit
 from tests.driver.support import assert_moments, normal, quietly, sample_normal
+from tests.marks import exhaustive
 
 
 def test_arviz_gets_its_own_names_with_coords_and_dims():
@@ -36,7 +37,7 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
         quietly(sample_normal, num_draws=10).to_arviz()
 
 
-@pytest.mark.parametrize("library", ["equinox", "flax.linen"])
+@pytest.mark.parametrize("library", [exhaustive("equinox"), "flax.linen"])
 def test_network_parameters_are_positions(library):
     module, key = pytest.importorskip(library), jax.random.key(0)
     if library == "equinox":

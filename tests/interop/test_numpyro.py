@@ -322,7 +322,7 @@ def test_it_runs_under_jit_and_vmap():
         assert_moments(rate, total / 4, total / 16)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_state_space_model_agrees_with_numpyro():
     from benchmarks import workflow
     from benchmarks.workflow_models.numpyro_models import state_space
@@ -453,7 +453,7 @@ def test_a_simplex_that_float32_clips_is_told_to_use_float64():
     assert not sample(model, 0.5).doubtful
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_probability_that_is_clipped_near_one_is_reported_eagerly_and_under_jit():
     def model(shape):
         numpyro.sample("p", dist.Beta(shape, shape))

@@ -92,7 +92,7 @@ def test_a_pickled_run_goes_on_with_its_tuning_and_other_data(fitted):
     )
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("method", "sampler"), [("vectorized", "mclmc"), ("parallel", "nuts")])
 def test_the_other_chain_methods(method, sampler):
     if sampler == "mclmc":  # its default bias could be seen in so many draws

@@ -28,6 +28,7 @@ def test_exact(region, fixed, d):
     assert_exact(billiard(skewed, region=region, fixed=fixed), params, d, 10_000, num_steps=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("region", "fixed"), [("cube", "bounces"), ("ball", "duration")])
 @pytest.mark.usefixtures("precision")
 def test_exact_where_the_solver_skips_roots(region, fixed):

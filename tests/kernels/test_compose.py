@@ -6,6 +6,7 @@ import pytest
 import hmckit
 from hmckit import Params, billiard, compose, hmc, mams, mclmc, random_walk, refresh
 from tests.exactness import assert_exact, skewed, step_chains
+from tests.marks import exhaustive
 
 
 @pytest.mark.usefixtures("precision")
@@ -40,7 +41,8 @@ def cached_walk(logdensity):
     return hmckit.Kernel(init, step)
 
 
-@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.slow
+@pytest.mark.parametrize("nested", [exhaustive(False), True])
 def test_a_parts_own_cache_follows_the_moves_of_the_others(nested):
     walk, params = cached_walk(skewed), Params(0.8)
     walk, params = (compose(walk), (params,)) if nested else (walk, params)

@@ -89,6 +89,7 @@ def test_nuts_turns_in_time_at_every_step_size():
     assert infos.num_steps.max() < 512
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hmc", "nuts", "mams", "fdhmc"])
 @pytest.mark.usefixtures("precision")
 def test_variances_and_covariance_stay_exact(name):

@@ -12,6 +12,7 @@ import hmckit
 from hmckit import Params
 from hmckit.dynamics import halving
 from tests.exactness import LIMIT, step_chains, worst_z_score
+from tests.marks import exhaustive
 
 KEY = jax.random.key(0)
 SD = 2.0
@@ -84,9 +85,9 @@ def test_the_law_is_lost_without_the_reverse_check(make, monkeypatch):
     [
         (hmckit.mams, 100),
         slow(hmckit.mams, 1),
-        slow(hmckit.mams, 10_000),
-        slow(hmckit.hmc, 1),
-        slow(hmckit.hmc, 10_000),
+        exhaustive(hmckit.mams, 10_000),
+        exhaustive(hmckit.hmc, 1),
+        exhaustive(hmckit.hmc, 10_000),
         slow(hmckit.nuts, 10),
     ],
 )

@@ -59,6 +59,7 @@ def departure(inner, modes, num_chains=20_000):
     return worst_z_score(uniforms.reshape(num_chains, -1)), infos
 
 
+@pytest.mark.slow
 def test_composing_leaves_the_hot_levels_where_they_are():
     kernel = hmckit.compose(hmckit.hmc(skewed), hmckit.tempered(skewed, stay, num_levels=4))
     state = kernel.init(jax.random.key(0), jnp.zeros(2))

@@ -60,7 +60,7 @@ def metropolis(logdensity):
     return hmckit.Kernel(lambda key, x: hmckit.State(x, logdensity(x)), step)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_and_vmap_with_constraints_a_users_kernel_and_no_prior():
     def logdensity(position, share):
         log_rate = jnp.log(position["rate"])
@@ -84,7 +84,7 @@ def test_under_jit_and_vmap_with_constraints_a_users_kernel_and_no_prior():
     assert not results.doubtful.any()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_numpyro_models_own_prior_gives_its_evidence():
     numpyro = pytest.importorskip("numpyro")
     distributions = numpyro.distributions
@@ -181,7 +181,7 @@ def test_a_prior_whose_draws_underflow_or_are_clipped_gives_way_to_a_normal(floo
     assert sampler._with_checked_prior(np.array(0.5), None).log_prior is None
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_very_vague_gamma_prior_gives_the_right_evidence():
     y = np.array([0.3, -1.2, 0.8, 2.0, -0.5, 0.1])
 

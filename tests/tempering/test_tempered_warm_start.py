@@ -91,7 +91,7 @@ def test_a_warm_start_finds_a_new_narrow_mode_whatever_it_brings():
         assert result.num_gradients < 2 * cold_cost
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tuning_again_refits_the_earlier_modes_and_forgets_those_that_are_gone():
     def logdensity(x):  # no search from 0 would come upon the second mode
         return jnp.logaddexp(norm.logpdf(x, 0, 1), norm.logpdf(x, 1e4, 0.1))

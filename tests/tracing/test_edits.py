@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import hmckit
 from hmckit.driver.devices.programs import Program
 from tests.driver.support import assert_moments, assert_same, quietly
+from tests.marks import exhaustive
 
 Y = np.array([1.0, 2.0, 3.0])
 GLOBAL = None
@@ -201,7 +202,7 @@ def test_debugging_aids_change_nothing(context):
     assert_same(result, usual)
 
 
-@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.parametrize("generator", ["rbg", exhaustive("unsafe_rbg")])
 def test_other_generators(generator):
     with jax.default_prng_impl("rbg"):
         assert_moments(sample(normal, Y, key=jax.random.PRNGKey(1, impl=generator)).draws, Y, 1)
@@ -256,7 +257,7 @@ def test_a_wrong_gradient_is_named():
     assert caught[0].filename == __file__ and result.doubtful
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_shard_fits_its_own_data_from_a_shared_key():
     def fit(ys):
         return sample(normal, ys[0]).draws[None]

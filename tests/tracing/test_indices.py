@@ -293,7 +293,7 @@ def test_each_shard_is_judged_by_its_own_data():
     assert sharded(np.stack([FROM_0, FROM_1])).tolist() == [False, True]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_vmap_only_the_fit_with_bad_data_has_the_finding():
     fit = jax.vmap(lambda g: hmckit.sample(0, grouped, np.zeros(4), args=(g,)))
     fits = jax.jit(fit)(np.stack([FROM_0, FROM_1]))
