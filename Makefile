@@ -2,7 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 CUDA ?= 12
+# The path of uv, which installs faster than pip. Without it, pip installs.
+UV ?=
 RUN = "$(VENV)/bin/python"
+INSTALL = $(if $(UV),"$(UV)" pip install --python $(RUN),$(RUN) -m pip install) --quiet
 
 .PHONY: help demo test test-slow test-gpu gpu-counts gpu-report lint docs notebooks refresh-notebooks bench
 
@@ -13,10 +16,10 @@ demo: $(VENV)/.has-demo ## fit a logistic regression and print its summary
 	$(RUN) examples/breast_cancer.py
 
 test: $(VENV)/.has-test ## run the quick tests; ARGS= goes to pytest
-	$(RUN) -m pytest -n 2 -m "not slow" $(ARGS)
+	$(RUN) -m pytest -n 2 -m "not slow and not exhaustive" $(ARGS)
 
-test-slow: $(VENV)/.has-test ## run the long statistical checks
-	$(RUN) -m pytest -n 2 -m slow $(ARGS)
+test-slow: $(VENV)/.has-test ## run all the other tests: the slow ones, and the exhaustive ones that CI leaves out
+	$(RUN) -m pytest -n 2 -m "slow or exhaustive" $(ARGS)
 
 # The CUDA plugin pins JAX, so it has an environment of its own.
 H100 = $(MAKE) --silent VENV="$(VENV)-h100" "$(VENV)-h100/.has-h100" && \
@@ -52,7 +55,7 @@ bench: $(VENV)/.has-benchmarks ## run the benchmarks; ARGS=--help lists the opti
 
 # A stamp records that one extra of pyproject.toml is installed.
 $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip
-	$(RUN) -m pip install --quiet --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	@touch $@
 
 $(VENV)/bin/pip:
