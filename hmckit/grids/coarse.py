@@ -19,9 +19,9 @@ from hmckit.trees import namespace
 
 # The block is measured at so many draws, since what is soft at one draw may be stiff at the next.
 NUM_DRAWS = 3
-# It is left alone if it changes an irregular vector by less than this share of its length. A mask
-# over a tenth of a well-measured field changes it by that much.
-_NEAR_IDENTITY = 0.3
+# It is left alone if it changes an irregular vector by less than this share of its length. Holes
+# that hide a twentieth of a well-measured field change it by that much.
+_NEAR_IDENTITY = 0.2
 # No direction is widened by more than this factor, which rounding in float32 could make up.
 _MOST_WIDENING = 30
 

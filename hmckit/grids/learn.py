@@ -38,7 +38,7 @@ _QUIET_CLIMB = 10
 _QUIET_MOVE = 5
 # and no scalar's sd grows by more than this factor.
 _QUIET_WIDENING = 3
-_SHARED_ROUNDS = 8  # the mean of these has about a fifth of the noise variance of one refit
+_SHARED_ROUNDS = 8  # the mean of these has about a seventh of the noise variance of one refit
 # A chain whose scalars lie more than so many sds from the centre is of no use to the shared layer.
 _ASTRAY = 8
 _SEEDS_PER_ROUND = 64  # more than the patterns that one refit uses
@@ -75,19 +75,18 @@ def learn(
 ) -> Learned:
     """From the words of each chain's key, and flat positions at which the density is finite."""
     xp = namespace(positions)
-    alone = calls.over_chains(partial(_travel, calls, plan, pieces), (words, positions))
+    alone = calls.over_chains(partial(_begin, plan, pieces), (words, positions))
+    alone = repeat(2, partial(_travel_all, calls), alone)
     has_arrived = alone.num_quiet >= _QUIET_ROUNDS
-    candidates = calls.gather(_most_central(alone, has_arrived))
-    chosen = _most_central(candidates, candidates.num_quiet >= _QUIET_ROUNDS)
-    layer = jax.tree.map(lambda x: x[0], chosen.layer)
+    layer = _central_layer(calls, alone)
     walkers = alone.walker
-    del alone, candidates, chosen  # on the host, this frees the other chains' layers
+    del alone  # on the host, this frees the other chains' layers
 
     carry = varying_like((layer, walkers), walkers)
     layer, walkers = repeat(_SHARED_ROUNDS, partial(_shared_round, calls), carry)
 
     everyone = calls.gather(walkers)
-    _, is_at_hand = _offsets(layer, everyone)
+    is_at_hand = _is_at_hand(layer, everyone)
     in_turn = _turn(is_at_hand, xp.arange(coarse.NUM_DRAWS)[:, None])
     layer, spent = coarse.with_coarse_block(
         calls.density, layer, everyone.position[in_turn], plan.num_coarse
@@ -105,14 +104,35 @@ class _Alone(NamedTuple):
     num_quiet: Numeric
 
 
-def _travel(
-    calls: Calls, plan: GridPlan, pieces: bases.Pieces, start: tuple[Numeric, Numeric]
-) -> _Alone:
-    """Take one chain through rounds of its own, until it has arrived."""
+def _begin(plan: GridPlan, pieces: bases.Pieces, start: tuple[Numeric, Numeric]) -> _Alone:
     words, position = start
-    xp = namespace(position)
-    scalars = np.array(plan.scalars, np.int32)
-    logdensity_sd = math.sqrt(plan.dimension / 2)
+    layer = _first_layer(plan, pieces, position)
+    none = namespace(position).zeros((), np.int32)
+    return _Alone(Walker.at(words, position), layer, 0 * position[layer.scalars], none)
+
+
+def _travel_all(calls: Calls, number: Numeric, chains: _Alone) -> _Alone:
+    """In pass 0, each chain travels until it seems to have arrived.
+
+    One that only creeps can seem so too. So in pass 1, any chain that lies far from the others goes
+    on until it meets them. If it is in another mode, it runs out of rounds and stays there.
+    """
+    xp = namespace(chains)
+    central = _central_layer(calls, chains)
+    reach = _reach(_distances(central, calls.gather(chains.walker.position[:, central.scalars])))
+    reach = xp.where(number == 0, np.inf, reach)
+
+    def is_astray(walker: Walker) -> Numeric:
+        return _distances(central, walker.position[central.scalars]) > reach
+
+    return calls.over_chains(partial(_travel, calls, is_astray), chains)
+
+
+def _travel(calls: Calls, is_astray: Callable[[Walker], Numeric], chain: _Alone) -> _Alone:
+    """Take one chain through rounds of its own."""
+    xp = namespace(chain)
+    scalars = chain.layer.scalars
+    logdensity_sd = math.sqrt(chain.walker.position.size / 2)
 
     def one_round(old: _Alone) -> _Alone:
         walker = old.walker
@@ -136,16 +156,22 @@ def _travel(
         return conform(_Alone(end, new.layer, move, num_quiet), old)
 
     def goes_on(now: _Alone) -> Numeric:
-        return (now.num_quiet < _QUIET_ROUNDS) & (now.walker.num_rounds < _MOST_ROUNDS_ALONE)
+        is_on_its_way = (now.num_quiet < _QUIET_ROUNDS) | is_astray(now.walker)
+        return is_on_its_way & (now.walker.num_rounds < _MOST_ROUNDS_ALONE)
 
-    layer = _first_layer(plan, pieces, position)
-    first = _Alone(Walker.at(words, position), layer, 0 * position[scalars], xp.zeros((), np.int32))
-    return repeat_while(goes_on, one_round, first)
+    return repeat_while(goes_on, one_round, chain)
 
 
-def _most_central(chains: _Alone, has_arrived: Numeric) -> _Alone:
+def _central_layer(calls: Calls, chains: _Alone) -> GridLayer:
+    """That of the most central chain of all shards."""
+    chosen = _most_central(calls.gather(_most_central(chains)))
+    return jax.tree.map(lambda x: x[0], chosen.layer)
+
+
+def _most_central(chains: _Alone) -> _Alone:
     """Of the chains that have arrived, the one with central scalars, as a batch of one."""
     xp = namespace(chains)
+    has_arrived = chains.num_quiet >= _QUIET_ROUNDS
     scalars = chains.layer.scalars[0]
     centres = chains.layer.mean[:, scalars]
     sds = xp.exp(xp.median(chains.layer.log_sd[:, scalars], axis=0))
@@ -163,7 +189,8 @@ def _shared_round(
     # A running mean that weighs each round by its number, so that the first layer is forgotten.
     rate = xp.asarray(2 / (number + 3), layer.mean.dtype)
     everyone = calls.gather(walkers)
-    offsets, is_at_hand = _offsets(layer, everyone)
+    is_at_hand = _is_at_hand(layer, everyone)
+    offsets = everyone.position[:, layer.scalars] - layer.mean[layer.scalars]
     # A chain lingers where its steps are short, so each counts by the time that it covers.
     weights = xp.where(is_at_hand, everyone.step_size, 0)
     centre = layer.mean[layer.scalars] + rate * matmul(weights / weights.sum(), offsets)
@@ -174,14 +201,25 @@ def _shared_round(
     return layer, calls.over_chains(partial(calls.walk, layer), walkers)
 
 
-def _offsets(layer: GridLayer, walkers: Walker) -> tuple[Numeric, Numeric]:
-    """How far each chain's scalars lie from the layer's centre, and whether it is not astray."""
-    xp = namespace(layer)
-    offsets = walkers.position[:, layer.scalars] - layer.mean[layer.scalars]
-    distances = (abs(offsets) * xp.exp(-layer.log_sd[layer.scalars])).max(axis=1, initial=0)
-    # The layer's own sds may still be too small, so the nearer half of the chains always count.
-    median = xp.sort(distances)[(len(distances) - 1) // 2]
-    return offsets, ~(distances > _ASTRAY * xp.maximum(median, 1))
+def _distances(layer: GridLayer, scalars: Numeric) -> Numeric:
+    """How many sds the furthest of the scalars lies from the layer's centre."""
+    offsets = scalars - layer.mean[layer.scalars]
+    whitened = offsets * namespace(layer).exp(-layer.log_sd[layer.scalars])
+    return abs(whitened).max(axis=-1, initial=0)
+
+
+def _reach(distances: Numeric) -> Numeric:
+    """The distance beyond which a chain is astray.
+
+    The layer's own sds may still be too small, so the nearer half of the chains are always within.
+    """
+    xp = namespace(distances)
+    return _ASTRAY * xp.maximum(xp.sort(distances)[(len(distances) - 1) // 2], 1)
+
+
+def _is_at_hand(layer: GridLayer, walkers: Walker) -> Numeric:
+    distances = _distances(layer, walkers.position[:, layer.scalars])
+    return ~(distances > _reach(distances))
 
 
 def _turn(takes_part: Numeric, number: Numeric) -> Numeric:

@@ -30,6 +30,9 @@ _STEPS_WITH_SCALARS_HELD = 6
 # Steps are counted in units of time, in which a step on a standard normal is about 1. No round
 # begins with a shorter one than this, since the refit may have removed what made it small.
 _SHORTEST_STEP = 0.03
+# The modes alone would allow three times this step. But the energy error is an average over them,
+# and would not show that so long a step throws the scalars far into their tails.
+_LONGEST_STEP = 0.5
 
 
 class Walker(NamedTuple):
@@ -74,27 +77,28 @@ def walk_under(logdensity: Callable[[Array], Array], layer: GridLayer, walker: W
     kernel = mclmc(straightened)
     straight, _, _ = maps.to_straight(layers, walker.position)
     start = kernel.init(key, straight)
-    step_size = jnp.clip(walker.step_size, _SHORTEST_STEP * unit, unit)
+    step_size = jnp.maximum(walker.step_size, _SHORTEST_STEP * unit)
     params = Params(step_size, unit, Diagonal(is_mode(layer).astype(straight.dtype)))
-    adaptation = _releasing_scalars(energy_variance())
+    adaptation = _within_limits(energy_variance(), _LONGEST_STEP * unit)
     end = warmup(key, kernel, start, params, adaptation, _STEPS_PER_ROUND)
     position, _, _ = maps.to_user(layers, end.state.position)
     is_sound = jnp.isfinite(end.state.logdensity) & jnp.isfinite(position).all()
     return walker._replace(
         position=jnp.where(is_sound, position, walker.position),
-        step_size=end.params.step_size,
+        step_size=jnp.minimum(end.params.step_size, _LONGEST_STEP * unit),
         climb=end.state.logdensity - start.logdensity,
         num_gradients=walker.num_gradients + end.num_gradients + 1,
         num_rounds=walker.num_rounds + 1,
     )
 
 
-def _releasing_scalars(adaptation: Adaptation) -> Adaptation:
-    """A scale of 0 holds a coordinate still. This sets every scale to 1 when it is time."""
+def _within_limits(adaptation: Adaptation, longest_step: float) -> Adaptation:
+    """Also cap the step, and release the scalars in time. A scale of 0 holds them until then."""
 
     def update(tuning: PyTree, params: Any, state: State, info: Info) -> tuple[Params, PyTree]:
         params, tuning = adaptation.update(tuning, params, state, info)
         scale = jnp.where(state.num_draws < _STEPS_WITH_SCALARS_HELD, params.metric.scale, 1)
-        return params._replace(metric=Diagonal(scale)), tuning
+        step_size = jnp.minimum(params.step_size, longest_step)
+        return params._replace(step_size=step_size, metric=Diagonal(scale)), tuning
 
     return adaptation._replace(update=update)
