@@ -135,9 +135,9 @@ def warm_up(
     tuning = end_warm_up(problem, setup, run, probes)
     report = tuning.report._replace(bad_start=bad_start, bad_index=problem.bad_index)
     if checks and problem.density.needs_gradient_check:
-        leaf, spent = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
+        leaf, cost = gradient_mismatch(evaluate, starts.states.position[0], space.leaf_sizes)
         report = report._replace(wrong_gradient=leaf)
-        tuning = tuning._replace(num_gradients=tuning.num_gradients + spent)
+        tuning = tuning._replace(num_gradients=tuning.num_gradients + cost)
     return run, tuning._replace(report=report)
 
 

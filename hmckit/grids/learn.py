@@ -157,7 +157,8 @@ def _travel(calls: Calls, is_astray: Callable[[Walker], Numeric], chain: _Alone)
 
     def goes_on(now: _Alone) -> Numeric:
         is_on_its_way = (now.num_quiet < _QUIET_ROUNDS) | is_astray(now.walker)
-        return is_on_its_way & (now.walker.num_rounds < _MOST_ROUNDS_ALONE)
+        is_finite = ~xp.isnan(now.walker.climb)  # a bad start must not hold up a `vmap` of fits
+        return is_finite & is_on_its_way & (now.walker.num_rounds < _MOST_ROUNDS_ALONE)
 
     return repeat_while(goes_on, one_round, chain)
 

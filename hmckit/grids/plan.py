@@ -12,7 +12,7 @@ from hmckit.trees import Layout
 # The layer holds four vectors for each scalar, and one for each stiff direction. So a large
 # position gets fewer of both: as many as make this number of coordinates, within the limits below.
 _AFFORDABLE_NUMBERS = 2**22
-_SCALARS = (2, 32)
+_SCALARS = (4, 32)
 _STIFF_DIRECTIONS = (1, 8)
 # This share of the modes are whitened together. Each costs a few gradients once, and beyond so many
 # their block would cost more than a transform at every step.
@@ -79,6 +79,11 @@ class GridPlan(NamedTuple):
     def num_coarse(self) -> int:
         num_modes = sum(grid.stop - grid.start for grid in self.grids)
         return min(math.ceil(_COARSE_SHARE * num_modes), _MOST_COARSE)
+
+    @property
+    def num_vectors(self) -> int:
+        """How many vectors the size of the position a layer holds."""
+        return 3 + 4 * len(self.scalars) + self.num_stiff
 
     def pieces(self, kinds: list[Numeric], dtype: Any) -> bases.Pieces:
         """The bases of the whole position, from a `BasisKind` for each axis of each grid."""

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hmckit.base import Numeric
-from hmckit.control import map_rows, when
+from hmckit.control import choose, map_rows, when
 from hmckit.dynamics import maps
 from hmckit.dynamics.maps import bases
 from hmckit.dynamics.maps.grid_layer import NODE_DISTANCE, GridLayer, Rescaling
@@ -215,11 +215,17 @@ def _refit_nodes(
     # A bend is far smaller than a slope, and the error of a slope's solve would swamp it. So the
     # two are solved for apart. While the centre still travels, bends are not carried along.
     old = [layer.log_sd_changes, layer.shifts]
-    changes, shifts = (xp.where(rate < 1, x, (x - _at_opposite_nodes(x)) / 2) for x in old)
+    slopes = [(x - _at_opposite_nodes(x)) / 2 for x in old]
+    changes, shifts = choose(_is_travelling(rate), slopes, old)
     changes, forces = map_rows(refit_node, (node_offsets(layer), changes, shifts))
     above, below = xp.split(forces / 2, 2)
     bend, slope = xp.split(map_rows(solved, xp.concatenate([above + below, above - below])), 2)
     return changes, shifts + rate * xp.concatenate([bend + slope, bend - slope])
+
+
+def _is_travelling(rate: Numeric) -> Numeric:
+    """A chain that travels alone takes each refit whole. Those of a shared layer are averaged."""
+    return rate == 1
 
 
 def _at_opposite_nodes(rows: Numeric) -> Numeric:
@@ -243,8 +249,7 @@ def _with_scalars_refitted(
     shares = xp.asarray([1, 0], layer.mean.dtype)
     hessians = map_rows(lambda x: _scalars_hessian(density, with_share(x), whitened), shares)
     _, log_determinants = xp.linalg.slogdet(hessians)
-    # Near the posterior a refit is only one of many, and its rate is below 1.
-    best = xp.where(rate < 1, 0, log_determinants.argmin())
+    best = xp.where(_is_travelling(rate), log_determinants.argmin(), 0)
     return _with_hessian(with_share(shares[best]), hessians[best], rate)
 
 

@@ -28,7 +28,7 @@ def checked_grids(grids: Any) -> NamedGrids | None:
 def _checked_shape(name: str, shape: Any) -> tuple[int, ...] | None:
     if shape is None:
         return None
-    sizes = shape if isinstance(shape, Sequence) else [None]
+    sizes: Sequence[Any] = shape if isinstance(shape, Sequence) else [None]
     if not sizes or not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
         raise TypeError(f"grids[{name!r}] must be a shape, such as (64, 64), not {shape!r}.")
     return tuple(map(int, sizes))

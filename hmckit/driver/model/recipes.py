@@ -165,6 +165,8 @@ class Recipe:
 
     def with_updates(self, updates: Sequence[Update]) -> "Recipe":
         """With these Gibbs updates in place of its own."""
+        if updates:
+            _require_no_grids(self.spec.grids, "discrete variables that need Gibbs updates")
         return replace(self, gibbs=tuple(updates))
 
     def without_tuning(self) -> "Recipe":

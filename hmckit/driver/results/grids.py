@@ -26,7 +26,7 @@ def grid_names(params: PyTree, position: Names) -> tuple[str, ...]:
     names = []
     start = 0
     for name, shape in position.leaves:
-        if start in starts and math.prod(shape):
+        if start in starts and 0 not in shape:
             names.append(name)
         start += math.prod(shape)
     return tuple(names)

@@ -27,7 +27,7 @@ from hmckit.driver.results.result import Result
 from hmckit.driver.run import grid_search
 from hmckit.driver.run.checkpointing import Checkpointing, call_of
 from hmckit.driver.run.grid_search import FoundGrids
-from hmckit.driver.run.memory import TooLarge, require_room_eagerly
+from hmckit.driver.run.memory import TooLarge, require_room_eagerly, require_room_for_grids
 from hmckit.driver.run.progress import Show, progress_bar
 from hmckit.driver.run.runner import Carry, Observer, Runner
 from hmckit.driver.storage.saving import Saver
@@ -140,6 +140,7 @@ def _with_grids(
 ) -> tuple[Runner, State, np.ndarray]:
     """Learn the grids' layer. If it is kept, a new runner goes on from where the chains are."""
     ensemble = runner.placed.ensemble
+    require_room_for_grids(runner.problem, found.grids, runner.options.num_chains)
 
     def on_round() -> None:
         if show:

@@ -130,9 +130,9 @@ def _in_one_program(
     def run(constants: Any, chains: PyTree, pieces: bases.Pieces, _: None) -> PyTree:
         learn_from = partial(learn_in_program, setup, binder.density(constants), plan, pieces)
         learned = learn_from(*chains)
-        return learned._replace(layer=None), learned.layer, None
+        return learned[1:], learned.layer, None
 
     chains = ensemble.keys, positions
     program = ensemble.program(("grids", plan), run, Inputs(chains, pieces))
     each, layer, _ = program(chains, (pieces, ensemble.constants), None)
-    return each._replace(layer=layer)
+    return Learned(layer, *each)

@@ -12,6 +12,7 @@ from hmckit.driver.model.kept import empty_moments
 from hmckit.driver.model.options import Options
 from hmckit.driver.model.problem import Problem
 from hmckit.engine.setup import Setup
+from hmckit.grids.plan import Grid, GridPlan
 
 _USABLE_SHARE = 0.9  # of the free memory
 _COPIES = 3  # of the warm-up's buffers: themselves, a review's window, and its temporaries
@@ -121,7 +122,30 @@ def _working(problem: Problem, num_chains: int, options: Options | None) -> _Req
     moments = empty_moments(options, num_chains) if options else None  # views, which take no room
     of_moments = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(moments))
     buffers = num_chains * _buffer_bytes(problem, num_chains)
+    if problem.named_grids:
+        buffers = max(buffers, _grid_bytes(problem, problem.named_grids, num_chains))
     return _Request(buffers=buffers, moments=_COPIES_OF_MOMENTS * of_moments)
+
+
+def require_room_for_grids(problem: Problem, grids: list[Grid], num_chains: int) -> None:
+    """For the grids that an eager run has found. To skip them would change its draws."""
+    needed = _grid_bytes(problem, grids, num_chains)
+    available = _memory_of_accelerators() or _USABLE_SHARE * _free_memory()
+    if needed > available:
+        name = problem.space.layout.leaf_names()[grids[0].leaf]
+        raise TooLarge(
+            f"Learning the grid {name} with num_chains={num_chains} needs {needed / _GB:,.1f} GB "
+            f"of memory, but {available / _GB:,.1f} GB are available. Lower num_chains, or go "
+            "without it by sampler=hmckit.recipe(..., grids=())."
+        )
+
+
+def _grid_bytes(problem: Problem, grids: list[Grid], num_chains: int) -> int:
+    """Each chain's own layer before and after its rounds, and the temporaries of one refit."""
+    space = problem.space
+    of_a_layer = GridPlan.of(space.layout, grids).num_vectors
+    num_vectors = (2 * num_chains + _COPIES) * of_a_layer + _VECTORS_IF_LARGE
+    return num_vectors * space.width * space.dtype.itemsize
 
 
 def _buffer_bytes(problem: Problem, num_chains: int) -> int:
