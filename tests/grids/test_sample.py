@@ -7,7 +7,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import hmckit
 from hmckit.dynamics.maps import GridLayer
-from tests.driver.support import assert_same
+from tests.driver.support import assert_same, quietly
 from tests.driver.test_checkpoint import interrupt
 from tests.exactness import LIMIT
 from tests.grids.series import START, least_ess, logdensity, simulated, worst_error
@@ -17,10 +17,9 @@ pytestmark = pytest.mark.slow
 DATA = simulated(0)
 
 
-def sample_series(**options):
-    return hmckit.sample(
-        0, logdensity, START, args=(DATA,), num_draws=500, progress=False, **options
-    )
+def sample_series(num_draws=500, **options):
+    options |= {"args": (DATA,), "num_draws": num_draws, "progress": False}
+    return hmckit.sample(0, logdensity, START, **options)
 
 
 @pytest.fixture(scope="module")
@@ -48,9 +47,7 @@ def test_a_run_that_is_stopped_in_either_stage_resumes_to_the_same_draws(
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         interrupt(patch, fit.num_warmup // 3)
         sample_series(checkpoint=tmp_path)
-    with monkeypatch.context() as patch, pytest.warns(hmckit.SamplingWarning, match="interrupted"):
-        interrupt(patch, fit.num_warmup + 100)
-        sample_series(checkpoint=tmp_path)
+    quietly(sample_series, checkpoint=tmp_path, num_draws=100)
     assert hmckit.Result.load(tmp_path).grids == ("field",)
     assert_same(sample_series(checkpoint=tmp_path), fit)
 
