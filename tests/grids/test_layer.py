@@ -38,6 +38,8 @@ def poor_layer(plan, kinds, seed=0):
     scalars = np.array(plan.scalars, np.int32)
     is_mode = ~np.isin(np.arange(d), scalars)
     coarse_modes = np.flatnonzero(is_mode)[:2].astype(np.int32)
+    # All modes tend to widen with a scalar, so the log determinant is far from constant.
+    widening = np.repeat([0.4, -0.4], scalars.size)[:, None]
 
     def rescaling(columns):
         directions, _ = np.linalg.qr(columns)
@@ -52,7 +54,7 @@ def poor_layer(plan, kinds, seed=0):
         coarse=rescaling(rng.standard_normal((2, 2))),
         mean=0.5 * rng.standard_normal(d),
         log_sd=0.2 * rng.standard_normal(d),
-        log_sd_changes=0.3 * rng.standard_normal((2 * scalars.size, d)) * is_mode,
+        log_sd_changes=rng.normal(widening, 0.2, (2 * scalars.size, d)) * is_mode,
         offset=0.3 * rng.standard_normal(d) * is_mode,
         shifts=0.5 * rng.standard_normal((2 * scalars.size, d)) * is_mode,
     )
