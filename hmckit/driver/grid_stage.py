@@ -17,7 +17,7 @@ from hmckit.dynamics.maps import GridLayer, bases
 from hmckit.dynamics.metrics import Diagonal, Straightened
 from hmckit.dynamics.system import differentiate
 from hmckit.engine.setup import Setup
-from hmckit.grids.learn import Calls, Learned, learn
+from hmckit.grids.learn import Calls, Learned, arrive, improve
 from hmckit.grids.plan import GridPlan
 from hmckit.grids.structure import basis_kinds
 from hmckit.grids.walk import walk_under
@@ -49,7 +49,7 @@ def learn_in_program(
         return lax.map(function, chains) if in_turn else jax.vmap(function)(chains)
 
     calls = Calls(differentiate(flat), partial(walk_under, flat), over_chains, setup.gather)
-    return learn(calls, plan, pieces, words, positions)
+    return improve(calls, plan, arrive(calls, plan, pieces, words, positions))
 
 
 def learn_named_grids(problem: Problem, setup: Setup, words: Array, positions: Array) -> Learned:
@@ -61,7 +61,8 @@ def learn_named_grids(problem: Problem, setup: Setup, words: Array, positions: A
     kinds, costs = zip(*(basis_kinds(evaluate, point, grid) for grid in plan.grids), strict=True)
     pieces = plan.pieces(list(kinds), positions.dtype)
     learned = learn_in_program(setup, logdensity, plan, pieces, words, positions)
-    return learned._replace(num_gradients=learned.num_gradients.at[0].add(sum(costs)))
+    spent = learned.walkers.num_gradients.at[0].add(sum(costs))
+    return learned._replace(walkers=learned.walkers._replace(num_gradients=spent))
 
 
 def starting_from(problem: Problem, layer: GridLayer) -> Problem:

@@ -119,8 +119,8 @@ def warm_up(
         problem = grid_stage.starting_from(problem, learned.layer)
         loop = loop_for(problem, count, setup.axis_name)
         setup = loop.setup
-        states = loop.states_at(keys, learned.positions)
-        spent += learned.num_gradients + 1
+        states = loop.states_at(keys, learned.walkers.position)
+        spent += learned.walkers.num_gradients + 1
 
     chains, opening = begin_warm_up(problem, setup, keys, states, spent, num_warmup)
     # A fit with no finite start gets no warm-up, or it would hold up the others in a `vmap`.

@@ -5,6 +5,7 @@ that it leaves are smooth bumps within its holes, which the lowest modes can rep
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hmckit.trees import namespace
 
 # The block is measured at so many draws, since what is soft at one draw may be stiff at the next.
 NUM_DRAWS = 3
+GRADIENTS_OF_A_TRIAL = 2  # see `needs_block`
 # It is left alone if it changes an irregular vector by less than this share of its length. Holes
 # that hide a twentieth of a well-measured field change it by that much.
 _NEAR_IDENTITY = 0.2
@@ -53,31 +55,41 @@ def with_coarse_block(
     indices = lowest_modes(layer.pieces, count)
     identity = xp.eye(count, dtype=dtype)
 
-    def products(position: Numeric, vectors: Numeric) -> Numeric:
-        """The block times each of some vectors."""
-        near = whitened_near(density, layer, carried_to_centre(layer, position), layer.log_sd)
-
-        def product(vector: Numeric) -> Numeric:
-            full = add_at(xp.zeros_like(position), indices, vector)
-            full = near.product(full + layer.stiff.change(full))
-            return (full + layer.stiff.change(full))[indices]
-
-        return map_rows(product, vectors)
-
     def fitted() -> Rescaling:
         # The root of the mean square is at least as stiff as the draws' blocks are on average, and
         # is positive even where they are not.
-        rows = map_rows(lambda position: products(position, identity), positions)
+        rows = map_rows(partial(_products, density, layer, indices, identity), positions)
         rows = rows.reshape(-1, count) / math.sqrt(NUM_DRAWS)
         rows = xp.where(xp.isfinite(rows).all(), rows, xp.eye(*rows.shape, dtype=dtype))
         _, curvatures, directions = xp.linalg.svd(rows, full_matrices=False)
         return Rescaling(directions, -0.5 * xp.log(xp.maximum(curvatures, _MOST_WIDENING**-2)))
 
-    trial = xp.sign(pattern(xp, 0, count, dtype))[None]
-    is_needed = ((products(positions[0], trial) - trial) ** 2).mean() > _NEAR_IDENTITY**2
+    is_needed = needs_block(density, layer, positions[0], indices)
     block = when(is_needed, fitted, Rescaling(identity, xp.zeros(count, dtype)))
-    spent = 2 + xp.where(is_needed, NUM_DRAWS * (count + 1), 0)
+    spent = GRADIENTS_OF_A_TRIAL + xp.where(is_needed, NUM_DRAWS * (count + 1), 0)
     return layer._replace(coarse_modes=indices, coarse=block), spent
+
+
+def needs_block(density: Density, layer: GridLayer, position: Numeric, indices: Numeric) -> Numeric:
+    """Whether the block of these modes is far from the identity, by one product with it."""
+    xp = namespace(layer, position)
+    trial = xp.sign(pattern(xp, 0, indices.size, position.dtype))[None]
+    change = _products(density, layer, indices, trial, position) - trial
+    return (change**2).mean() > _NEAR_IDENTITY**2
+
+
+def _products(
+    density: Density, layer: GridLayer, indices: Numeric, vectors: Numeric, position: Numeric
+) -> Numeric:
+    """The block of these modes at one flat position, times each of some vectors."""
+    near = whitened_near(density, layer, carried_to_centre(layer, position), layer.log_sd)
+
+    def product(vector: Numeric) -> Numeric:
+        full = add_at(namespace(position).zeros_like(position), indices, vector)
+        full = near.product(full + layer.stiff.change(full))
+        return (full + layer.stiff.change(full))[indices]
+
+    return map_rows(product, vectors)
 
 
 def without_idle_block(layer: GridLayer) -> GridLayer:

@@ -61,27 +61,28 @@ class Calls(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """The shared layer, and for each chain its position, its gradients and whether it arrived."""
+    """The shared layer, and for each chain its walker and whether it has arrived."""
 
     layer: GridLayer
-    positions: Numeric
-    num_gradients: Numeric
+    walkers: Walker
     has_arrived: Numeric
 
 
 @as_numpy_would()
-def learn(
+def arrive(
     calls: Calls, plan: GridPlan, pieces: bases.Pieces, words: Numeric, positions: Numeric
 ) -> Learned:
-    """From the words of each chain's key, and flat positions at which the density is finite."""
-    xp = namespace(positions)
+    """Let each chain travel alone, from the words of its key and a flat position."""
     alone = calls.over_chains(partial(_begin, plan, pieces), (words, positions))
     alone = repeat(2, partial(_travel_all, calls), alone)
-    has_arrived = alone.num_quiet >= _QUIET_ROUNDS
-    layer = _central_layer(calls, alone)
-    walkers = alone.walker
-    del alone  # on the host, this frees the other chains' layers
+    return Learned(_central_layer(calls, alone), alone.walker, alone.num_quiet >= _QUIET_ROUNDS)
 
+
+@as_numpy_would()
+def improve(calls: Calls, plan: GridPlan, arrived: Learned) -> Learned:
+    """Let the chains take turns to refit their shared layer, and then finish it."""
+    layer, walkers, has_arrived = arrived
+    xp = namespace(walkers)
     carry = varying_like((layer, walkers), walkers)
     layer, walkers = repeat(_SHARED_ROUNDS, partial(_shared_round, calls), carry)
 
@@ -92,7 +93,7 @@ def learn(
         calls.density, layer, everyone.position[in_turn], plan.num_coarse
     )
     walkers = _charged(walkers, spent, len(is_at_hand))
-    return Learned(anchored(layer), walkers.position, walkers.num_gradients, has_arrived)
+    return Learned(anchored(layer), walkers, has_arrived)
 
 
 class _Alone(NamedTuple):

@@ -14,7 +14,7 @@ def is_worthwhile(layer: GridLayer) -> bool:
     """For a layer of NumPy arrays."""
     of_pieces = zip(layer.pieces, bases.cut(layer.pieces, layer.log_sd), strict=True)
     spreads = [_spread(piece, log_sds) for piece, log_sds in of_pieces if bases.is_grid(piece)]
-    widest = np.exp(max(*spreads, layer.coarse.log_factors.max()))
+    widest = np.exp(max(*spreads, layer.coarse.log_factors.max(initial=0)))
     return max(widest, _widening_of_scalars(layer)) > _WORTHWHILE
 
 

@@ -1,6 +1,5 @@
 """For an eager `sample`: find which leaves are grids, learn their layer, and see that it pays."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,9 +16,8 @@ from hmckit.driver.grid_stage import learn_in_program, of_flat
 from hmckit.driver.run.probing import Prober
 from hmckit.dynamics.maps import GridLayer, bases
 from hmckit.dynamics.system import differentiate
-from hmckit.grids import structure
-from hmckit.grids.coarse import without_idle_block
-from hmckit.grids.learn import Calls, Learned, learn
+from hmckit.grids import coarse, structure
+from hmckit.grids.learn import Calls, Learned, arrive, improve
 from hmckit.grids.plan import Grid, GridPlan
 from hmckit.grids.walk import walk_under
 from hmckit.grids.worth import is_worthwhile
@@ -82,15 +80,36 @@ def learn_found(
     space = ensemble.space
     plan = GridPlan.of(space.layout, found.grids)
     pieces = plan.pieces(found.kinds, space.dtype)
+    must_pay = ensemble.problem.may_find_grids
     if ensemble.placement.in_numpy:
-        learned = learn(_on_host(ensemble, on_round), plan, pieces, ensemble.keys, positions)
+        calls = _on_host(ensemble, on_round)
+        learned = arrive(calls, plan, pieces, ensemble.keys, positions)
+        if must_pay:
+            spent = learned.walkers.num_gradients
+            spent[0] += coarse.GRADIENTS_OF_A_TRIAL
+            if not _is_promising(calls, plan, learned):  # most of the work is still to come
+                return GridOutcome(None, None, spent)
+        learned = improve(calls, plan, learned)
     else:
         learned = _in_one_program(ensemble, plan, pieces, positions)
-    layer, spent, has_arrived = fetch((learned.layer, learned.num_gradients, learned.has_arrived))
-    enough_arrived = has_arrived.sum() >= math.ceil(len(has_arrived) / 2)
-    if ensemble.problem.may_find_grids and not (enough_arrived and is_worthwhile(layer)):
+    layer, spent = fetch((learned.layer, learned.walkers.num_gradients))
+    if must_pay and not (_most_arrived(learned) and is_worthwhile(layer)):
         return GridOutcome(None, None, spent)
-    return GridOutcome(without_idle_block(layer), learned.positions, spent)
+    return GridOutcome(coarse.without_idle_block(layer), learned.walkers.position, spent)
+
+
+def _most_arrived(learned: Learned) -> bool:
+    return bool(fetch(learned.has_arrived).mean() >= 0.5)
+
+
+@as_numpy_would()
+def _is_promising(calls: Calls, plan: GridPlan, arrived: Learned) -> bool:
+    """Whether the first layer does enough already, or a block of the lowest modes might."""
+    layer = arrived.layer
+    position = arrived.walkers.position[arrived.has_arrived.argmax()]
+    lowest = coarse.lowest_modes(layer.pieces, plan.num_coarse)
+    needs_block = coarse.needs_block(calls.density, layer, position, lowest)
+    return _most_arrived(arrived) and bool(needs_block or is_worthwhile(layer))
 
 
 def _on_host(ensemble: Ensemble, on_round: Callable[[], None]) -> Calls:
