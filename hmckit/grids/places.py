@@ -54,20 +54,19 @@ def recentred(layer: GridLayer, centre: Numeric, log_sds: Numeric) -> GridLayer:
 def anchored(layer: GridLayer) -> GridLayer:
     """The same means at the centre and the nodes, but better ones far beyond the nodes.
 
-    As a mode narrows, the layer draws it towards m. In the neck of a funnel it belongs at its
-    prior's mean, which is nearly always 0. So m becomes 0 for each mode whose mean, at its
-    narrowest node, has gone more than half of the way there.
+    As a mode's sd changes, the layer scales it about m. But a centred mode in the neck of a funnel
+    shrinks towards its prior's mean, and a well-measured mode of white noise scales about that too.
+    That mean is nearly always 0. So m becomes 0 for each mode that then needs smaller shifts.
     """
-    if not layer.scalars.size:
-        return layer
     xp = namespace(layer)
-    sds = xp.exp(layer.log_sd + layer.log_sd_changes)
-    moves = sds * layer.shifts
-    move = xp.take_along_axis(moves, sds.argmin(axis=0)[None], axis=0)[0]
-    moved_part = xp.where(abs(layer.mean + move) < abs(move), layer.mean, 0)
-    offset = moved_part * xp.exp(-layer.log_sd)
-    shifts = layer.shifts + moved_part / sds - offset
-    return layer._replace(mean=layer.mean - moved_part, offset=offset, shifts=shifts)
+    offset = layer.mean * xp.exp(-layer.log_sd)
+    shifts = layer.shifts + offset * xp.expm1(-layer.log_sd_changes)
+    is_better = (shifts**2).sum(axis=0) < (layer.shifts**2).sum(axis=0)
+    return layer._replace(
+        mean=xp.where(is_better, 0, layer.mean),
+        offset=xp.where(is_better, offset, 0),
+        shifts=xp.where(is_better, shifts, layer.shifts),
+    )
 
 
 def node_offsets(layer: GridLayer) -> Numeric:
