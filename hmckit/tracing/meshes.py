@@ -86,15 +86,17 @@ def record_on_mesh(
     if users_mesh() is not None:
         attempts.append((users_mesh(), examples))
 
-    errors = []
-    for mesh, inputs in attempts:
+    def attempt(mesh: Any, inputs: tuple[PyTree, ...]) -> tuple[Recording, Any]:
         on_mesh = jax.sharding.use_abstract_mesh(abstract(mesh)) if mesh else None
-        try:
-            with on_mesh or contextlib.nullcontext():
-                return record(inputs), mesh
-        except Exception as error:  # the user's own, which is raised if no attempt succeeds
-            errors.append(error)
-    raise errors[0] if splits else errors[-1]
+        with on_mesh or contextlib.nullcontext():
+            return record(inputs), mesh
+
+    # No error is stored. Its traceback would keep the failed trace alive, and with it JAX's
+    # 32-bit copy of the data, which a later call would be given even in 64 bits.
+    for arguments in attempts if splits else attempts[:-1]:
+        with contextlib.suppress(Exception):
+            return attempt(*arguments)
+    return attempt(*attempts[0 if splits else -1])  # this may raise the user's own error
 
 
 def home_of(recording: Recording, constants: Sequence[Any], traced_on: Any) -> Home | None:
