@@ -19,6 +19,8 @@ from benchmarks import harness
 from benchmarks.release import unpacked_release
 
 SIDE = 64
+# Under the first the field is nearly white. Under the second, it needs its grid to be learned.
+NOISE_SDS = (1.0, 0.05)
 NUM_BARE_GRADIENTS = 100
 # The release takes about 1,500 vectors eagerly, so it is run only up to this dimension.
 RELEASE_UP_TO = 10**6
@@ -81,7 +83,7 @@ def tune_vectors(sampler, dimension, num_chains):
     return {"vectors": total / (4 * starts.size)}
 
 
-def field_model():
+def field_model(noise_sd):
     """A smooth Gaussian field of unknown amplitude, written in white noise and seen with noise."""
     frequencies = [np.fft.fftfreq(SIDE)] * 2 + [np.fft.rfftfreq(SIDE)]
     squared = sum(k**2 for k in np.meshgrid(*frequencies, indexing="ij"))
@@ -93,10 +95,10 @@ def field_model():
 
     def logdensity(position, data):
         prior = jnp.sum(position["white"] ** 2) + position["log_amplitude"] ** 2
-        return -0.5 * (prior + jnp.sum((data - field(position)) ** 2))
+        return -0.5 * (prior + jnp.sum((data - field(position)) ** 2) / noise_sd**2)
 
     white, noise = np.random.default_rng(0).normal(size=(2, SIDE, SIDE, SIDE)).astype(np.float32)
-    data = field({"white": white, "log_amplitude": 0.0}) + noise
+    data = field({"white": white, "log_amplitude": 0.0}) + noise_sd * noise
     return logdensity, {"white": np.zeros_like(white), "log_amplitude": np.float32(0)}, data
 
 
@@ -112,16 +114,19 @@ def seconds_per_gradient(logdensity, start, data):
     return (time.perf_counter() - began) / NUM_BARE_GRADIENTS
 
 
-def overhead(sampler):
+def overhead(sampler, noise_sd):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
-    logdensity, start, data = field_model()
+    logdensity, start, data = field_model(noise_sd)
     bare = seconds_per_gradient(logdensity, start, data)
     options = {"num_chains": 1, "keep": lambda x: x["log_amplitude"]}
+    before = process_bytes("VmRSS")
     began = time.perf_counter()
     result = sample(logdensity, start, args=(data,), sampler=sampler, **options)
     seconds = time.perf_counter() - began
     return {
+        "grids": ", ".join(getattr(result, "grids", ())),
+        "vectors": (process_bytes("VmHWM") - before) / start["white"].nbytes,
         "gradients": result.num_gradients,
         "seconds": seconds,
         "over bare gradients": seconds / (bare * result.num_gradients),
@@ -159,5 +164,7 @@ def run(full):
         others = [("mclmc", 10**6, 4), ("mclmc", 10**7, 1), ("mams", 10**6, 1), ("nuts", 10**6, 1)]
         rows += [memory_row(*case, with_release=False) for case in others]
     for version in ("hmckit", "release") if full else ("hmckit",):
-        rows.append({f"mclmc at {SIDE}³": version, **measure(version, overhead, "mclmc")})
+        for noise_sd in NOISE_SDS:
+            found = measure(version, overhead, "mclmc", noise_sd)
+            rows.append({f"mclmc at {SIDE}³": version, "noise": noise_sd, **found})
     return rows
