@@ -344,7 +344,8 @@ def held_params(model):
 def test_weights_that_no_prior_matches_are_named(library):
     from numpyro.contrib import module
 
-    nn = pytest.importorskip(library)
+    # Flax's NNX reads JAX's private names, so on a new JAX it may itself fail to import.
+    nn = pytest.importorskip(library, exc_type=ImportError)
     if library == "flax.nnx":
         declare = partial(module.random_nnx_module, "net", nn.Linear(1, 1, rngs=nn.Rngs(0)))
     elif library == "flax.linen":
